@@ -1,0 +1,1 @@
+"""Inference: priors, summaries, ABC-SMC and the particle filter."""

@@ -1,0 +1,1 @@
+"""Files in and out: SBML, data tables, problem files, results and checkpoints."""

@@ -1,0 +1,1 @@
+"""Reaction networks: expressions, reactions and what can be read off them."""

@@ -1,0 +1,1 @@
+"""Simulation: time grids, random streams and the two drivers."""
