@@ -1,0 +1,2 @@
+from pyro_cle.cle import CLE
+from pyro_cle.model.reaction import Event, Reaction

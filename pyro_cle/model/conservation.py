@@ -1,0 +1,94 @@
+"""Conserved totals: finding them, and restoring them after a step that moved species in turn."""
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from pyro_cle.model.system import combine
+
+#: Species position to coefficient.
+Law = dict[int, float]
+
+_TINY = 1e-30
+
+
+def conservation_laws(stoichiometry: Sequence[Sequence[float]]) -> list[list[Law]]:
+    """A basis of the conserved totals of the species that move, grouped where they overlap."""
+    reduced: dict[int, dict[int, Fraction]] = {}
+    for changes in stoichiometry:
+        row = {i: Fraction(str(change)) for i, change in enumerate(changes) if change}
+        for pivot in [i for i in row if i in reduced]:
+            row = _eliminate(row, pivot, reduced[pivot])
+        if row:
+            pivot = max(row)
+            row = {i: value / row[pivot] for i, value in row.items()}
+            reduced = {k: _eliminate(other, pivot, row) for k, other in reduced.items()}
+            reduced[pivot] = row
+
+    groups: list[list[Law]] = []
+    for free in sorted({i for row in reduced.values() for i in row} - reduced.keys()):
+        law = {free: 1.0} | {k: float(-row[free]) for k, row in reduced.items() if free in row}
+        touched = [group for group in groups if any(law.keys() & other.keys() for other in group)]
+        groups = [group for group in groups if group not in touched]
+        groups.append([*(other for group in touched for other in group), law])
+    return groups
+
+
+def _eliminate(
+    row: dict[int, Fraction], pivot: int, unit_row: dict[int, Fraction]
+) -> dict[int, Fraction]:
+    if pivot not in row:
+        return row
+    merged = {i: row.get(i, 0) - row[pivot] * unit_row.get(i, 0) for i in {*row, *unit_row}}
+    return {i: merged[i] for i in sorted(merged) if merged[i]}
+
+
+def restore_totals(
+    laws: Sequence[Law],
+    start: Sequence[Tensor],
+    moved: Sequence[Tensor],
+    weights: Mapping[int, Tensor],
+) -> dict[int, Tensor]:
+    """The amounts nearest to `moved`, in weighted least squares, with the totals of `start`.
+
+    A species of weight zero stays as it is. Should an amount turn negative, the whole step is
+    shortened: `start` has the same totals, so every point on the way does too.
+    """
+    like = start[0]
+    shift = {i: moved[i] - start[i] for i in weights}
+    # Gram-Schmidt, since the normal equations fail in float32 when one complex dominates two laws.
+    basis: list[tuple[dict[int, Tensor], Tensor]] = []
+    for law in laws:
+        direction = {i: torch.full_like(like, value) for i, value in law.items()}
+        length = _inner(direction, direction, weights)
+        for earlier, inverse_length in basis:
+            overlap = _inner(direction, earlier, weights) * inverse_length
+            for i, value in earlier.items():
+                direction[i] = (direction[i] if i in direction else 0.0) - overlap * value
+        remaining = _inner(direction, direction, weights)
+        independent = remaining > 1e-10 * length + _TINY
+        inverse_length = torch.where(independent, 1 / torch.where(independent, remaining, 1.0), 0.0)
+        basis.append((direction, inverse_length))
+        excess = combine(((1, value * shift[i]) for i, value in direction.items()), like)
+        for i, value in direction.items():
+            shift[i] = shift[i] - (weights[i] * inverse_length) * value * excess
+
+    overdraw = reduce(
+        torch.maximum,
+        (
+            torch.where(start[i] + shift[i] < 0, -shift[i] / start[i].clamp(min=1e-12), 1.0)
+            for i in weights
+        ),
+    )
+    share = 1 / overdraw.clamp(min=1.0)
+    return {i: torch.relu(start[i] + share * shift[i]) for i in weights}
+
+
+def _inner(
+    left: Mapping[int, Tensor], right: Mapping[int, Tensor], weights: Mapping[int, Tensor]
+) -> Tensor:
+    terms = ((1, left[i] * right[i] * weights[i]) for i in left if i in right)
+    return combine(terms, next(iter(weights.values())))

@@ -1,0 +1,110 @@
+"""Reactions and events, as a user writes them."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from pyro_cle.model.expression import ZERO, Call, Expression, Number, Symbol, product
+from pyro_cle.model.parser import NAME, parse
+
+MAX_ORDER = 20
+
+_TERM = re.compile(rf"(?:([0-9]+(?:\.[0-9]*)?)\s*\*?\s*)?({NAME})")
+_NOTHING = ("", "0", "∅", "Ø")
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """One reaction, such as `Reaction("2 A + B -> C", rate="k")`.
+
+    Args:
+        equation: Reactants, `->`, products. A side may be empty.
+        rate: A mass-action constant: a number, a parameter or an expression. The propensity
+            is the rate times a binomial coefficient for each reactant: `k * A*(A-1)/2 * B`.
+        propensity: In place of `rate`, the whole propensity in events per unit time.
+        name: What messages call the reaction, beside its equation.
+    """
+
+    equation: str
+    rate: str | float | None = None
+    propensity: str | float | None = None
+    name: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if (self.rate is None) == (self.propensity is None):
+            raise ValueError(
+                f"Reaction {self._label} needs exactly one of rate= (mass action) "
+                "and propensity= (any expression)."
+            )
+        law = self._law()
+        constant = parse(self.rate) if self.rate is not None else law
+        if isinstance(constant, Number) and not 0 <= constant.value < math.inf:
+            raise ValueError(
+                f"Reaction {self._label} has the rate {constant.value:g}. "
+                "A rate must be finite and not negative."
+            )
+
+    @property
+    def _label(self) -> str:
+        return f"{self.name} ({self.equation!r})" if self.name else repr(self.equation)
+
+    def _sides(self) -> tuple[dict[str, float], dict[str, float]]:
+        if re.search(r"<[-=]+>|[⇌↔]", self.equation):
+            raise ValueError(
+                f"Reaction {self._label} is reversible. Write it as two reactions, "
+                "one for each direction: each has noise of its own."
+            )
+        sides = re.split(r"--?>|→", self.equation)
+        if len(sides) != 2:
+            raise ValueError(f"Reaction {self._label} needs one arrow, as in 'A + B -> 2 C'.")
+        reactants, products = (self._amounts(side.strip()) for side in sides)
+        if not reactants and not products:
+            raise ValueError(f"Reaction {self._label} names no species. Write e.g. '-> A'.")
+        return reactants, products
+
+    def _amounts(self, side: str) -> dict[str, float]:
+        amounts: dict[str, float] = {}
+        for term in [] if side in _NOTHING else side.split("+"):
+            if not (match := _TERM.fullmatch(term.strip())):
+                raise ValueError(
+                    f"Cannot read {term.strip()!r} in reaction {self._label}. "
+                    "Write species with optional counts, joined by '+', as in 'A + B -> 2 C'."
+                )
+            amounts[match[2]] = amounts.get(match[2], 0.0) + float(match[1] or 1)
+        return amounts
+
+    def _law(self) -> Expression:
+        reactants, _ = self._sides()
+        if self.rate is None:
+            assert self.propensity is not None
+            return parse(self.propensity)
+        factors = [parse(self.rate)]
+        for name, order in reactants.items():
+            if not order.is_integer() or order > MAX_ORDER:
+                raise ValueError(
+                    f"Mass action needs whole reactant counts up to {MAX_ORDER}, but reaction "
+                    f"{self._label} has {order:g} {name}. Give its propensity= instead."
+                )
+            factors += _binomial(Symbol(name), int(order))
+        return product(*factors)
+
+
+def _binomial(amount: Symbol, order: int) -> list[Expression]:
+    # Each falling factor stops at zero, or a continuous amount below the order would flip signs.
+    falling = [Call("max", (Call("add", (amount, Number(-k))), ZERO)) for k in range(1, order)]
+    return [Number(1 / math.factorial(order)), amount, *falling] if order else []
+
+
+@dataclass(frozen=True)
+class Event:
+    """Amounts that are set at a known time, such as a dose: `Event(12, {"D": "D + 100"})`.
+
+    Args:
+        time: A number, or an expression of parameters that are the same on every path.
+        assignments: The new amount of each species named, from the amounts just before.
+            A state reported at the event's own time is the one after it.
+    """
+
+    time: str | float
+    assignments: Mapping[str, str | float]

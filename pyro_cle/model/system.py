@@ -1,0 +1,52 @@
+"""A network with its parameters bound: what an integrator's step works with."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from pyro_cle.model.evaluation import evaluate
+from pyro_cle.model.expression import TIME, Expression
+from pyro_cle.model.network import Network
+
+
+class System:
+    """The reactions that a step integrates. A state is a list of one `(path,)` tensor a species."""
+
+    def __init__(self, network: Network, parameters: Mapping[str, Tensor]) -> None:
+        self._network = network
+        self._parameters = parameters
+
+    @property
+    def stoichiometry(self) -> Sequence[Sequence[float]]:
+        """Plain numbers `[reaction][species]`: the net change that one event makes."""
+        return self._network.stoichiometry
+
+    def propensities(self, state: Sequence[Tensor], t: Tensor) -> list[Tensor]:
+        """One `(path,)` tensor a reaction, never negative."""
+        values = self._values(state, t)
+        return [torch.relu(evaluate(law, values)) for law in self._network.propensities]
+
+    def changes(self, events: Sequence[Tensor]) -> list[Tensor]:
+        """One tensor a species: its net change, given one tensor of event counts a reaction."""
+        return [
+            combine(zip(column, events, strict=True), events[0])
+            for column in zip(*self.stoichiometry, strict=True)
+        ]
+
+    def _values(self, state: Sequence[Tensor], t: Tensor) -> dict[str, Tensor]:
+        amounts = dict(zip(self._network.species, state, strict=True))
+        return {**self._parameters, **amounts, TIME.name: t}
+
+    def _evaluate(self, expression: Expression, state: Sequence[Tensor], t: Tensor) -> Tensor:
+        return evaluate(expression, self._values(state, t))
+
+
+def combine(terms: Iterable[tuple[float, Tensor]], like: Tensor) -> Tensor:
+    """A linear combination that spends nothing on coefficients of 0 and 1."""
+    total = None
+    for coefficient, term in terms:
+        if coefficient != 0:
+            scaled = term if coefficient == 1 else coefficient * term
+            total = scaled if total is None else total + scaled
+    return torch.zeros_like(like) if total is None else total
