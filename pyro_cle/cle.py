@@ -1,35 +1,189 @@
-"""The model as users hold it: a torch module over a network, with the ways to simulate and load."""
+"""The model as users hold it: a torch module that loads, simulates and checks itself."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
-from numbers import Real
-from typing import Any
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from pyro_cle.model.checks import check_numbers, check_propensities
-from pyro_cle.model.evaluation import evaluate_at
-from pyro_cle.model.network import Network
-from pyro_cle.model.reaction import Event, Reaction
+from pyro_cle.model.evaluation import evaluate
+from pyro_cle.model.expression import TIME
+from pyro_cle.model.module import NetworkModule
+from pyro_cle.model.parser import parse
+from pyro_cle.model.system import System
+from pyro_cle.simulation.engine import EXPLODED, Driver, Engine
+from pyro_cle.simulation.grid import build_grid, check_step, check_times
+from pyro_cle.simulation.step_size import StepCheck, compare_steps, default_step
+from pyro_cle.simulation.streams import derive_seed, resolve_seed
+from pyro_cle.simulation.tracing import AnyIntegrator, leaps
 
 
-class CLE(nn.Module):
-    def __init__(
+class CLE(NetworkModule):
+    """The chemical Langevin equation of a reaction network.
+
+    Args:
+        species: Amounts at time 0, in molecules: numbers, or expressions of parameters.
+        parameters: Their default values.
+        reactions: A list of `Reaction`.
+        fixed: Species that reactions do not change.
+        definitions: Named expressions, for use in propensities and observations.
+        events: A list of `Event`.
+
+    Attributes:
+        parameter_values: A tensor `(parameter,)`. `requires_grad_()` makes it trainable.
+        initial_amounts: Likewise, for the species whose initial amount is a number.
+    """
+
+    @classmethod
+    def from_sbml(cls, path: str | os.PathLike[str], *, system_size: float | None = None) -> Self:
+        """The model in an SBML file. `system_size` is the molecules in one unit of substance."""
+        from pyro_cle.io.sbml import read_sbml
+
+        return cls(**read_sbml(path, system_size=system_size))
+
+    @classmethod
+    def from_antimony(cls, text: str, *, system_size: float | None = None) -> Self:
+        """The model in Antimony text. `system_size` is as in `from_sbml`."""
+        from pyro_cle.io.sbml import read_antimony
+
+        return cls(**read_antimony(text, system_size=system_size))
+
+    def simulate(
         self,
-        species: Mapping[str, float | str],
-        parameters: Mapping[str, float],
-        reactions: Sequence[Reaction],
+        times: Any,
+        parameters: Mapping[str, Any] | None = None,
         *,
-        fixed: Collection[str] = (),
-        definitions: Mapping[str, str | float] | None = None,
-        events: Sequence[Event] = (),
-    ) -> None:
-        super().__init__()
-        self._network = Network(species, parameters, reactions, fixed, definitions or {}, events)
-        self.species_names = list(species)
-        self.parameter_names = list(parameters)
-        self.reactions = tuple(reactions)
-        numbers = {**parameters, **{k: float(evaluate_at(self._network.initial[k], parameters)) if isinstance(v, str) else v for k, v in species.items()}}
-        check_numbers(self._network, {k: torch.tensor(float(v)) for k, v in numbers.items()})
-        check_propensities(self._network, numbers)
+        num_paths: int = 1,
+        integrator: str | AnyIntegrator = "strang",
+        step: float | None = None,
+        seed: int | None = None,
+        driver: Driver = "auto",
+    ) -> Tensor:
+        """Paths `(path, time, species)`. One that explodes is infinite from then on.
+
+        Args:
+            times: Increasing numbers from 0 on. Each is hit exactly.
+            parameters: Values in place of the model's: a number, or a tensor `(path,)`.
+                A species' name sets its initial amount. Gradients flow to tensors.
+            num_paths: Left at 1, it follows the length of the tensors in `parameters`.
+            integrator: A plugin's name, or an instance.
+            step: An upper bound. None picks one from the rates along a few pilot paths.
+            seed: None follows `torch.manual_seed`.
+            driver: `"kernel"` (compiled, CPU), `"torch"`, `"fused"` (`torch.compile`), or
+                `"auto"`, the fastest that serves.
+        """
+        engine = Engine(self._network, integrator, driver)
+        paths, _ = self._run(engine, times, parameters, num_paths, step, resolve_seed(seed))
+        if exploded := int(paths[:, -1, 0].isinf().sum()):
+            cause = f"an amount passed {EXPLODED:.0e} or a propensity was undefined"
+            if leaps(engine.integrator):
+                cause += ", or it needed more events than the integrator's max_leaps"
+            warnings.warn(
+                f"{exploded} of {len(paths)} paths exploded ({cause}) and are infinite from then "
+                "on. Check the rates, or keep the others with paths.isfinite().all((1, 2)).",
+                stacklevel=2,
+            )
+        return paths
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        """The same as `simulate`."""
+        return self.simulate(*args, **kwargs)
+
+    def check_step(
+        self,
+        times: Any,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        num_paths: int = 20_000,
+        integrator: str | AnyIntegrator = "strang",
+        step: float | None = None,
+        seed: int | None = None,
+    ) -> StepCheck:
+        """Simulate at the step and at half of it, and say whether means or sds move.
+
+        The arguments are those of `simulate`.
+        """
+        engine, seed = Engine(self._network, integrator), resolve_seed(seed)
+        with torch.no_grad():
+            coarse, step = self._run(engine, times, parameters, num_paths, step, seed)
+            fine, _ = self._run(
+                engine, times, parameters, num_paths, step, derive_seed(seed, "half"), halve=True
+            )
+        return compare_steps(step, coarse, fine)
+
+    def _run(
+        self,
+        engine: Engine,
+        times: Any,
+        parameters: Mapping[str, Any] | None,
+        num_paths: int,
+        step: float | None,
+        seed: int,
+        halve: bool = False,
+    ) -> tuple[Tensor, float]:
+        times = check_times(times)
+        check_step(step)
+        numbers = self._checked_numbers(parameters)
+        state, values = engine.stack(numbers, _count_paths(numbers, num_paths))
+        constants = {
+            name: float(v.detach().flatten()[0])
+            for name, v in numbers.items()
+            if v.min() == v.max()
+        }
+        step = step or default_step(engine, state, values, times[-1], constants)
+        grid = build_grid(self._network, times, step, constants)
+        grid = grid.halved() if halve else grid
+        states = engine.run(state, values, grid, seed, dtype=self.parameter_values.dtype)
+        return states.permute(2, 0, 1).contiguous(), step
+
+    def propensities(
+        self, amounts: Any = None, time: Any = 0.0, parameters: Mapping[str, Any] | None = None
+    ) -> Tensor:
+        """Propensities `(..., reaction)` at `amounts` `(..., species)`, by default the initial."""
+        numbers = self._checked_numbers(parameters)
+        state = [numbers[name] for name in self._network.species]
+        if amounts is not None:
+            state = self._amounts(amounts)
+        t = torch.as_tensor(time, dtype=torch.float64, device=state[0].device)
+        rates = System(self._network, numbers).propensities(state, t)
+        rates = torch.broadcast_tensors(t, *state, *rates)[len(state) + 1 :]
+        return torch.stack(rates, -1).to(self.parameter_values.dtype)
+
+    def evaluate(
+        self,
+        expression: str,
+        paths: Tensor,
+        times: Any,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> Tensor:
+        """A definition, or any expression, `(path, time)` along paths `(path, time, species)`."""
+        tree = self._network.resolve(parse(expression), repr(expression))
+        values = {name: v[..., None] for name, v in self._checked_numbers(parameters).items()}
+        values |= zip(self._network.species, self._amounts(paths), strict=True)
+        values[TIME.name] = torch.tensor(check_times(times), dtype=torch.float64).to(paths.device)
+        return evaluate(tree, values).expand(paths.shape[:-1]).to(paths.dtype)
+
+    def _amounts(self, amounts: Any) -> list[Tensor]:
+        given = torch.as_tensor(amounts, dtype=torch.float64, device=self.parameter_values.device)
+        if given.shape[-1:] != (len(self._network.species),):
+            raise ValueError(
+                f"Amounts have shape {tuple(given.shape)}, but their last axis must hold "
+                f"{', '.join(self._network.species)}."
+            )
+        return list(given.unbind(-1))
+
+
+def _count_paths(numbers: Mapping[str, Tensor], num_paths: int) -> int:
+    if not hasattr(num_paths, "__index__") or num_paths < 1:
+        raise ValueError(f"num_paths must be a whole number from 1 on, not {num_paths!r}.")
+    for name, values in numbers.items():
+        if num_paths == 1 and values.ndim == 1 and len(values):
+            num_paths = len(values)
+        if values.shape not in ((), (1,), (num_paths,)):
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)} for {num_paths} paths. "
+                "Give one number, or one value a path."
+            )
+    return num_paths

@@ -22,7 +22,9 @@ def check_numbers(network: Network, numbers: Mapping[str, Tensor]) -> None:
             raise ValueError(f"{what} is NaN or infinite. Give a finite number.")
         if (values < 0).any() and (name in network.species or name in rates):
             role = f" It is a rate of reaction {rates[name]}." if name in rates else ""
-            raise ValueError(f"{what} is negative ({float(values.detach().min()):g}).{role} Give 0 or more.")
+            raise ValueError(
+                f"{what} is negative ({float(values.detach().min()):g}).{role} Give 0 or more."
+            )
 
 
 def check_propensities(network: Network, numbers: Mapping[str, float]) -> None:
@@ -45,5 +47,5 @@ def check_propensities(network: Network, numbers: Mapping[str, float]) -> None:
                     f"Reaction {label} uses up {name}, but its propensity stays positive when "
                     f"{name} is gone. {name} is held at 0 then, which biases results near zero. "
                     f"Multiply the propensity by a term such as {name} / (K + {name}).",
-                    stacklevel=3,
+                    stacklevel=4,
                 )

@@ -65,9 +65,9 @@ class Network:
         fields = ("species", "parameters", "stoichiometry", "propensities", "initial", "events")
         return repr([getattr(self, name) for name in fields])
 
-    def resolve(self, tree: Expression, where: str) -> Expression:
-        """`tree` in terms of species, parameters and the time alone."""
-        own = {*self.species, *self.parameters}
+    def resolve(self, tree: Expression, where: str, extra: Collection[str] = ()) -> Expression:
+        """`tree` in terms of species, parameters, `extra` names and the time alone."""
+        own = {*self.species, *self.parameters, *extra}
         known = {**_BUILT_IN, **self.definitions}
         for name in sorted(names_in(tree) - own - known.keys()):
             raise unknown_name(name, [*self.species, *self.parameters, *self.definitions], where)

@@ -1,0 +1,106 @@
+"""One species over one sub-step, the others frozen: dX = (a - bX) dt + noise of rate s0 + s1 X."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cle.model.system import combine
+
+_TINY = 1e-18
+_SERIES_BELOW = 0.25
+_SWITCH = 1.5
+
+
+class Source(NamedTuple):
+    """One Brownian motion's share of the species' noise. Its rate is `s0 + s1 X`."""
+
+    sign: float
+    s0: Tensor | None
+    s1: Tensor | None
+    normal: Tensor
+
+
+class SubStep(NamedTuple):
+    x: Tensor
+    h: Tensor
+    a: Tensor
+    b: Tensor
+    sources: Sequence[Source]
+    #: `a` without any of the increments in `sources`: what may scale the noise.
+    foreseen_a: Tensor
+
+
+def root(x: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero."""
+    return torch.sqrt(torch.relu(x))
+
+
+def _relaxation(b: Tensor, h: Tensor) -> Tensor:
+    """p = (1 - exp(-bh)) / b, for any sign of b."""
+    z = b * h
+    small = z.abs() < _SERIES_BELOW
+    series: Tensor | float = 1 / math.factorial(7)
+    for k in range(6, 0, -1):
+        series = 1 / math.factorial(k) - z * series
+    away = torch.where(small, 1.0, z)
+    return h * torch.where(small, series, -torch.expm1(-away) / away)
+
+
+def mean_flow(sub: SubStep) -> Tensor:
+    return torch.relu(sub.x + (sub.a - sub.b * sub.x) * _relaxation(sub.b, sub.h))
+
+
+def moment_flow(sub: SubStep) -> Tensor:
+    """A non-negative draw with the exact mean and variance: Andersen's quadratic-exponential rule.
+
+    It is written as an increment to x, which float32 rounds without bias.
+    """
+    x = sub.x
+    p = _relaxation(sub.b, sub.h)
+    e = torch.relu(1 - sub.b * p)
+    drift = (sub.a - sub.b * x) * p
+    exposures = (p * (1 + e) * 0.5, p * (x * e + torch.relu(sub.foreseen_a) * p * 0.5))
+    shares = [
+        combine(
+            ((1, s * w) for s, w in zip(source[1:3], exposures, strict=True) if s is not None), x
+        )
+        for source in sub.sources
+    ]
+    variance = combine(((1, share) for share in shares), x)
+    kick = combine(
+        ((s.sign, root(share) * s.normal) for s, share in zip(sub.sources, shares, strict=True)), x
+    )
+
+    present = x + drift > _TINY
+    mean = (x + drift).clamp(min=_TINY)
+    per_mean = 1 / mean
+    psi = variance * per_mean * per_mean
+    r = torch.sqrt(1 - 0.5 * psi.clamp(max=_SWITCH))
+    w = 0.5 / (1 + r)
+    quadratic = x + (drift + 2 * torch.sqrt(r * w) * kick + w * per_mean * (kick * kick - variance))
+
+    z = kick / torch.sqrt(variance.clamp(min=_TINY**2))
+    log_ratio = torch.log(4 / ((1 + psi) * torch.erfc(z * math.sqrt(0.5)).clamp(min=_TINY)))
+    exponential = 0.5 * (mean + variance * per_mean) * torch.relu(log_ratio)
+    drawn = torch.where(present & (psi > _SWITCH), exponential, torch.relu(quadratic))
+    return torch.where(x + drift <= _TINY, 0.0, drawn)
+
+
+def lamperti_flow(sub: SubStep) -> Tensor:
+    """The paper's flow: the additive noise, then drift and noise of the square root of X."""
+    x, root_h = sub.x, torch.sqrt(sub.h)
+    additive = [(s.sign, root(s.s0) * s.normal) for s in sub.sources if s.s0 is not None]
+    scaled = [(s.sign, root(s.s1) * s.normal) for s in sub.sources if s.s1 is not None]
+    s1 = combine(((1, s.s1) for s in sub.sources if s.s1 is not None), x)
+    perturbed = torch.relu(x + root_h * combine(additive, x))
+    square = perturbed + (sub.a - 0.25 * s1 - sub.b * perturbed) * _relaxation(sub.b, sub.h)
+    kick = 0.5 * root_h * combine(scaled, x)
+    absorbed = (sub.a <= 0) & ((square <= 0) | (root(square) + kick <= 0))
+    moved = torch.relu(square) + kick * (2 * root(square) + kick)
+    return torch.where(absorbed, 0.0, torch.relu(moved))
+
+
+FLOWS = {"moment": moment_flow, "lamperti": lamperti_flow}

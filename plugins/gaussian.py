@@ -1,0 +1,49 @@
+"""Independent Gaussian measurement noise."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from pyro_cle.hookspecs import hookimpl
+from pyro_cle.plugins._noise_settings import (
+    Setting,
+    columns_of,
+    names_among,
+    normal_like,
+    positive_setting,
+    positive_values,
+)
+
+
+class Gaussian:
+    """Measurements `(..., column)` scatter normally about the signal.
+
+    Args:
+        observed: One species or expression a column, such as `"scale * (A + B)"`.
+        sigma: The sd: a number or a parameter's name, or a list with one of them a column.
+    """
+
+    def __init__(self, observed: str | Sequence[str], sigma: Setting) -> None:
+        self.observed = columns_of(observed)
+        self.sigma = positive_setting("sigma", sigma, len(self.observed))
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return names_among(self.sigma)
+
+    def sample(
+        self, signal: Tensor, parameters: Mapping[str, Tensor], generator: torch.Generator
+    ) -> Tensor:
+        sigma = positive_values(self.sigma, parameters, signal)
+        return torch.addcmul(signal, sigma, normal_like(signal, generator))
+
+    def log_prob(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        sigma = positive_values(self.sigma, parameters, signal)
+        return -0.5 * ((data - signal) / sigma) ** 2 - torch.log(math.sqrt(2 * math.pi) * sigma)
+
+
+@hookimpl
+def pyro_cle_observation_models() -> dict[str, type]:
+    return {"gaussian": Gaussian}

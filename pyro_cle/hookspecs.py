@@ -1,0 +1,89 @@
+"""The two hooks and their protocols: all that a plugin author needs to read.
+
+A plugin is a module named in the `pyro_cle` entry-point group, with either hook marked `hookimpl`.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol
+
+import pluggy
+import torch
+from torch import Tensor
+
+from pyro_cle.model.system import System
+
+__all__ = ["Integrator", "LeapingIntegrator", "Noise", "ObservationModel", "System", "hookimpl"]
+
+hookimpl = pluggy.HookimplMarker("pyro_cle")
+_hookspec = pluggy.HookspecMarker("pyro_cle")
+
+
+class Noise(Protocol):
+    """A step's only source of randomness. Each call gives a fresh `(path,)` tensor."""
+
+    def normal(self) -> Tensor:
+        """Standard normal draws."""
+
+    def uniform(self) -> Tensor:
+        """Uniform draws, strictly between 0 and 1."""
+
+
+class Integrator(Protocol):
+    """A fixed-step scheme.
+
+    A step in elementwise torch, with no Python branch on a tensor's value, is compiled for the
+    CPU. Any other runs as it is. An optional attribute `order` (default 1), the order of the
+    scheme without noise, guides the default step.
+    """
+
+    def step(
+        self, system: System, state: list[Tensor], t: Tensor, h: Tensor, noise: Noise
+    ) -> list[Tensor]:
+        """The state at `t + h`. Every tensor is `(path,)`, and a state has one a species."""
+
+
+class LeapingIntegrator(Protocol):
+    """A scheme that crosses a whole interval in leaps of its own choosing, in float64."""
+
+    @property
+    def max_leaps(self) -> int:
+        """A path that needs more leaps than this for one interval counts as exploded."""
+
+    def leap(
+        self, system: System, state: list[Tensor], t: Tensor, remaining: Tensor, noise: Noise
+    ) -> tuple[list[Tensor], Tensor]:
+        """The next state, and the time that it took, at most `remaining`. All are `(path,)`."""
+
+
+class ObservationModel(Protocol):
+    """How measurements scatter about the signal, the noise-free value of what is observed.
+
+    A model with a density also has `log_prob(data, signal, parameters)`. It returns one term a
+    column, in the shape of `signal`, and the terms of a row sum to its log density. The terms
+    of missing (NaN) data are ignored. Settings that are out of range give NaN in both methods.
+    """
+
+    @property
+    def observed(self) -> Sequence[str]:
+        """One species or expression a column."""
+
+    @property
+    def parameters(self) -> Sequence[str]:
+        """The names that its noise settings refer to."""
+
+    def sample(
+        self, signal: Tensor, parameters: Mapping[str, Tensor], generator: torch.Generator
+    ) -> Tensor:
+        """Measurements `(..., column)`. Each parameter broadcasts against `signal[..., :1]`."""
+
+
+@_hookspec
+def pyro_cle_integrators() -> Mapping[str, Callable[..., Integrator | LeapingIntegrator]]:
+    """Integrator classes by name. Each can be built with no arguments."""
+    raise NotImplementedError
+
+
+@_hookspec
+def pyro_cle_observation_models() -> Mapping[str, Callable[..., ObservationModel]]:
+    """Observation model classes by name. Each takes `observed` first, then its settings."""
+    raise NotImplementedError

@@ -1,0 +1,182 @@
+"""Every kind of prior as one thing: a density over a vector of named real numbers."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, TransformedDistribution, constraints
+
+from pyro_cle.model.expression import unknown_name
+
+_global_state = threading.RLock()
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """For code that can only draw from torch's global generator, which is put back after."""
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+    with _global_state, torch.random.fork_rng(devices):
+        torch.default_generator.manual_seed(seed)
+        for device in devices:
+            torch.cuda.default_generators[device].manual_seed(seed)
+        yield
+
+
+class Prior:
+    """Points are float64 rows `(batch, name)` on the CPU.
+
+    `names` are the prior's own random quantities. They are the simulator's unknowns, except in a
+    Pyro model, which may compute those from others.
+    """
+
+    names: tuple[str, ...]
+    #: Bounds that hold whatever the other coordinates are, `(name,)`, infinite where none do.
+    lower: Tensor
+    upper: Tensor
+
+    def sample(self, count: int, seed: int) -> Tensor:
+        with seeded(seed), torch.no_grad():
+            return self._sample(count).double().cpu()
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        """`(batch,)`, minus infinity outside the support."""
+        with torch.no_grad():
+            return self._log_prob(points).double().cpu().nan_to_num(*[-math.inf] * 3)
+
+    def theta(self, points: Tensor) -> Tensor:
+        """The simulator's unknowns, `(batch, unknown)`."""
+        return points
+
+    def _sample(self, count: int) -> Tensor:
+        raise NotImplementedError
+
+    def _log_prob(self, points: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+def as_prior(prior: Any, unknowns: Sequence[str]) -> Prior:
+    if isinstance(prior, Mapping):
+        return _NamedPrior(prior, unknowns)
+    if hasattr(prior, "sample") and hasattr(prior, "log_prob"):
+        return _VectorPrior(prior, unknowns)
+    if isinstance(prior, Callable):  # type: ignore[arg-type]
+        from pyro_cle.inference.pyro_prior import PyroPrior
+
+        return PyroPrior(prior, unknowns)
+    raise TypeError(
+        f"{prior!r} is no prior. Give a dict of distributions by name, one distribution over "
+        "the vector, or a Pyro model function."
+    )
+
+
+def check_continuous(distribution: Any, name: str) -> None:
+    support = _elementwise_support(distribution)
+    if support is constraints.simplex or (support is not None and support.is_discrete):
+        raise ValueError(
+            f"The prior of {name} is discrete or lies on a simplex. Give a continuous prior "
+            "whose coordinates are free, such as Uniform."
+        )
+
+
+def _elementwise_support(distribution: Any) -> Any:
+    try:
+        support = distribution.support
+    except (AttributeError, NotImplementedError):
+        return None
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return None if constraints.is_dependent(support) else support
+
+
+def bounds_of(distribution: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Elementwise bounds in the shape of the draw `like`."""
+    if isinstance(distribution, Independent):
+        return bounds_of(distribution.base_dist, like)
+    # Its own `support` is that of the last transform: all positive numbers, for a log-uniform.
+    if isinstance(distribution, TransformedDistribution) and not any(
+        transform.domain.event_dim for transform in distribution.transforms
+    ):
+        ends = torch.stack(bounds_of(distribution.base_dist, like))
+        for transform in distribution.transforms:
+            ends = transform(ends)
+        if not ends.isnan().any() and (ends[0] != ends[1]).all():
+            return ends.amin(0), ends.amax(0)
+    support = _elementwise_support(distribution)
+    if isinstance(support, constraints.cat) and like.ndim == 1:
+        parts = [getattr(part, "base_constraint", part) for part in support.cseq]
+        pieces = like.split(list(support.lengths))
+        lows, highs = zip(*map(_interval, parts, pieces), strict=True)
+        return torch.cat(lows), torch.cat(highs)
+    return _interval(support, like)
+
+
+def _interval(support: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+    lower = getattr(support, "lower_bound", -math.inf) + torch.zeros_like(like)
+    return lower, getattr(support, "upper_bound", math.inf) + torch.zeros_like(like)
+
+
+def checked_log_prob(distribution: Any, values: Tensor, inside: Tensor) -> Tensor:
+    """`log_prob` of each row of `values`, whether or not torch validates its arguments.
+
+    `inside` is a draw, which stands in for rows outside the support.
+    """
+    values = values.to(inside)
+    lower, upper = bounds_of(distribution, inside)
+    within = ((values > lower) & (values < upper)).reshape(len(values), -1).all(1)
+    safe = torch.where(within.reshape(-1, *[1] * (values.ndim - 1)), values, inside)
+    log_prob = distribution.log_prob(safe).reshape(len(values), -1).sum(1)
+    return torch.where(within, log_prob, -math.inf)
+
+
+class _VectorPrior(Prior):
+    def __init__(self, distribution: Any, names: Sequence[str]) -> None:
+        self.names, self._distribution = tuple(names), distribution
+        check_continuous(distribution, ", ".join(names))
+        with seeded(0):
+            draws = distribution.sample((3,))
+        if draws[0].numel() != len(names):
+            raise ValueError(
+                f"The prior of {', '.join(names)} draws {draws[0].numel()} number(s) at a time, "
+                f"but {len(names)} are needed."
+            )
+        self._inside = draws.median(0).values if draws[0].numel() == 1 else draws[0]
+        self.lower, self.upper = (
+            end.double().cpu().flatten() for end in bounds_of(distribution, self._inside)
+        )
+
+    def _sample(self, count: int) -> Tensor:
+        return self._distribution.sample((count,)).reshape(count, -1)
+
+    def _log_prob(self, points: Tensor) -> Tensor:
+        values = points.reshape(-1, *self._inside.shape)
+        return checked_log_prob(self._distribution, values, self._inside)
+
+
+class _NamedPrior(Prior):
+    def __init__(self, distributions: Mapping[str, Any], names: Sequence[str]) -> None:
+        for name, distribution in distributions.items():
+            if name not in names:
+                raise unknown_name(name, names, "the prior")
+            if not isinstance(distribution, Distribution):
+                raise TypeError(
+                    f"The prior of {name} is {distribution!r}, not a distribution. Give one such "
+                    "as Uniform(0.0, 1.0), or set a known value in the model."
+                )
+        if missing := [name for name in names if name not in distributions]:
+            raise ValueError(f"No prior is given for {', '.join(missing)}. Give each unknown one.")
+        self.names = tuple(names)
+        self._parts = [_VectorPrior(distributions[name], [name]) for name in names]
+        self.lower = torch.cat([part.lower for part in self._parts])
+        self.upper = torch.cat([part.upper for part in self._parts])
+
+    def _sample(self, count: int) -> Tensor:
+        return torch.cat([part._sample(count).double().cpu() for part in self._parts], 1)
+
+    def _log_prob(self, points: Tensor) -> Tensor:
+        return torch.stack(
+            [part.log_prob(column) for part, column in zip(self._parts, points.T, strict=True)]
+        ).sum(0)

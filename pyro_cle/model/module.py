@@ -1,0 +1,96 @@
+"""A network and its numbers as a torch module."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pyro_cle.model.checks import check_numbers, check_propensities
+from pyro_cle.model.evaluation import evaluate
+from pyro_cle.model.expression import TIME, unknown_name
+from pyro_cle.model.network import Network
+from pyro_cle.model.reaction import Event, Reaction
+
+
+class NetworkModule(nn.Module):
+    """The part of `CLE` that knows nothing of simulation or files."""
+
+    def __init__(
+        self,
+        species: Mapping[str, float | str],
+        parameters: Mapping[str, float],
+        reactions: Sequence[Reaction],
+        *,
+        fixed: Collection[str] = (),
+        definitions: Mapping[str, str | float] | None = None,
+        events: Sequence[Event] = (),
+    ) -> None:
+        super().__init__()
+        for what, given in (("species", species), ("parameters", parameters)):
+            if not isinstance(given, Mapping):
+                raise TypeError(f"{what} must be a dict of names to numbers, such as {{'A': 1}}.")
+        fixed = [fixed] if isinstance(fixed, str) else fixed
+        self._network = Network(species, parameters, reactions, fixed, definitions or {}, events)
+        self.reactions = tuple(reactions)
+        amounts = {name: v for name, v in species.items() if not isinstance(v, str)}
+        self._given = {name: _number(name, v) for name, v in {**parameters, **amounts}.items()}
+        self.parameter_values, self.initial_amounts = (
+            nn.Parameter(torch.tensor([self._given[name] for name in names]), requires_grad=False)
+            for names in (parameters, amounts)
+        )
+        numbers = self._checked_numbers({})
+        check_propensities(self._network, {name: float(v) for name, v in numbers.items()})
+
+    @property
+    def species_names(self) -> list[str]:
+        """The species, in the order of a path's last axis."""
+        return list(self._network.species)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The parameters, in the order of `parameter_values`."""
+        return list(self._network.parameters)
+
+    def extra_repr(self) -> str:
+        laws = (
+            f"{r.equation}  [{f'rate {r.rate}' if r.propensity is None else r.propensity}]"
+            for r in self.reactions
+        )
+        numbers = (f"{name} = {float(v.detach()):g}" for name, v in self._numbers({}).items())
+        return "\n".join([*laws, ", ".join(numbers)])
+
+    def _numbers(self, overrides: Mapping[str, Tensor], device: Any = None) -> dict[str, Tensor]:
+        """Every parameter and initial amount in float64, `overrides` first."""
+        stored = torch.cat([self.parameter_values, self.initial_amounts]).to(device)
+        given = torch.tensor(list(self._given.values()), dtype=torch.float64, device=stored.device)
+        # Give back the digits that float32 storage dropped, unless the value has since changed.
+        untouched = stored.detach().float() == given.float()
+        exact = stored.double() + torch.where(untouched, given - stored.detach().double(), 0.0)
+        numbers = dict(zip(self._given, exact, strict=True)) | dict(overrides)
+        for name, expression in self._network.initial.items():
+            if name not in numbers:
+                numbers[name] = evaluate(expression, numbers | {TIME.name: given.new_zeros(())})
+        return numbers
+
+    def _checked_numbers(self, parameters: Mapping[str, Any] | None) -> dict[str, Tensor]:
+        known = [*self._network.parameters, *self._network.species]
+        overrides = {}
+        for name, value in (parameters or {}).items():
+            if name not in known:
+                raise unknown_name(name, known, "parameters")
+            if isinstance(value, str):
+                raise TypeError(f"{name} must be a number or a tensor, not the text {value!r}.")
+            overrides[name] = torch.as_tensor(
+                value, dtype=torch.float64, device=self.parameter_values.device
+            )
+        numbers = self._numbers(overrides)
+        check_numbers(self._network, numbers)
+        return numbers
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be one number, not {value!r}.") from None

@@ -1,0 +1,74 @@
+"""The compiled driver: tensors in and out of the kernel, on as many threads as torch uses."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_cle.simulation.grid import Segment
+from pyro_cle.simulation.kernel.program import Program
+
+# In operations on one path. Tasks of a millisecond or so balance the threads and let Ctrl-C in.
+_TASK_SIZE = 20_000_000
+_STEPS_IN_A_LEAPING_SEGMENT = 200
+
+
+class KernelDriver:
+    def __init__(self, program: Program, dtype: torch.dtype) -> None:
+        # Deferred, to keep LLVM out of the package's import time.
+        from pyro_cle.simulation.kernel.compiler import lanes_for, load_kernel
+
+        double = dtype == torch.float64
+        self._program, self._dtype = program, np.float64 if double else np.float32
+        self._lanes = lanes_for(program, double)
+        self._kernel = load_kernel(program, double)
+
+    def __call__(
+        self,
+        state: Tensor,
+        parameters: Tensor,
+        segments: Sequence[Segment],
+        seed: int,
+        paths: Tensor,
+        limit: float,
+    ) -> Tensor:
+        """States `(segment, species, path)`, infinite once an amount has passed `limit`."""
+        species, count = state.shape
+        row = -(-count // self._lanes) * self._lanes
+        # Spare lanes start exploded, so that they never hold up their block.
+        inputs = np.full((species + len(parameters), row), np.inf, self._dtype)
+        with np.errstate(over="ignore"):
+            inputs[:species, :count] = state.detach().numpy()
+            inputs[species:, :count] = parameters.detach().numpy()
+        inputs[species:, count:] = inputs[species:, :1]
+        numbers = np.zeros(row, np.uint32)
+        numbers[:count] = paths.numpy()
+        table = np.array([segment[:4] for segment in segments], np.float64)
+        out = np.empty((len(segments), species, row), self._dtype)
+        arrays = [array.ctypes.data for array in (inputs, numbers, table, out)]
+
+        steps = int(table[:, 3].sum()) * (
+            _STEPS_IN_A_LEAPING_SEGMENT if self._program.max_leaps else 1
+        )
+        block_size = max(steps, 1) * len(self._program.nodes) * self._lanes
+        width = max(1, _TASK_SIZE // block_size) * self._lanes
+        tasks = iter(range(0, row, width))
+
+        def work() -> None:
+            for first in tasks:
+                self._kernel(
+                    *arrays, len(segments), row, first, min(first + width, row), seed, limit
+                )
+
+        helpers = min(torch.get_num_threads(), -(-row // width)) - 1
+        with ThreadPoolExecutor(max(helpers, 1)) as pool:
+            for _ in range(helpers):
+                pool.submit(work)
+            try:
+                work()
+            finally:
+                # After Ctrl-C, leave the helpers nothing more to take.
+                list(tasks)
+        return torch.from_numpy(out)[:, :, :count]

@@ -1,0 +1,116 @@
+"""A program as vector instructions.
+
+What is the same at every step is computed once a segment. A costly side of a `where` goes
+behind a branch, taken only when some lane needs it.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from os.path import commonprefix
+from typing import Any
+
+from pyro_cle.simulation.kernel.functions import KernelStream, to_float
+from pyro_cle.simulation.kernel.operations import COSTLY, ON_NUMBERS, ON_TRUTHS
+from pyro_cle.simulation.kernel.program import Program
+from pyro_cle.simulation.kernel.vector import Vector
+
+#: The nested sides, as (position of the `where`, argument), that alone need a node.
+Scope = tuple[tuple[int, int], ...]
+
+_DRAWS = ("normal", "uniform")
+
+
+class Lowering:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.values: dict[int, Vector] = {}
+        self.steady: list[int] = []
+        self.members: dict[Scope, list[int]] = defaultdict(list)
+        self.costly: set[Scope] = set()
+        varying, scopes = self._varying(), self._scopes()
+        for position in sorted(scopes):
+            if position not in varying:
+                self.steady.append(position)
+                continue
+            self.members[scopes[position]].append(position)
+            if program.nodes[position].op in COSTLY:
+                self.costly.add(scopes[position])
+
+    def _varying(self) -> set[int]:
+        program = self.program
+        time = program.num_species + program.num_parameters
+        varying = {*range(program.num_species), time, *([time + 1] if program.max_leaps else [])}
+        for position, node in enumerate(program.nodes):
+            if node.op in _DRAWS or not varying.isdisjoint(node.args):
+                varying.add(position)
+        return varying
+
+    def _scopes(self) -> dict[int, Scope]:
+        """The innermost scope that holds all uses of each node. Unused nodes have none."""
+        scopes: dict[int, Any] = dict.fromkeys(self.program.outputs, ())
+        for position, node in reversed(list(enumerate(self.program.nodes))):
+            if node.op in _DRAWS:
+                # Draws share generator calls, and take their words in order.
+                scopes[position] = ()
+            for slot, arg in enumerate(node.args if position in scopes else ()):
+                side = ((position, slot),) if node.op == "where" and slot else ()
+                use = scopes[position] + side
+                scopes[arg] = commonprefix([scopes.get(arg, use), use])
+        return scopes
+
+    def before_steps(self, parameters: Sequence[Vector], h: Vector) -> None:
+        first = self.program.num_species
+        self.values = dict(enumerate(parameters, first)) | {first + len(parameters) + 1: h}
+        self.template = h
+        for position in self.steady:
+            self._node(position, ())
+
+    def step(
+        self, state: Sequence[Vector], t: Vector, h: Vector, noise: KernelStream
+    ) -> list[Vector]:
+        time = self.program.num_species + self.program.num_parameters
+        self.values |= dict(enumerate(state)) | {time: t, time + 1: h}
+        self.noise = noise
+        self._scope(())
+        return [self._number(position) for position in self.program.outputs]
+
+    def _scope(self, scope: Scope) -> None:
+        for position in self.members.get(scope, ()):
+            self._node(position, scope)
+
+    def _number(self, position: int) -> Vector:
+        return to_float(self.values[position], self.template.element)
+
+    def _truth(self, position: int) -> Vector:
+        value = self.values[position]
+        return value.compare("!=", 0) if value.is_float else value
+
+    def _node(self, position: int, scope: Scope) -> None:
+        op, args, value = self.program.nodes[position]
+        if op == "constant":
+            self.values[position] = self.template.like(value)
+        elif op in _DRAWS:
+            self.values[position] = getattr(self.noise, op)()
+        elif op == "where":
+            condition = self._truth(args[0])
+            then = self._side((*scope, (position, 1)), args[1], condition)
+            otherwise = self._side((*scope, (position, 2)), args[2], ~condition)
+            self.values[position] = condition.select(then, otherwise)
+        elif op in ON_TRUTHS:
+            self.values[position] = ON_TRUTHS[op][1](*map(self._truth, args))
+        elif op != "input":
+            self.values[position] = ON_NUMBERS[op][1](*map(self._number, args))
+
+    def _side(self, scope: Scope, result: int, needed: Vector) -> Vector:
+        if scope not in self.costly:
+            self._scope(scope)
+            return self._number(result)
+        builder = needed.builder
+        skipped_from = builder.block
+        with builder.if_then(needed.any()):
+            self._scope(scope)
+            computed, computed_in = self._number(result), builder.block
+        merged = builder.phi(computed.value.type)
+        merged.add_incoming(computed.value, computed_in)
+        merged.add_incoming(computed.value.type(None), skipped_from)
+        return Vector(builder, merged)

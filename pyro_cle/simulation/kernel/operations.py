@@ -1,0 +1,78 @@
+"""The torch operations that the kernel knows, by name."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+
+from pyro_cle.simulation.kernel import functions
+from pyro_cle.simulation.kernel.vector import Vector
+
+Table = dict[str, tuple[int, Callable[..., Vector]]]
+
+
+def _intrinsic(name: str, x: Vector) -> Vector:
+    return x.intrinsic(name)
+
+
+def _compare(relation: str, left: Vector, right: Vector) -> Vector:
+    return left.compare(relation, right)
+
+
+#: Worth a branch that skips them when no lane needs the result.
+COSTLY: Table = {
+    "exp": (1, functions.exp),
+    "expm1": (1, functions.expm1),
+    "log": (1, functions.log),
+    "log1p": (1, functions.log1p),
+    "log10": (1, lambda x: functions.log(x) * (1 / math.log(10))),
+    "pow": (2, functions.power),
+    "tanh": (1, functions.tanh),
+    "sigmoid": (1, lambda x: 1 / (1 + functions.exp(-x))),
+    "erfc": (1, functions.erfc),
+    "sin": (1, partial(_intrinsic, "sin")),
+    "cos": (1, partial(_intrinsic, "cos")),
+    "tan": (1, lambda x: x.intrinsic("sin") / x.intrinsic("cos")),
+}
+
+ON_NUMBERS: Table = {
+    **COSTLY,
+    **{name: (2, getattr(operator, name)) for name in ("add", "sub", "mul", "truediv")},
+    **{name: (1, partial(_intrinsic, name)) for name in ("sqrt", "floor", "ceil")},
+    **{
+        name: (2, partial(_compare, relation))
+        for name, relation in zip(
+            ("lt", "le", "gt", "ge", "eq", "ne"), ("<", "<=", ">", ">=", "==", "!="), strict=True
+        )
+    },
+    "neg": (1, operator.neg),
+    "abs": (1, abs),
+    "round": (1, partial(_intrinsic, "rint")),
+    "reciprocal": (1, lambda x: 1 / x),
+    "rsqrt": (1, lambda x: 1 / x.intrinsic("sqrt")),
+    "square": (1, lambda x: x * x),
+    "sign": (1, lambda x: (x > 0).select(x.like(1), (x < 0).select(x.like(-1), x))),
+    "relu": (1, lambda x: x.at_least(0)),
+    "maximum": (2, Vector.at_least),
+    "minimum": (2, Vector.at_most),
+    "clone": (1, lambda x: x),
+}
+
+ON_TRUTHS: Table = {
+    "and_": (2, operator.and_),
+    "or_": (2, operator.or_),
+    "invert": (1, operator.invert),
+}
+
+ALIASES = {
+    "div": "truediv",
+    "clamp_min": "maximum",
+    "clamp_max": "minimum",
+    "max": "maximum",
+    "min": "minimum",
+    "logical_and": "and_",
+    "logical_or": "or_",
+    "logical_not": "invert",
+    "clip": "clamp",
+    **dict.fromkeys(("pos", "detach", "float", "double"), "clone"),
+}

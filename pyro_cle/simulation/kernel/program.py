@@ -1,0 +1,127 @@
+"""A traced step as a plain list of operations, with repeats merged."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import fx
+
+from pyro_cle.model.network import Network
+from pyro_cle.simulation.kernel.operations import ALIASES, ON_NUMBERS, ON_TRUTHS
+from pyro_cle.simulation.tracing import apply_step, leaps, trace
+
+_ARITY = {name: arity for name, (arity, _) in (ON_NUMBERS | ON_TRUTHS).items()} | {"where": 3}
+
+
+class Untraceable(Exception):
+    pass
+
+
+class Node(NamedTuple):
+    """`args` are positions of earlier nodes. `value` is a constant, or an input's or draw's place."""
+
+    op: str
+    args: tuple[int, ...] = ()
+    value: float = 0.0
+
+
+@dataclass
+class Program:
+    """Inputs are (*state, *parameters, t, h). `max_leaps` is 0 for a fixed step."""
+
+    num_species: int
+    num_parameters: int
+    max_leaps: int
+    nodes: list[Node] = field(default_factory=list)
+    outputs: list[int] = field(default_factory=list)
+
+
+class _TracedNoise:
+    def __init__(self, anchor: Any) -> None:
+        self._anchor = anchor
+
+    def normal(self) -> Any:
+        return self._anchor.draw_normal()
+
+    def uniform(self) -> Any:
+        return self._anchor.draw_uniform()
+
+
+def trace_program(network: Network, integrator: Any) -> Program:
+    program = Program(
+        len(network.species),
+        len(network.parameters),
+        integrator.max_leaps if leaps(integrator) else 0,
+    )
+    try:
+        graph = trace(
+            lambda inputs: apply_step(network, integrator, inputs, _TracedNoise(inputs[0])),
+            program.num_species + program.num_parameters + 2,
+        )
+    except Exception as error:
+        raise Untraceable(f"torch.fx cannot trace it ({error})") from error
+    _Reader(program).read(graph)
+    return program
+
+
+class _Reader:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.positions: dict[Node, int] = {}
+        self.seen: dict[fx.Node, int] = {}
+
+    def add(self, op: str, *args: int, value: float = 0.0) -> int:
+        node = Node(op, args, value)
+        if node not in self.positions:
+            self.positions[node] = len(self.program.nodes)
+            self.program.nodes.append(node)
+        return self.positions[node]
+
+    def operand(self, arg: Any) -> int:
+        if isinstance(arg, fx.Node):
+            return self.seen[arg]
+        if isinstance(arg, int | float):
+            return self.add("constant", value=float(arg))
+        raise Untraceable(f"the argument {arg!r} is neither a number nor one value a path")
+
+    def read(self, graph: fx.Graph) -> None:
+        for number, node in enumerate(graph.nodes):
+            name = str(getattr(node.target, "__name__", node.target))
+            if node.op == "output":
+                results: Any = node.args[0]
+                self.program.outputs = [self.operand(result) for result in results]
+            elif node.op == "placeholder":
+                self.seen[node] = self.add("input", value=number)
+            elif name in ("draw_normal", "draw_uniform"):
+                self.seen[node] = self.add(name.removeprefix("draw_"), value=number)
+            elif name in ("max", "min") and not isinstance(node.args[-1], fx.Node):
+                raise Untraceable(f"it reduces with {name!r}, which is not elementwise")
+            else:
+                self.seen[node] = self.call(ALIASES.get(name, name), node.args, dict(node.kwargs))
+                if node.op == "call_method" and name == "where":
+                    raise Untraceable("it calls the method 'where'; write torch.where")
+
+    def call(self, name: str, args: tuple[Any, ...], options: dict[str, Any]) -> int:
+        if name == "clamp":
+            bounds = dict(zip(("min", "max"), args[1:], strict=False)) | options
+            result = self.operand(args[0])
+            for side, op in (("min", "maximum"), ("max", "minimum")):
+                if bounds.get(side) is not None:
+                    result = self.add(op, result, self.operand(bounds[side]))
+            return result
+        if options:
+            raise Untraceable(f"it passes {', '.join(options)} to {name!r} by keyword")
+        if name in ("zeros_like", "ones_like", "full_like"):
+            return self.operand(args[1] if name == "full_like" else float(name == "ones_like"))
+        if name == "pow" and isinstance(args[1], int | float) and args[1] in (0.5, *range(9)):
+            return self.small_power(self.operand(args[0]), args[1])
+        if _ARITY.get(name) != len(args):
+            raise Untraceable(f"it uses {name!r}, which is not among the elementwise operations")
+        return self.add(name, *(self.operand(arg) for arg in args))
+
+    def small_power(self, base: int, exponent: float) -> int:
+        if exponent == 0.5:
+            return self.add("sqrt", base)
+        result = base if exponent else self.operand(1.0)
+        for _ in range(int(exponent) - 1):
+            result = self.add("mul", result, base)
+        return result
