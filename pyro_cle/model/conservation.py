@@ -67,7 +67,7 @@ def restore_totals(
         for earlier, inverse_length in basis:
             overlap = _inner(direction, earlier, weights) * inverse_length
             for i, value in earlier.items():
-                direction[i] = (direction[i] if i in direction else 0.0) - overlap * value
+                direction[i] = direction.get(i, 0.0) - overlap * value
         remaining = _inner(direction, direction, weights)
         independent = remaining > 1e-10 * length + _TINY
         inverse_length = torch.where(independent, 1 / torch.where(independent, remaining, 1.0), 0.0)

@@ -196,7 +196,7 @@ class Experiment:
         return torch.where(alive & (finite == signal), data.nan_to_num(*[math.nan] * 3), math.nan)
 
     def log_density(self, numbers: Numbers, data: Tensor, signal: Tensor) -> Tensor:
-        """`(batch, series, repeat, time)`, for data `(series, time, column)` with NaN for missing."""
+        """`(batch, series, repeat, time)`, for data `(series, time, column)`, NaN if missing."""
         data = data[:, None].to(signal.dtype)
         terms = self.observation.log_prob(data, signal, self.noise_settings(numbers, signal))  # type: ignore[attr-defined]
         terms = terms.nan_to_num(-math.inf, -math.inf, -math.inf)

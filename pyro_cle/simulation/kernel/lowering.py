@@ -6,8 +6,6 @@ behind a branch, taken only when some lane needs it.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from os.path import commonprefix
-from typing import Any
 
 from pyro_cle.simulation.kernel.functions import KernelStream, to_float
 from pyro_cle.simulation.kernel.operations import COSTLY, ON_NUMBERS, ON_TRUTHS
@@ -47,7 +45,7 @@ class Lowering:
 
     def _scopes(self) -> dict[int, Scope]:
         """The innermost scope that holds all uses of each node. Unused nodes have none."""
-        scopes: dict[int, Any] = dict.fromkeys(self.program.outputs, ())
+        scopes: dict[int, Scope] = dict.fromkeys(self.program.outputs, ())
         for position, node in reversed(list(enumerate(self.program.nodes))):
             if node.op in _DRAWS:
                 # Draws share generator calls, and take their words in order.
@@ -55,7 +53,9 @@ class Lowering:
             for slot, arg in enumerate(node.args if position in scopes else ()):
                 side = ((position, slot),) if node.op == "where" and slot else ()
                 use = scopes[position] + side
-                scopes[arg] = commonprefix([scopes.get(arg, use), use])
+                while scopes.get(arg, use)[: len(use)] != use:
+                    use = use[:-1]
+                scopes[arg] = use
         return scopes
 
     def before_steps(self, parameters: Sequence[Vector], h: Vector) -> None:

@@ -17,7 +17,7 @@ class Untraceable(Exception):
 
 
 class Node(NamedTuple):
-    """`args` are positions of earlier nodes. `value` is a constant, or an input's or draw's place."""
+    """`args` are positions of earlier nodes. `value` is a constant, or a place in the trace."""
 
     op: str
     args: tuple[int, ...] = ()
