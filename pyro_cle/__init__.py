@@ -1,12 +1,69 @@
 """Bayesian inference for chemical Langevin equations."""
 
-from importlib.metadata import version
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from pyro_cle import models
-from pyro_cle.cle import CLE
-from pyro_cle.io.data import Data, read_data
-from pyro_cle.model.reaction import Event, Reaction
-from pyro_cle.simulation.simulator import Simulator
+if TYPE_CHECKING:
+    from pyro_cle import models, plots, plugins
+    from pyro_cle.cle import CLE
+    from pyro_cle.diagnostics import FitWarning
+    from pyro_cle.inference.network import SummaryNetwork
+    from pyro_cle.io.data import Data, read_data
+    from pyro_cle.io.results import load_result
+    from pyro_cle.model.reaction import Event, Reaction
+    from pyro_cle.pyro_bridge import PathDistribution, posterior_samples
+    from pyro_cle.refinement import refine
+    from pyro_cle.samplers import ABCSMC, ABCSMCDC
+    from pyro_cle.simulation.simulator import Simulator
 
-__version__ = version("pyro-cle")
-__all__ = ["CLE", "Data", "Event", "Reaction", "Simulator", "models", "read_data"]
+__all__ = [
+    "ABCSMC",
+    "ABCSMCDC",
+    "CLE",
+    "Data",
+    "Event",
+    "FitWarning",
+    "PathDistribution",
+    "Reaction",
+    "Simulator",
+    "SummaryNetwork",
+    "load_result",
+    "models",
+    "plots",
+    "plugins",
+    "posterior_samples",
+    "read_data",
+    "refine",
+]
+
+# Names load on first use: Pyro, xarray and matplotlib each take seconds to import.
+_HOMES = {
+    "ABCSMC": "samplers",
+    "ABCSMCDC": "samplers",
+    "CLE": "cle",
+    "Data": "io.data",
+    "Event": "model.reaction",
+    "FitWarning": "diagnostics",
+    "PathDistribution": "pyro_bridge",
+    "Reaction": "model.reaction",
+    "Simulator": "simulation.simulator",
+    "SummaryNetwork": "inference.network",
+    "load_result": "io.results",
+    "posterior_samples": "pyro_bridge",
+    "read_data": "io.data",
+    "refine": "refinement",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("pyro-cle")
+    if name in _HOMES:
+        return getattr(import_module(f"pyro_cle.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"pyro_cle.{name}")
+    raise AttributeError(f"module 'pyro_cle' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
