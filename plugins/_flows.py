@@ -12,6 +12,8 @@ from pyro_cle.model.system import combine
 _TINY = 1e-18
 _SERIES_BELOW = 0.25
 _SWITCH = 1.5
+# A ceiling of this many jump sizes cuts under 1% off the exponential's mean.
+_ROOMY = 2.5
 
 
 class Source(NamedTuple):
@@ -31,6 +33,8 @@ class SubStep(NamedTuple):
     sources: Sequence[Source]
     #: `a` without any of the increments in `sources`: what may scale the noise.
     foreseen_a: Tensor
+    #: The most that the species could reach by using up its reactants, if totals bound it.
+    ceiling: Tensor | None = None
 
 
 def root(x: Tensor) -> Tensor:
@@ -74,8 +78,9 @@ def moment_flow(sub: SubStep) -> Tensor:
         ((s.sign, root(share) * s.normal) for s, share in zip(sub.sources, shares, strict=True)), x
     )
 
-    present = x + drift > _TINY
-    mean = (x + drift).clamp(min=_TINY)
+    # The draw's shape must not depend on the increments that drive it, or its mean would.
+    foreseen = x + (sub.foreseen_a - sub.b * x) * p
+    mean = foreseen.clamp(min=_TINY)
     per_mean = 1 / mean
     psi = variance * per_mean * per_mean
     r = torch.sqrt(1 - 0.5 * psi.clamp(max=_SWITCH))
@@ -83,10 +88,25 @@ def moment_flow(sub: SubStep) -> Tensor:
     quadratic = x + (drift + 2 * torch.sqrt(r * w) * kick + w * per_mean * (kick * kick - variance))
 
     z = kick / torch.sqrt(variance.clamp(min=_TINY**2))
-    log_ratio = torch.log(4 / ((1 + psi) * torch.erfc(z * math.sqrt(0.5)).clamp(min=_TINY)))
-    exponential = 0.5 * (mean + variance * per_mean) * torch.relu(log_ratio)
-    drawn = torch.where(present & (psi > _SWITCH), exponential, torch.relu(quadratic))
-    return torch.where(x + drift <= _TINY, 0.0, drawn)
+    rare = _zero_or_jump(mean, mean + variance * per_mean, z, sub.ceiling)
+    drawn = torch.where(psi > _SWITCH, rare, torch.relu(quadratic))
+    return torch.where(foreseen <= _TINY, _flushed(x + drift), drawn)
+
+
+def _flushed(x: Tensor) -> Tensor:
+    return torch.where(x <= _TINY, 0.0, x)
+
+
+def _zero_or_jump(mean: Tensor, size: Tensor, z: Tensor, ceiling: Tensor | None) -> Tensor:
+    """Mostly zero, with the given mean and a second moment of `mean * size`."""
+    tail = (0.5 * torch.erfc(z * math.sqrt(0.5))).clamp(min=_TINY)
+    exponential = 0.5 * size * torch.relu(torch.log((2 * mean / size / tail).clamp(min=_TINY)))
+    if ceiling is None:
+        return exponential
+    # A conserved total would cut the exponential's tail off, and with it part of the mean.
+    jump = torch.maximum(torch.minimum(size, ceiling), mean)
+    two_point = torch.where(tail * jump < mean, jump, 0.0)
+    return torch.where(ceiling < _ROOMY * size, two_point, exponential)
 
 
 def lamperti_flow(sub: SubStep) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ from pyro_cle.plugins._splitting_plan import plan_for
 #: The part of the step that a sub-step covers, as fractions of it.
 Span = tuple[float, float]
 _FIRST_HALF, _SECOND_HALF, _WHOLE = (0.0, 0.5), (0.5, 1.0), (0.0, 1.0)
+# A species has half its share in mending a total when its square is this many step variances.
+_CLEARANCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,16 @@ class Sweep:
         if i in self.plan.nonlinear:
             damping = self._damping(i, own, rates, others, t, h)
             rates = [rate * damping for rate in rates]
-        return SubStep(x, h, a, b, self._sources(i, rates, span), foreseen_a)
+        return SubStep(x, h, a, b, self._sources(i, rates, span), foreseen_a, self._ceiling(i))
+
+    def _ceiling(self, i: int) -> Tensor | None:
+        if i not in self.plan.supplies:
+            return None
+        yields = (
+            reduce(torch.minimum, (ratio * self.start[k] for k, ratio in reactants))
+            for reactants in self.plan.supplies[i]
+        )
+        return self.start[i] + reduce(torch.maximum, yields)
 
     def _damping(
         self,
@@ -163,7 +174,8 @@ class Sweep:
         """A species' share in mending a total: its traffic in this step, at most its amount.
 
         The traffic is the foreseen one: a share that grew with the step's own noise would have
-        a mean. The small terms let any species that moved be moved back.
+        a mean. Within a few sd of zero the share fades, since only the species' own draw has the
+        right shape there. The small terms let any species that moved be moved back.
         """
         start, moved, own = self.start[i], self.state[i], self._foreseen[i]
         rates = self._rates(i, own, self._foreseen, self.t + 0.5 * self.h)
@@ -174,4 +186,7 @@ class Sweep:
             ),
             start,
         )
-        return torch.minimum(traffic * self.h + 1e-4 * (moved - start).abs(), moved + 1e-3 * start)
+        variance = traffic * self.h
+        nearness = (_CLEARANCE * variance / (own * own).clamp(min=1e-12)).clamp(max=100.0)
+        share = (variance + 1e-4 * (moved - start).abs()) / (1 + nearness * nearness)
+        return torch.minimum(share, moved + 1e-3 * torch.minimum(start, share))

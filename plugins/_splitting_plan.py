@@ -20,6 +20,9 @@ from pyro_cle.model.structure import independent_blocks, vanishes_with
 
 _LEAST_AMOUNT = Number(1e-9)
 
+#: Reactants' positions, each with the amount of product that one molecule of it yields.
+Supply = list[tuple[int, float]]
+
 
 class Term(NamedTuple):
     """One reaction as one species sees it."""
@@ -42,6 +45,8 @@ class Plan:
     #: Species whose terms still depend on their own amount.
     nonlinear: set[int]
     laws: list[list[Law]]
+    #: For a species that totals bound, the reactants of each reaction that produces it.
+    supplies: dict[int, list[Supply]]
 
 
 @lru_cache(maxsize=64)
@@ -67,7 +72,19 @@ def plan_for(network: Network, merge_motions: bool) -> Plan:
         i for i, own in terms.items() if any(network.species[i] in names_in(t.law) for t in own)
     }
     laws = conservation_laws(network.stoichiometry)
-    return Plan(independent_blocks(network), terms, sharing, nonlinear, laws)
+    return Plan(independent_blocks(network), terms, sharing, nonlinear, laws, _supplies(network, laws))
+
+
+def _supplies(network: Network, laws: list[list[Law]]) -> dict[int, list[Supply]]:
+    found = {
+        i: [
+            [(k, -changes[i] / used) for k, used in enumerate(changes) if used < 0]
+            for changes in network.stoichiometry
+            if changes[i] > 0
+        ]
+        for i in {i for group in laws for law in group for i in law}
+    }
+    return {i: supplies for i, supplies in found.items() if supplies and all(supplies)}
 
 
 def _per_molecule(law: Expression, name: str, consumed: bool) -> Expression | None:

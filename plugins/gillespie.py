@@ -44,9 +44,10 @@ class Gillespie:
         wait = -torch.log(noise.uniform()) / total
         target = noise.uniform() * total
         happens = wait < horizon
-        passed = [torch.where(happens & (target >= bound), 1.0, 0.0) for bound in bounds]
-        stairs = [torch.where(happens, 1.0, 0.0), *passed, 0.0]
-        changes = system.changes([above - below for above, below in pairwise(stairs)])  # type: ignore[operator]
+        passed = [happens, *(happens & (target >= bound) for bound in bounds)]
+        zero, one = torch.zeros_like(t), torch.ones_like(t)
+        stairs = [*(torch.where(flag, one, zero) for flag in passed), zero]
+        changes = system.changes([above - below for above, below in pairwise(stairs)])
         # Adding 0 * total hands a NaN or infinite propensity on, to be flagged.
         taken = torch.where(happens, wait, horizon) + 0 * total
         return [x + dx for x, dx in zip(state, changes, strict=True)], taken

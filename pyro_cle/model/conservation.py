@@ -72,6 +72,8 @@ def restore_totals(
         independent = remaining > 1e-10 * length + _TINY
         inverse_length = torch.where(independent, 1 / torch.where(independent, remaining, 1.0), 0.0)
         basis.append((direction, inverse_length))
+    # Twice, since a stiff step's excess can be so large that its rounding matters.
+    for direction, inverse_length in basis * 2:
         excess = combine(((1, value * shift[i]) for i, value in direction.items()), like)
         for i, value in direction.items():
             shift[i] = shift[i] - (weights[i] * inverse_length) * value * excess

@@ -38,7 +38,7 @@ class Engine:
             raise ValueError(f"driver must be one of {get_args(Driver)}, not {driver!r}.")
         if isinstance(integrator, str):
             integrator = registry.find("integrators", integrator)()
-        if isinstance(integrator, type) or not (hasattr(integrator, "step") or leaps(integrator)):  # type: ignore[arg-type]
+        if isinstance(integrator, type) or not (hasattr(integrator, "step") or leaps(integrator)):
             raise TypeError(
                 f"{integrator!r} is no integrator. Give a name, or an instance such as Strang()."
             )

@@ -71,7 +71,7 @@ def check_times(times: Any) -> list[float]:
 
 
 def check_step(step: float | None) -> None:
-    if step is not None and not step > 0:
+    if step is not None and (isinstance(step, str) or not step > 0):
         raise ValueError(f"step must be a positive number or None, not {step!r}.")
 
 

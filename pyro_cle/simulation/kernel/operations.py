@@ -53,8 +53,8 @@ ON_NUMBERS: Table = {
     "square": (1, lambda x: x * x),
     "sign": (1, lambda x: (x > 0).select(x.like(1), (x < 0).select(x.like(-1), x))),
     "relu": (1, lambda x: x.at_least(0)),
-    "maximum": (2, Vector.at_least),
-    "minimum": (2, Vector.at_most),
+    "maximum": (2, lambda x, y: y.compare("!=", y).select(y, x.at_least(y))),
+    "minimum": (2, lambda x, y: y.compare("!=", y).select(y, x.at_most(y))),
     "clone": (1, lambda x: x),
 }
 
