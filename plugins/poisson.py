@@ -1,0 +1,42 @@
+"""Poisson counts."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from pyro_cle.hookspecs import hookimpl
+from pyro_cle.plugins._counts import draw_poisson, is_count, log_poisson, refuse_non_counts
+from pyro_cle.plugins._noise_settings import columns_of
+
+
+class Poisson:
+    """Counts `(..., column)` whose mean and variance are the signal. A negative one counts as 0.
+
+    Args:
+        observed: One species or expression a column, such as `"reported * I + background"`.
+    """
+
+    parameters = ()
+
+    def __init__(self, observed: str | Sequence[str]) -> None:
+        self.observed = columns_of(observed)
+
+    def sample(
+        self, signal: Tensor, parameters: Mapping[str, Tensor], generator: torch.Generator
+    ) -> Tensor:
+        return draw_poisson(signal.relu(), generator)
+
+    def log_prob(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        terms = log_poisson(data.double(), signal.relu().double())
+        return torch.where(is_count(data), terms.to(signal.dtype), -math.inf)
+
+    def check_data(self, data: Tensor) -> None:
+        """Refuse data `(..., column)` that hold a negative or fractional value."""
+        refuse_non_counts(data, self.observed, "Poisson")
+
+
+@hookimpl
+def pyro_cle_observation_models() -> dict[str, type]:
+    return {"poisson": Poisson}

@@ -61,6 +61,10 @@ class ObservationModel(Protocol):
     A model with a density also has `log_prob(data, signal, parameters)`. It returns one term a
     column, in the shape of `signal`, and the terms of a row sum to its log density. The terms
     of missing (NaN) data are ignored. Settings that are out of range give NaN in both methods.
+
+    A model that can never give some values, such as a fractional count, may have
+    `check_data(data)`. It is called before a fit with the measurements `(series, time, column)`,
+    NaN where missing, and raises a `ValueError` that names the value and the remedy.
     """
 
     @property
