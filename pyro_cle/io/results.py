@@ -1,11 +1,8 @@
-"""Results as arviz data, and their files."""
+"""From weighted particles to arviz data, and back."""
 
 import json
-import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,13 +10,23 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from pyro_cle.files import write_atomically
 from pyro_cle.inference.priors import Prior
 from pyro_cle.inference.weights import Particles, systematic_resample
+from pyro_cle.io.result_file import FORMAT_VERSION, load_result, save_result, wrap
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
-FORMAT_VERSION = 1
+__all__ = [
+    "FORMAT_VERSION",
+    "build_result",
+    "load_result",
+    "named_values",
+    "particles_of",
+    "save_result",
+    "variable_name",
+    "wrap",
+]
+
 _DIMENSIONS = ("chain", "draw", "series", "time")
 
 
@@ -147,40 +154,3 @@ def particles_of(idata: Any, names: Sequence[str]) -> Particles:
     points = torch.tensor(group["value"].values).flatten(0, 1)
     weights = torch.tensor(group["weight"].values).flatten()
     return Particles(points[:, [stored.index(name) for name in names]], weights / weights.sum())
-
-
-def wrap(groups: Mapping[str, xr.Dataset], attributes: Mapping[str, Any]) -> Any:
-    """`InferenceData` under arviz 0.x, a `DataTree` from 1.0 on."""
-    groups = {**groups, "posterior": groups["posterior"].assign_attrs(attributes)}
-    if version("arviz").startswith("0."):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-            warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
-            import arviz
-
-            return arviz.InferenceData(attrs=dict(attributes), **groups)
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
-
-
-def save_result(idata: Any, path: str | os.PathLike[str]) -> None:
-    with write_atomically(Path(path)) as draft:
-        idata.to_netcdf(str(draft), engine="h5netcdf")
-
-
-def load_result(path: str | os.PathLike[str]) -> Any:
-    """The arviz data in a result file, whole and in memory, whichever arviz wrote it."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"There is no file {path}. A fit writes posterior.nc.")
-    try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-        attributes = dict(groups["posterior"].attrs)
-        found = int(attributes["format_version"])
-    except (OSError, KeyError, ValueError) as error:
-        raise ValueError(f"{path} is damaged, or is not a pyro_cle result ({error!r}).") from error
-    if found > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {found}, and this pyro_cle reads up to {FORMAT_VERSION}. "
-            "Upgrade pyro_cle."
-        )
-    return wrap(groups, attributes)
