@@ -1,0 +1,123 @@
+"""The `pyro-cle` command. Heavy imports wait until the quick checks have passed."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pyro_cle
+from pyro_cle import cli_fit, cli_simulate
+from pyro_cle.io.problem_file import ProblemFile, read_problem_file
+from pyro_cle.io.result_folder import check_writable
+
+_EXAMPLES = Path(__file__).with_name("examples")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            arguments.run(arguments)
+            sys.stdout.flush()
+    except KeyboardInterrupt as interruption:
+        _complain("interrupted", str(interruption) or "Stopped before the end.")
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python's last flush must not fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, ImportError, RuntimeError, MemoryError) as error:
+        if os.environ.get("PYRO_CLE_TRACEBACK"):
+            raise
+        names_file = isinstance(error, OSError) and error.filename is not None
+        text = f"{error.filename}: {error.strerror}." if names_file else str(error)  # type: ignore[union-attr]
+        _complain("error", text or type(error).__name__)
+        return 1
+    return 0
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"pyro-cle: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _complain("warning", message)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation in a user's script would break as soon as a similar option is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        _complain("error", f"{message}. See {self.prog} --help.")
+        self.exit(2)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="pyro-cle", description=pyro_cle.__doc__)
+    parser.add_argument("--version", action="version", version=f"pyro-cle {pyro_cle.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    examples = sorted(path.stem for path in _EXAMPLES.glob("*.toml"))
+
+    def command(name: str, run: Callable[..., None], purpose: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        added.set_defaults(run=run)
+        return added
+
+    for name, module, purpose in (
+        ("fit", cli_fit, "fit a model to data, and write the posterior, a summary and plots"),
+        ("simulate", cli_simulate, "simulate a problem's model, and write a table of paths"),
+    ):
+        added = command(name, lambda a, run=module.run: run(_problem_file(a), a), purpose)
+        source = added.add_mutually_exclusive_group(required=True)
+        source.add_argument("problem", nargs="?", metavar="PROBLEM.toml", help="a problem file")
+        source.add_argument("--example", choices=examples, metavar="NAME", help=", ".join(examples))
+        added.add_argument("--seed", type=_seed, help="makes the run repeatable")
+        module.add_arguments(added)
+
+    example = command("example", _write_example, "write out an example problem to edit")
+    example.add_argument("name", choices=examples, metavar="NAME", help=", ".join(examples))
+    example.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder")
+    example.add_argument("--overwrite", action="store_true", help="replace files of the same name")
+    command("plugins", _list_plugins, "list the integrators and observation models")
+    return parser
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**63:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2^63 - 1")
+    return int(text)
+
+
+def _problem_file(arguments: argparse.Namespace) -> ProblemFile:
+    is_example = arguments.example is not None
+    return read_problem_file(
+        _EXAMPLES / f"{arguments.example}.toml" if is_example else arguments.problem
+    )
+
+
+def _write_example(arguments: argparse.Namespace) -> None:
+    problem, data = (arguments.out / f"{arguments.name}.{kind}" for kind in ("toml", "csv"))
+    for target in (problem, data):
+        if target.exists() and not arguments.overwrite:
+            raise ValueError(f"{target} exists. Add --overwrite, or choose another --out.")
+    check_writable(arguments.out)
+    for target in (problem, data):
+        target.write_bytes((_EXAMPLES / target.name).read_bytes())
+    print(f"Wrote {problem} and {data}. Next: pyro-cle fit {problem} --out DIR")
+
+
+def _list_plugins(_: argparse.Namespace) -> None:
+    from pyro_cle import registry
+
+    kinds: tuple[registry.Kind, ...] = ("integrators", "observation_models")
+    for kind in kinds:
+        print(f"{kind.replace('_', ' ').capitalize()}:")
+        for name, entry in registry.available(kind).items():
+            print(f"  {name:<23} {entry.source}")

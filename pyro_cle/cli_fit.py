@@ -1,0 +1,174 @@
+"""`pyro-cle fit`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pyro_cle.diagnostics import FitWarning
+from pyro_cle.files import write_atomically
+from pyro_cle.io.problem_file import ProblemFile
+from pyro_cle.io.result_folder import PLOTS, ResultFolder
+
+if TYPE_CHECKING:
+    from pyro_cle.problem import Problem
+
+_CONNECT_SECONDS = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    earlier = parser.add_mutually_exclusive_group()
+    earlier.add_argument("--resume", action="store_true", help="continue the fit in DIR")
+    earlier.add_argument("--overwrite", action="store_true", help="replace the fit in DIR")
+    add("--refine", action="store_true", help="go on to the exact posterior, by particle filter")
+    add("--scheduler", metavar="ADDRESS", help="simulate on the Dask cluster at this address")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
+    folder = ResultFolder(arguments.out.expanduser())
+    if arguments.resume:
+        folder.check_resumable(arguments.refine)
+    elif not arguments.overwrite:
+        folder.check_free()
+    problem = _checked_problem(file, arguments.refine)
+    with folder.claimed():
+        with _dask_client(arguments.scheduler) as client:
+            abc = _fit(problem, folder, client, arguments)
+        result = abc
+        try:
+            if str(abc.attrs["stop_reason"]).startswith("interrupted"):
+                raise KeyboardInterrupt
+            if arguments.refine:
+                result = _refine(problem, folder, abc)
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(
+                f"{folder.path} holds the last finished ABC round. Continue with --resume."
+            ) from None
+        finally:
+            _report(result, abc, folder, arguments.quiet)
+
+
+def _checked_problem(file: ProblemFile, refine: bool) -> Problem:
+    from pyro_cle.problem import Problem
+
+    problem = Problem(file)
+    experiment, _ = problem.simulator._bind(problem.data.values)
+    problem.check_device()
+    if refine and not experiment.has_density:
+        assert file.observation is not None
+        raise ValueError(
+            f"--refine needs an observation model with a density, and {file.observation.name} has "
+            "none. Leave out --refine, or choose one with noise."
+        )
+    return problem
+
+
+@contextmanager
+def _dask_client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    if not address.strip():
+        raise ValueError("--scheduler is empty. Give an address, such as tcp://host:8786.")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError('--scheduler needs Dask. Run: pip install "pyro-cle[dask]"') from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"No Dask scheduler answers at {address} ({error}).") from error
+    with client:
+        yield client
+
+
+@contextmanager
+def _fit_warnings_held() -> Iterator[None]:
+    """The result keeps them, and they are printed below the table, where they are seen."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        yield
+
+
+def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argparse.Namespace) -> Any:
+    from pyro_cle.io.result_file import label_series, save_result
+    from pyro_cle.samplers import ABCSMC, ABCSMCDC
+
+    file = problem.file
+    sampler = {"abc_smc_dc": ABCSMCDC, "abc_smc": ABCSMC}[file.sampler](
+        problem.simulator,
+        problem.prior,
+        show_progress_bars=not arguments.quiet,
+        client=client,
+        **file.sampler_options,
+    )
+    options = dict(file.run_options)
+    if arguments.seed is not None:
+        options["seed"] = arguments.seed
+    elif arguments.resume:
+        # The checkpoint's seed may have come from --seed, in place of the file's.
+        options.pop("seed", None)
+    if arguments.overwrite:
+        folder.checkpoint.unlink(missing_ok=True)
+    with _fit_warnings_held():
+        result = sampler(
+            problem.data.values, checkpoint=folder.checkpoint, resume=arguments.resume, **options
+        )
+    result = label_series(result, problem.data.series)
+    save_result(result, folder.posterior)
+    for stale in folder.companions:
+        stale.unlink(missing_ok=True)
+    return result
+
+
+def _refine(problem: Problem, folder: ResultFolder, abc: Any) -> Any:
+    from pyro_cle.io.result_file import label_series, save_result
+    from pyro_cle.refinement import refine
+
+    data, seed = problem.data, int(abc.attrs["seed"])
+    with _fit_warnings_held():
+        result = refine(problem.simulator, problem.prior, data.values, abc, seed=seed)
+    result = label_series(result, data.series)
+    save_result(abc, folder.abc)
+    save_result(result, folder.posterior)
+    return result
+
+
+def _report(result: Any, abc: Any, folder: ResultFolder, quiet: bool) -> None:
+    from pyro_cle import plots
+    from pyro_cle.io.summary import format_summary, save_summary, summarize
+
+    table = summarize(result)
+    save_summary(table, folder.summary)
+    for name in PLOTS:
+        figure = getattr(plots, f"plot_{name}")(abc if name == "progress" else result)
+        with write_atomically(folder.plot(name)) as draft:
+            figure.savefig(draft, format="png", dpi=130)
+    if not quiet:
+        print(format_summary(table), "", *_closing_lines(result, abc, folder), sep="\n", flush=True)
+    stages = {"": abc} if result is abc else {"Before refining: ": abc, "": result}
+    for prefix, stage in stages.items():
+        for message in json.loads(stage.attrs.get("warnings", "[]")):
+            warnings.warn(prefix + message, FitWarning, stacklevel=1)
+
+
+def _closing_lines(result: Any, abc: Any, folder: ResultFolder) -> Iterator[str]:
+    facts = abc.attrs
+    yield f"Stopped: {facts['stop_reason']}"
+    yield (
+        f"{facts['sampler']}, seed {facts['seed']}: {facts['num_simulations']:,} simulations, "
+        f"of which {facts['num_failed']:,} failed"
+    )
+    if result is not abc:
+        evidence, error = result.attrs["log_evidence"], result.attrs["log_evidence_error"]
+        yield f"Refined: log evidence {evidence:.2f} +/- {error:.2f}"
+    written = [file.name for file in (folder.posterior, *folder.companions) if file.exists()]
+    yield f"Wrote to {folder.path}: {', '.join(written)}"

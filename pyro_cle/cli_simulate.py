@@ -1,0 +1,190 @@
+"""`pyro-cle simulate`."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pyro_cle.io.csv_file import save_rows, write_rows
+from pyro_cle.io.problem_file import PluginChoice, ProblemFile
+from pyro_cle.io.result_folder import check_writable
+from pyro_cle.io.toml_table import as_number
+from pyro_cle.model.expression import unknown_name
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from pyro_cle.problem import Problem
+
+MAX_TIMES = 1_000_000
+MAX_VALUES = 100_000_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--times", type=_times, help="1,2,5 or START:STOP:SPACING (default: the data's)")
+    add("--num-paths", type=_count, default=1, metavar="N", help="for each condition (default: 1)")
+    add(
+        "--set",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a parameter, initial amount or noise setting; may be repeated",
+    )
+    add("--observed", action="store_true", help="write noisy measurements, in place of species")
+    add("--integrator", metavar="NAME", help="in place of the problem's")
+    add("--step", type=_positive, help="in place of the problem's")
+    add("--out", type=Path, metavar="FILE", help="a CSV file (default: standard output)")
+    add("--overwrite", action="store_true", help="replace FILE")
+
+
+def _times(text: str) -> list[float]:
+    is_range = ":" in text
+    parts = text.split(":" if is_range else ",")
+    if None in map(as_number, parts) or (is_range and len(parts) != 3):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 1,2,5 or 0:10:0.5")
+    if not is_range:
+        return [float(part) for part in parts]
+    # In decimal, so that 0:0.3:0.1 ends on 0.3.
+    start, stop, spacing = map(Decimal, parts)
+    if spacing <= 0 or not 0 <= stop - start < MAX_TIMES * spacing:
+        raise argparse.ArgumentTypeError(f"{text!r} must rise, in at most {MAX_TIMES:,} times")
+    return [float(start + n * spacing) for n in range(int((stop - start) / spacing) + 1)]
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 on")
+    return int(text)
+
+
+def _positive(text: str) -> float:
+    if (number := as_number(text)) is None or number <= 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return number
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    if (number := as_number(value)) is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like k=0.5")
+    return name.strip(), number
+
+
+def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
+    out = arguments.out and arguments.out.expanduser()
+    _check_output(out, arguments.overwrite)
+    if arguments.times is None and file.data_file is None:
+        raise ValueError(f"{file.path} has no [data] to take times from. Give --times.")
+    if arguments.integrator is not None:
+        file = dataclasses.replace(file, integrator=PluginChoice(arguments.integrator, {}))
+    file = dataclasses.replace(file, step=arguments.step or file.step)
+
+    from pyro_cle.problem import Problem
+    from pyro_cle.simulation.streams import derive_seed, resolve_seed
+
+    problem = Problem(file)
+    times = arguments.times or problem.data.times.tolist()
+    columns = list(problem.observed) if arguments.observed else problem.model.species_names
+    conditions = _conditions(problem, dict(arguments.set))
+    if len(conditions) * arguments.num_paths * len(times) * len(columns) > MAX_VALUES:
+        raise ValueError(f"That is over {MAX_VALUES:,} values. Ask for fewer paths or times.")
+    simulate = _measurements if arguments.observed else _amounts
+    seed = resolve_seed(arguments.seed)
+    paths = {
+        label: simulate(
+            problem, times, values, arguments.num_paths, derive_seed(seed, label) if label else seed
+        )
+        for label, values in conditions.items()
+    }
+    rows = _rows(paths, times, columns)
+    if out is None:
+        write_rows(sys.stdout, rows)
+    else:
+        save_rows(out, rows)
+
+
+def _check_output(out: Path | None, overwrite: bool) -> None:
+    if out is None:
+        return
+    if out.exists() and not out.is_file():
+        raise ValueError(f"{out} is no ordinary file. Give --out a name such as paths.csv.")
+    if out.exists() and not overwrite:
+        raise ValueError(f"{out} exists. Add --overwrite, or choose another --out.")
+    check_writable(out.parent)
+
+
+def _conditions(problem: Problem, chosen: Mapping[str, float]) -> dict[str, dict[str, float]]:
+    """The numbers that differ from the model's, by condition; `""` labels the only one."""
+    file, own = problem.file, problem.numbers()
+    entries = [entry for condition in file.conditions.values() for entry in condition.items()]
+    standing_in = sorted({value for _, value in entries if isinstance(value, str)})
+    settable = list(own)
+    # Only then is the observation built, which may need data that do not exist yet.
+    if file.observation and {*chosen, *dict(entries)} - {*own, *standing_in}:
+        settable += problem.measuring_names
+    for name in chosen:
+        if name not in (*settable, *standing_in):
+            raise unknown_name(name, [*settable, *standing_in], "--set")
+    for name, _ in entries:
+        if name not in settable:
+            raise unknown_name(name, settable, f"the conditions of {file.path}")
+    numbers = own | dict(chosen)
+    _require(standing_in, numbers)
+    shared = {name: value for name, value in chosen.items() if name in settable}
+    return {
+        label: shared
+        | {k: numbers[v] if isinstance(v, str) else v for k, v in problem.condition(label).items()}
+        for label in file.conditions or [""]
+    }
+
+
+def _require(names: Sequence[str], numbers: Mapping[str, float]) -> None:
+    for name in names:
+        if name not in numbers:
+            raise ValueError(f"{name} has no value to simulate with. Add --set {name}=VALUE.")
+
+
+def _amounts(
+    problem: Problem, times: list[float], values: Mapping[str, float], num_paths: int, seed: int
+) -> Tensor:
+    model = problem.model
+    own = [*model.parameter_names, *model.species_names]
+    return model.simulate(
+        times,
+        {name: value for name, value in values.items() if name in own},
+        num_paths=num_paths,
+        integrator=problem.integrator,
+        step=problem.file.step,
+        seed=seed,
+    )
+
+
+def _measurements(
+    problem: Problem, times: list[float], values: Mapping[str, float], num_paths: int, seed: int
+) -> Tensor:
+    import torch
+
+    _require(problem.measuring_names, values)
+    # A simulator needs an unknown. An initial amount serves, as no event's time depends on one.
+    first = problem.model.species_names[0]
+    theta = torch.full((num_paths, 1), problem.numbers(values)[first], dtype=torch.float64)
+    return problem.simulator_for(times, [first], [values])(theta, seed)[:, 0]
+
+
+def _rows(
+    paths: Mapping[str, Tensor], times: Sequence[float], columns: Sequence[str]
+) -> Iterator[list[Any]]:
+    has_conditions = list(paths) != [""]
+    has_replicates = any(len(block) > 1 for block in paths.values())
+    yield [*["condition"] * has_conditions, *["replicate"] * has_replicates, "time", *columns]
+    for label, block in paths.items():
+        for number, path in enumerate(block.numpy(), 1):
+            for time, values in zip(times, path, strict=True):
+                yield [*[label] * has_conditions, *[number] * has_replicates, time, *values]
