@@ -10,6 +10,8 @@ from pyro_cle.plugins._noise_settings import normal_like, refuse_data
 
 # torch.poisson overflows from 4e9 on a GPU. Here the law is normal to a skewness of 3e-5.
 _NORMAL_FROM = 1e9
+# Up to this count, the usual three terms of the log probability lose less than 1e-7.
+_CANCELS_FROM = 1e7
 # Where each series is more accurate than its closed form, in float64.
 _STIRLING_FROM = 100.0
 _TAYLOR_WITHIN = 1e-3
@@ -45,7 +47,10 @@ def log_poisson_peak(count: Tensor) -> Tensor:
 
 
 def log_poisson(count: Tensor, mean: Tensor) -> Tensor:
-    """The peak less the fall from it, since the usual three terms cancel. In float64."""
+    """The log probability of `count`, whole or not. In float64."""
+    if not (count > _CANCELS_FROM).any():
+        return torch.xlogy(count, mean) - mean - torch.lgamma(count + 1)
+    # The peak less the fall from it: slower, but nothing large cancels.
     gap = mean - count
     relative = gap / count
     near = gap * relative * (1 / 2 - relative * (1 / 3 - relative / 4))

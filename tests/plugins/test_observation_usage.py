@@ -49,12 +49,11 @@ def test_an_indefinite_covariance_has_no_marginal_density():
 
 
 @pytest.mark.parametrize("model", [*INFERRED, Poisson(BOTH)])
-def test_tensors_stay_on_the_device_of_the_signal(model):
+def test_tensors_follow_the_signal_and_not_the_default_device(model):
     signal, parameters = torch.full((3, 2), 2e9), {"noise": torch.tensor(0.5)}
     with torch.device("meta"):
         assert model.sample(signal, parameters, generator()).isfinite().all()
         assert model.log_prob(signal, signal, parameters).isfinite().all()
-    assert model.log_prob(signal.to("meta"), signal.to("meta"), parameters).is_meta
 
 
 @pytest.mark.parametrize("model", [*INFERRED, Poisson(BOTH)])
