@@ -11,6 +11,8 @@ from pyro_cle.model.system import combine
 
 _TINY = 1e-18
 _SERIES_BELOW = 0.25
+# Enough to explode, but finite, so that an extinct or bounded species does not turn NaN.
+_MOST_GROWTH = 80.0
 _SWITCH = 1.5
 # A ceiling of this many jump sizes cuts under 1% off the exponential's mean.
 _ROOMY = 2.5
@@ -50,7 +52,7 @@ def _relaxation(b: Tensor, h: Tensor) -> Tensor:
     for k in range(6, 0, -1):
         series = 1 / math.factorial(k) - z * series
     away = torch.where(small, 1.0, z)
-    return h * torch.where(small, series, -torch.expm1(-away) / away)
+    return h * torch.where(small, series, -torch.expm1((-away).clamp(max=_MOST_GROWTH)) / away)
 
 
 def mean_flow(sub: SubStep) -> Tensor:

@@ -65,12 +65,20 @@ class Sweep:
         self.halved_motions = {term.motion for i in halved for term in self.plan.terms[i]}
         for block, span in schedule:
             for i in block:
-                self.state[i] = self.flow(self._sub_step(i, span))
+                self.state[i] = self._reined_in(i, self.flow(self._sub_step(i, span)))
         for laws in self.plan.laws:
             weights = {i: self._freedom(i) for i in sorted({i for law in laws for i in law})}
             for i, amount in restore_totals(laws, self.start, self.state, weights).items():
                 self.state[i] = amount
         return self.state
+
+    def _reined_in(self, i: int, amount: Tensor) -> Tensor:
+        """Cut a stiff step's overshoot of a total, with room to spare for ordinary noise."""
+        for law in self.plan.bounds:
+            if i in law:
+                total = combine(((value, self.start[k]) for k, value in law.items()), amount)
+                amount = torch.minimum(amount, total * (2 / law[i]) + 10)
+        return amount
 
     def _rates(self, i: int, own: Tensor, others: Sequence[Tensor], t: Tensor) -> list[Tensor]:
         state = [*others[:i], own, *others[i + 1 :]]

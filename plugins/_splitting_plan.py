@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from pyro_cle.model.conservation import Law, conservation_laws
+from pyro_cle.model.conservation import Law, bounding_laws, conservation_laws
 from pyro_cle.model.expression import (
     Call,
     Expression,
@@ -45,6 +45,7 @@ class Plan:
     #: Species whose terms still depend on their own amount.
     nonlinear: set[int]
     laws: list[list[Law]]
+    bounds: list[Law]
     #: For a species that totals bound, the reactants of each reaction that produces it.
     supplies: dict[int, list[Supply]]
 
@@ -72,7 +73,9 @@ def plan_for(network: Network, merge_motions: bool) -> Plan:
         i for i, own in terms.items() if any(network.species[i] in names_in(t.law) for t in own)
     }
     laws = conservation_laws(network.stoichiometry)
-    return Plan(independent_blocks(network), terms, sharing, nonlinear, laws, _supplies(network, laws))
+    bounds = [law for group in laws for law in bounding_laws(network.stoichiometry, group)]
+    blocks = independent_blocks(network)
+    return Plan(blocks, terms, sharing, nonlinear, laws, bounds, _supplies(network, laws))
 
 
 def _supplies(network: Network, laws: list[list[Law]]) -> dict[int, list[Supply]]:

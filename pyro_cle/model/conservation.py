@@ -37,6 +37,26 @@ def conservation_laws(stoichiometry: Sequence[Sequence[float]]) -> list[list[Law
     return groups
 
 
+def bounding_laws(stoichiometry: Sequence[Sequence[float]], group: Sequence[Law]) -> list[Law]:
+    """Totals of `group` with no negative coefficient: one at least for each bounded species."""
+    if all(value > 0 for law in group for value in law.values()):
+        return list(group)
+    from scipy.optimize import linprog
+
+    members = sorted({i for law in group for i in law})
+    changes = [[row[i] for i in members] for row in stoichiometry]
+    found: list[Law] = []
+    for wanted in members:
+        if not any(wanted in law for law in found):
+            bounds = [(float(i == wanted), None) for i in members]
+            best = linprog([1] * len(members), A_eq=changes, b_eq=[0] * len(changes), bounds=bounds)
+            if best.success:
+                found.append(
+                    {i: float(y) for i, y in zip(members, best.x, strict=True) if y > 1e-9}
+                )
+    return found
+
+
 def _eliminate(
     row: dict[int, Fraction], pivot: int, unit_row: dict[int, Fraction]
 ) -> dict[int, Fraction]:
