@@ -1,6 +1,7 @@
 """The `pyro-cle` command. Heavy imports wait until the quick checks have passed."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -19,6 +20,9 @@ _EXAMPLES = Path(__file__).with_name("examples")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot show must not cost the whole table.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

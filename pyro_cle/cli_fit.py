@@ -47,7 +47,7 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
             if str(abc.attrs["stop_reason"]).startswith("interrupted"):
                 raise KeyboardInterrupt
             if arguments.refine:
-                result = _refine(problem, folder, abc)
+                result = _refine(problem, folder, abc, arguments.quiet)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(
                 f"{folder.path} holds the last finished ABC round. Continue with --resume."
@@ -129,13 +129,15 @@ def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argpars
     return result
 
 
-def _refine(problem: Problem, folder: ResultFolder, abc: Any) -> Any:
+def _refine(problem: Problem, folder: ResultFolder, abc: Any, quiet: bool) -> Any:
     from pyro_cle.io.result_file import label_series, save_result
     from pyro_cle.refinement import refine
 
     data, seed = problem.data, int(abc.attrs["seed"])
     with _fit_warnings_held():
-        result = refine(problem.simulator, problem.prior, data.values, abc, seed=seed)
+        result = refine(
+            problem.simulator, problem.prior, data.values, abc, seed, progress=not quiet
+        )
     result = label_series(result, data.series)
     save_result(abc, folder.abc)
     save_result(result, folder.posterior)
@@ -148,19 +150,22 @@ def _report(result: Any, abc: Any, folder: ResultFolder, quiet: bool) -> None:
 
     table = summarize(result)
     save_summary(table, folder.summary)
+    if not quiet:
+        print(format_summary(table), "", *_facts(result, abc), sep="\n", flush=True)
+    stages = {"": abc} if result is abc else {"Before refining: ": abc, "": result}
+    for prefix, stage in stages.items():
+        for message in json.loads(stage.attrs.get("warnings", "[]")):
+            warnings.warn(prefix + message, FitWarning, stacklevel=1)
     for name in PLOTS:
         figure = getattr(plots, f"plot_{name}")(abc if name == "progress" else result)
         with write_atomically(folder.plot(name)) as draft:
             figure.savefig(draft, format="png", dpi=130)
     if not quiet:
-        print(format_summary(table), "", *_closing_lines(result, abc, folder), sep="\n", flush=True)
-    stages = {"": abc} if result is abc else {"Before refining: ": abc, "": result}
-    for prefix, stage in stages.items():
-        for message in json.loads(stage.attrs.get("warnings", "[]")):
-            warnings.warn(prefix + message, FitWarning, stacklevel=1)
+        written = [file.name for file in (folder.posterior, *folder.companions) if file.exists()]
+        print(f"Wrote to {folder.path}: {', '.join(written)}")
 
 
-def _closing_lines(result: Any, abc: Any, folder: ResultFolder) -> Iterator[str]:
+def _facts(result: Any, abc: Any) -> Iterator[str]:
     facts = abc.attrs
     yield f"Stopped: {facts['stop_reason']}"
     yield (
@@ -170,5 +175,3 @@ def _closing_lines(result: Any, abc: Any, folder: ResultFolder) -> Iterator[str]
     if result is not abc:
         evidence, error = result.attrs["log_evidence"], result.attrs["log_evidence_error"]
         yield f"Refined: log evidence {evidence:.2f} +/- {error:.2f}"
-    written = [file.name for file in (folder.posterior, *folder.companions) if file.exists()]
-    yield f"Wrote to {folder.path}: {', '.join(written)}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import io
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
@@ -104,10 +105,12 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
         for label, values in conditions.items()
     }
     rows = _rows(paths, times, columns)
-    if out is None:
-        write_rows(sys.stdout, rows)
-    else:
+    if out is not None:
         save_rows(out, rows)
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    write_rows(sys.stdout, rows)
 
 
 def _check_output(out: Path | None, overwrite: bool) -> None:

@@ -139,7 +139,8 @@ def _model(table: Table, folder: Path) -> ModelSection:
 
 def _reaction(table: Table) -> Reaction:
     table.allow_only(("equation", "rate", "propensity", "name"))
-    equation, name = table.text("equation"), table.text("name") if "name" in table else None
+    equation = table.text("equation")
+    name = table.text("name") if table.entries.get("name") else None
     laws = [table.number_or_text(key) if key in table else None for key in ("rate", "propensity")]
     with blaming(table.place):
         return Reaction(equation, *laws, name=name)

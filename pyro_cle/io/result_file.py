@@ -16,15 +16,15 @@ FORMAT_VERSION = 1
 
 def wrap(groups: Mapping[str, xr.Dataset], attributes: Mapping[str, Any]) -> Any:
     """`InferenceData` under arviz 0.x, a `DataTree` from 1.0 on."""
-    groups = {**groups, "posterior": groups["posterior"].assign_attrs(attributes)}
+    stamped: dict[str, Any] = {**groups, "posterior": groups["posterior"].assign_attrs(attributes)}
     if version("arviz").startswith("0."):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
             warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
             import arviz
 
-            return arviz.InferenceData(attrs=dict(attributes), **groups)
-    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+            return arviz.InferenceData(attrs=dict(attributes), **stamped)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **stamped})
 
 
 def group_of(idata: Any, name: str) -> xr.Dataset:
