@@ -69,6 +69,29 @@ def large_count_moments(model, times, weights=None):
     return _moments(solved[:, :n], solved[:, n:].reshape(-1, n, n), weights)
 
 
+def langevin_moments(model, times, weights=None, degree=12):
+    """The same for the Langevin equation of two species, with propensities linear in each.
+
+    Its generator acts on polynomials in the distance from the start, cut off at `degree`.
+    That converges over short times, and away from zero.
+    """
+    start, size = _start(model), degree + 1
+    identity = np.eye(size)
+    (u, v), (du, dv) = (
+        (np.kron(operator, identity), np.kron(identity, operator))
+        for operator in (np.eye(size, k=-1), np.diag(np.arange(1.0, size), 1))
+    )
+    corners = _rates(model, start + np.array([[0, 0], [1, 0], [0, 1], [1, 1]])).T
+    generator, one = 0, np.eye(size * size)
+    for change, (a00, a10, a01, a11) in zip(model._network.stoichiometry, corners, strict=True):
+        rate = a00 * (one - u) @ (one - v) + a10 * u @ (one - v) + a01 * (one - u) @ v + a11 * u @ v
+        along = change[0] * du + change[1] * dv
+        generator += rate @ (along + along @ along / 2)
+    raw = np.array([expm(generator * t)[0].reshape(size, size) for t in times])
+    shift, second = raw[:, [1, 0], [0, 1]], raw[:, [[2, 1], [1, 0]], [[0, 1], [1, 2]]]
+    return _moments(start + shift, second - shift[:, :, None] * shift[:, None], weights)
+
+
 def master_equation(model, times, largest=np.inf):
     """The jump process's states `(state, species)` and their probabilities `(time, state)`.
 
@@ -98,9 +121,9 @@ def master_equation(model, times, largest=np.inf):
     return np.array(list(position)), np.array(solved[1:])
 
 
-def jump_moments(model, times, weights=None, largest=np.inf):
+def jump_moments(model, times, weights=None):
     """Means and sds `(time, species)` from the master equation."""
-    states, probabilities = master_equation(model, times, largest)
+    states, probabilities = master_equation(model, times)
     states = states if weights is None else states @ np.transpose(weights)
     mean = probabilities @ states
     return mean, np.sqrt((probabilities @ states**2 - mean**2).clip(min=0))
