@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -89,7 +90,7 @@ def _erfc_series(degree: int) -> list[float]:
     """log(erfc(z) exp(z^2) / u) with u = 2 / (2 + z) is smooth on all of 0 <= u <= 1."""
     from scipy.special import erfcx
 
-    def smooth(y: np.ndarray) -> np.ndarray:
+    def smooth(y: Any) -> Any:
         u = (y + 1) / 2
         return np.log(erfcx(2 / u - 2) / u)
 
