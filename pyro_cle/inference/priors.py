@@ -8,7 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, TransformedDistribution, constraints
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+    constraints,
+)
 
 from pyro_cle.model.expression import unknown_name
 
@@ -44,6 +50,8 @@ class Prior:
 
     def log_prob(self, points: Tensor) -> Tensor:
         """`(batch,)`, minus infinity outside the support."""
+        if not len(points):
+            return torch.zeros(0, dtype=torch.float64)
         with torch.no_grad():
             return self._log_prob(points).double().cpu().nan_to_num(*[-math.inf] * 3)
 
@@ -75,10 +83,17 @@ def as_prior(prior: Any, unknowns: Sequence[str]) -> Prior:
 
 def check_continuous(distribution: Any, name: str) -> None:
     support = _elementwise_support(distribution)
-    if support is constraints.simplex or (support is not None and support.is_discrete):
+    # Pyro's point mass and sphere are known by name, so that Pyro need not be imported.
+    kinds = {
+        type(getattr(distribution, "base_dist", distribution)).__name__,
+        type(support).__name__,
+    }
+    if kinds & {"Delta", "_Simplex", "_Sphere"} or (
+        support is not None and (support.is_discrete or support.event_dim > 1)
+    ):
         raise ValueError(
-            f"The prior of {name} is discrete or lies on a simplex. Give a continuous prior "
-            "whose coordinates are free, such as Uniform."
+            f"The prior of {name} is discrete, or ties its coordinates as a simplex does. Give a "
+            "continuous prior whose coordinates are free, such as Uniform."
         )
 
 
@@ -96,9 +111,22 @@ def bounds_of(distribution: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     """Elementwise bounds in the shape of the draw `like`."""
     if isinstance(distribution, Independent):
         return bounds_of(distribution.base_dist, like)
+    if isinstance(distribution, MixtureSameFamily):
+        axis, components = -1 - len(distribution.event_shape), distribution.component_distribution
+        lower, upper = bounds_of(components, like.unsqueeze(axis))
+        return lower.amin(axis), upper.amax(axis)
+    # sbi's wrapper of a distribution, and its product of several.
+    if isinstance(getattr(distribution, "prior", None), Distribution):
+        return bounds_of(distribution.prior, like)
+    if hasattr(distribution, "dists") and like.ndim == 1:
+        shapes = [part.batch_shape + part.event_shape for part in distribution.dists]
+        draws = like.split([shape.numel() for shape in shapes])
+        lows, highs = zip(*map(bounds_of, distribution.dists, draws), strict=True)
+        return torch.cat([end.flatten() for end in lows]), torch.cat([e.flatten() for e in highs])
     # Its own `support` is that of the last transform: all positive numbers, for a log-uniform.
-    if isinstance(distribution, TransformedDistribution) and not any(
-        transform.domain.event_dim for transform in distribution.transforms
+    if isinstance(distribution, TransformedDistribution) and all(
+        transform.bijective and not transform.domain.event_dim
+        for transform in distribution.transforms
     ):
         ends = torch.stack(bounds_of(distribution.base_dist, like))
         for transform in distribution.transforms:
@@ -128,8 +156,22 @@ def checked_log_prob(distribution: Any, values: Tensor, inside: Tensor) -> Tenso
     lower, upper = bounds_of(distribution, inside)
     within = ((values > lower) & (values < upper)).reshape(len(values), -1).all(1)
     safe = torch.where(within.reshape(-1, *[1] * (values.ndim - 1)), values, inside)
-    log_prob = distribution.log_prob(safe).reshape(len(values), -1).sum(1)
-    return torch.where(within, log_prob, -math.inf)
+    log_prob = row_by_row_if_refused(
+        lambda rows: distribution.log_prob(rows).reshape(len(rows), -1).sum(1).double(), safe
+    )
+    return torch.where(within, log_prob.to(within.device), -math.inf)
+
+
+def row_by_row_if_refused(log_prob: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """Validation refuses a whole batch for one row outside a support that is no box."""
+    try:
+        return log_prob(rows).cpu()
+    except ValueError as error:
+        if "support" not in str(error):
+            raise
+    if len(rows) == 1:
+        return torch.full((1,), -math.inf, dtype=torch.float64)
+    return torch.cat([row_by_row_if_refused(log_prob, half) for half in rows.chunk(2)])
 
 
 class _VectorPrior(Prior):
@@ -138,6 +180,8 @@ class _VectorPrior(Prior):
         check_continuous(distribution, ", ".join(names))
         with seeded(0):
             draws = distribution.sample((3,))
+        if not isinstance(draws, Tensor):
+            raise TypeError("The prior draws no tensors. Pass it through sbi's process_prior.")
         if draws[0].numel() != len(names):
             raise ValueError(
                 f"The prior of {', '.join(names)} draws {draws[0].numel()} number(s) at a time, "
@@ -147,6 +191,8 @@ class _VectorPrior(Prior):
         self.lower, self.upper = (
             end.double().cpu().flatten() for end in bounds_of(distribution, self._inside)
         )
+        # A density that fails on its own draws must not pass for one that is zero everywhere.
+        distribution.log_prob(self._inside[None])
 
     def _sample(self, count: int) -> Tensor:
         return self._distribution.sample((count,)).reshape(count, -1)
