@@ -1,0 +1,155 @@
+"""A CLE inside a Pyro model, and a result's draws as Pyro takes them."""
+
+import copy
+import inspect
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+
+from pyro_cle.inference.particle_filter import ParticleFilter, check_count, check_density
+from pyro_cle.io.results import variable_name
+from pyro_cle.model.expression import unknown_name
+from pyro_cle.simulation.simulator import Simulator
+from pyro_cle.simulation.streams import resolve_seed
+
+_MAX_STEPS = 10_000
+
+
+class PathDistribution(TorchDistribution):
+    """The law of a simulator's data given its parameters, for `pyro.sample`.
+
+    `sample` simulates. `log_prob` is a particle filter's estimate: random, and unbiased once
+    exponentiated, so `RandomWalkKernel` is exact particle MCMC. It has no gradient, so NUTS, HMC
+    and SVI are refused. Both follow `pyro.set_rng_seed`. A NaN in the data is a missing value.
+
+    Args:
+        simulator: The shape of its data, such as `(time, observed)`, is the event shape.
+        theta: A tensor `(..., parameter)`, or a dict of tensors and numbers by name, which are
+            broadcast together. `...` is the batch shape.
+        num_particles: The filter's particles for each series. Aim at an sd of `log_prob` near 1.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(
+        self, simulator: Simulator, theta: Tensor | Mapping[str, Any], *, num_particles: int = 512
+    ) -> None:
+        if not isinstance(simulator, Simulator):
+            raise TypeError(f"simulator must be a pyro_cle Simulator, not {simulator!r}.")
+        check_count("num_particles", num_particles)
+        self.simulator, self.num_particles = simulator, num_particles
+        self.theta = _as_rows(theta, simulator.parameter_names)
+        event_shape = torch.Size(simulator._experiment.shape[not simulator._has_series :])
+        if simulator._flat:
+            event_shape = torch.Size([event_shape.numel()])
+        # Validation would refuse missing values.
+        super().__init__(self.theta.shape[:-1], event_shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "PathDistribution":
+        """The same law for each entry of `batch_shape`, independently."""
+        expanded = copy.copy(self)
+        expanded.theta = self.theta.expand(*batch_shape, -1)
+        expanded._batch_shape = torch.Size(batch_shape)
+        return expanded
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Data `sample_shape + batch_shape + event_shape`, NaN where a path has failed."""
+        return self.simulator(self.theta.expand(*sample_shape, *self.theta.shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """A fresh estimate for each entry of the batch, broadcast against that of `value`."""
+        experiment, value = self.simulator._experiment, torch.as_tensor(value)
+        check_density(experiment)
+        leading = value.shape[: max(value.ndim - len(self.event_shape), 0)]
+        if value.shape[len(leading) :] != self.event_shape:
+            raise ValueError(
+                f"The data have shape {tuple(value.shape)}, but must end in the simulator's "
+                f"{tuple(self.event_shape)}. Give data.values, with one column for each observed."
+            )
+        shape = torch.broadcast_shapes(leading, self.batch_shape)
+        theta = self.theta.detach().expand(*shape, -1).reshape(shape.numel(), -1)
+        data = value.detach().expand(*shape, *self.event_shape).reshape(-1, *experiment.shape)
+        run = ParticleFilter(experiment, experiment.step_for(theta, _MAX_STEPS), self.num_particles)
+        log_prob = run(theta, data, resolve_seed(None)).log_likelihood.reshape(shape).to(self.theta)
+        if torch.is_grad_enabled() and (self.theta.requires_grad or value.requires_grad):
+            return _NoGradient.apply(log_prob, self.theta, value, _seeking_a_start())
+        return log_prob
+
+
+class _NoGradient(torch.autograd.Function):
+    """Refuses to be differentiated: a silent zero would steer a sampler by the prior alone."""
+
+    @staticmethod
+    def forward(ctx: Any, log_prob: Tensor, theta: Tensor, value: Tensor, excused: bool) -> Tensor:
+        ctx.zeros = (torch.zeros_like(theta), torch.zeros_like(value)) if excused else None
+        return log_prob.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> tuple[Tensor | None, ...]:
+        if ctx.zeros is None:
+            raise RuntimeError(
+                "PathDistribution.log_prob is a particle filter's random estimate and has no "
+                "gradient, so NUTS, HMC and SVI cannot use it. Use pyro.infer.RandomWalkKernel, "
+                "or pyro_cle.refine."
+            )
+        return None, *ctx.zeros, None
+
+
+def _seeking_a_start() -> bool:
+    """Pyro asks for a finite gradient at a chain's start, even for a kernel that uses none."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "_find_valid_initial_params":
+        frame = frame.f_back
+    return frame is not None
+
+
+def _as_rows(theta: Tensor | Mapping[str, Any], names: Sequence[str]) -> Tensor:
+    if isinstance(theta, Mapping):
+        for name in theta:
+            if name not in names:
+                raise unknown_name(name, names, "theta")
+        if missing := [name for name in names if name not in theta]:
+            raise ValueError(f"theta has no value of {', '.join(missing)}. Give each unknown one.")
+        columns = torch.broadcast_tensors(*(torch.as_tensor(theta[name]) for name in names))
+        theta = torch.stack(columns, -1)
+    rows = torch.as_tensor(theta)
+    if rows.shape[-1:] != (len(names),):
+        raise ValueError(
+            f"theta has shape {tuple(rows.shape)}, but its last axis must hold {len(names)} "
+            f"value(s): {', '.join(names)}."
+        )
+    return rows if rows.is_floating_point() else rows.to(torch.get_default_dtype())
+
+
+def posterior_samples(idata: Any) -> dict[str, Tensor]:
+    """A result's draws by site, each `(chain * draw, *site shape)`, for `pyro.infer.Predictive`.
+
+    Variables such as `z[0]` and `z[1]` are put back together as the site `z`.
+    """
+    try:
+        names = [str(name) for name in idata["particles"]["parameter"].values]
+    except (KeyError, TypeError, IndexError):
+        raise TypeError(
+            "idata is not a pyro_cle result. Give what a sampler, refine or load_result returned."
+        ) from None
+    sites: dict[str, dict[tuple[int, ...], Tensor]] = {}
+    for name in names:
+        site = re.sub(r"(\[\d+\])+$", "", name)
+        index = tuple(map(int, re.findall(r"\d+", name[len(site) :])))
+        draws = idata["posterior"][variable_name(name)].values.reshape(-1)
+        sites.setdefault(site, {})[index] = torch.tensor(draws, dtype=torch.get_default_dtype())
+    return {site: _joined(entries) for site, entries in sites.items()}
+
+
+def _joined(entries: Mapping[tuple[int, ...], Tensor]) -> Tensor:
+    stacked = torch.stack([entries[index] for index in sorted(entries)], 1)
+    return stacked.reshape(len(stacked), *(last + 1 for last in max(entries)))
