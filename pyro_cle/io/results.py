@@ -10,6 +10,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from pyro_cle import registry
 from pyro_cle.inference.priors import Prior
 from pyro_cle.inference.weights import Particles, systematic_resample
 from pyro_cle.io.result_file import FORMAT_VERSION, load_result, save_result, wrap
@@ -63,7 +64,7 @@ def build_result(
     # Repeats stay side by side, where arviz's effective sample size can see them.
     picks = [systematic_resample(chain.weights, num_samples, generator) for chain in chains]
     points = torch.cat([chain.points[pick] for chain, pick in zip(chains, picks, strict=True)])
-    theta = prior.theta(points)
+    theta = prior.theta(points).to(data.device)
     numbers, predictive_seed = experiment.numbers(theta), derive_seed(seed, "predictive")
     with torch.no_grad():
         states = experiment.states(numbers, experiment.grid(step), predictive_seed)
@@ -107,6 +108,7 @@ def build_result(
             "seed": seed,
             "step": step,
             "integrator": described["integrator"],
+            "observation_model": registry.describe(experiment.observation),
             "weights_ess": sum(chain.ess for chain in chains),
             **{
                 k: v if type(v) in (str, int, float) else json.dumps(v)

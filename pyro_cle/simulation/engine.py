@@ -1,5 +1,6 @@
 """Running a network over a grid: the choice of driver and precision, and events."""
 
+import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
@@ -28,6 +29,7 @@ _SINGLE_STEPS = 2**15
 _SINGLE_PARAMETER = 1e-18
 
 _built: WeakKeyDictionary[Network, dict[tuple, Any]] = WeakKeyDictionary()
+_building = threading.RLock()
 
 
 class Engine:
@@ -48,8 +50,9 @@ class Engine:
     def _cached(self, *key: Any, build: Any) -> Any:
         table = _built.setdefault(self.network, {})
         key = (type(self.integrator), registry.describe(self.integrator), *key)
-        if key not in table:
-            table[key] = build()
+        with _building:
+            if key not in table:
+                table[key] = build()
         return table[key]
 
     def _trace(self) -> Program | None:

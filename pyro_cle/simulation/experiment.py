@@ -104,8 +104,9 @@ class Experiment:
         found = {}
         for name, default in self.model._numbers({}).items():
             values = {condition.get(name, float(default.detach())) for condition in self.conditions}
-            if name not in self.unknowns and len(values) == 1 and isinstance(*values, Real):  # type: ignore[call-arg]
-                found[name] = float(*values)
+            value = values.pop()
+            if name not in self.unknowns and not values and not isinstance(value, str):
+                found[name] = float(value)
         return found
 
     def describe(self) -> dict[str, str]:

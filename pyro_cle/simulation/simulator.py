@@ -121,6 +121,8 @@ class Simulator:
         for name, column in zip(experiment.observation.observed, data.unbind(-1), strict=True):
             if column.isnan().all():
                 raise ValueError(f"x_o has no value of {name}. Leave it out of what is observed.")
+        if hasattr(experiment.observation, "check_data"):
+            experiment.observation.check_data(data)
         if len(data) != series:
             experiment = experiment.with_conditions([{}] * len(data))
         return experiment, data

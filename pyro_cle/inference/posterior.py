@@ -1,0 +1,99 @@
+"""A fit behind sbi's posterior methods."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from pyro_cle.inference.priors import Prior
+from pyro_cle.inference.student_mixture import FreeCoordinates
+from pyro_cle.inference.linear_algebra import whitening
+from pyro_cle.inference.weights import Particles
+from pyro_cle.simulation.simulator import Simulator
+from pyro_cle.simulation.streams import generator_for, resolve_seed
+
+_ROWS_AT_ONCE = 1024
+_MAP_TRIALS, _MAP_ITERATIONS = 64, 50
+
+
+class Posterior:
+    """The weighted particles, smoothed by Gaussian kernels inside the prior's bounds.
+
+    ABC fits one data set. Every method refuses any other `x`. Parameters are float32 rows
+    `(..., parameter)` in the simulator's order. sbi's arguments for its own samplers are ignored.
+    """
+
+    def __init__(self, simulator: Simulator, prior: Prior, data: Tensor, population: Particles) -> None:
+        self._simulator, self._data = simulator, data
+        bounds = dict(zip(prior.names, torch.stack([prior.lower, prior.upper], 1), strict=True))
+        unbounded = torch.tensor([-math.inf, math.inf], dtype=torch.float64)
+        ends = torch.stack([bounds.get(name, unbounded) for name in simulator.parameter_names], 1)
+        self._coordinates = FreeCoordinates(*ends)
+        free = Particles(self._coordinates.to_free(population.points), population.weights)
+        # Scott's width, with the centres drawn in so that the covariance is kept.
+        width = min(0.9, free.ess ** (-1 / (free.points.shape[1] + 4)))
+        self._matrix = whitening(free.covariance) / width
+        self._centres = (free.mean + math.sqrt(1 - width**2) * (free.points - free.mean)) @ self._matrix
+        self._weights = population.weights
+
+    @property
+    def default_x(self) -> Tensor:
+        """The data of the fit, `(1, time, observed)` or `(1, series, time, observed)`."""
+        return self._data[None].squeeze(1).clone()
+
+    def set_default_x(self, x: Any) -> Self:
+        """Accepts the data of the fit, and refuses any other."""
+        self._check(x)
+        return self
+
+    def _check(self, x: Any) -> None:
+        if x is None:
+            return
+        data = self._simulator._bind(x)[1]
+        if data.shape != self._data.shape or not data.allclose(self._data, 1e-6, 0, equal_nan=True):
+            raise ValueError(
+                "This posterior was fitted to other data, and ABC is not amortised. Call the "
+                "sampler with the new data, then build_posterior() again."
+            )
+
+    def sample(self, sample_shape: Any = (), x: Any = None, *, seed: int | None = None, **_: Any) -> Tensor:
+        """Draws `(*sample_shape, parameter)`. Without a seed it follows `torch.manual_seed`."""
+        self._check(x)
+        generator, count = generator_for(resolve_seed(seed), "posterior"), math.prod(sample_shape)
+        centres = self._centres[torch.multinomial(self._weights, count, True, generator=generator)]
+        scores = centres + torch.randn(centres.shape, generator=generator, dtype=torch.float64)
+        return self._points(scores).float().reshape(*sample_shape, -1)
+
+    def _points(self, scores: Tensor) -> Tensor:
+        return self._coordinates.to_points(torch.linalg.solve(self._matrix, scores, left=False))
+
+    def log_prob(self, theta: Any, x: Any = None, **_: Any) -> Tensor:
+        """The normalised log density `(...)` of `theta` `(..., parameter)`."""
+        self._check(x)
+        theta, size = torch.atleast_2d(torch.as_tensor(theta)), len(self._matrix)
+        if theta.shape[-1] != size:
+            names = ", ".join(self._simulator.parameter_names)
+            raise ValueError(f"theta has shape {tuple(theta.shape)}, but its rows must hold {names}.")
+        points = theta.reshape(-1, size).double().cpu()
+        scores = self._coordinates.to_free(points) @ self._matrix
+        kernels = torch.cat(
+            [
+                (self._weights.log() - 0.5 * torch.cdist(rows, self._centres) ** 2).logsumexp(1)
+                for rows in scores.split(_ROWS_AT_ONCE)
+            ]
+        )
+        constant = self._matrix.slogdet().logabsdet - size / 2 * math.log(2 * math.pi)
+        density = kernels + constant - self._coordinates.log_volume(points)
+        return density.nan_to_num(*[-math.inf] * 3).float().reshape(theta.shape[:-1])
+
+    def map(self, x: Any = None, **_: Any) -> Tensor:
+        """The mode of the smoothed density, `(1, parameter)`. It is rougher than a mean."""
+        self._check(x)
+        generator, size = generator_for(0, "map"), len(self._matrix)
+        scores = self._centres[self.log_prob(self._points(self._centres)).argmax()][None]
+        for reach in torch.logspace(0, -2, _MAP_ITERATIONS):
+            jumps = torch.randn(_MAP_TRIALS, size, generator=generator, dtype=torch.float64)
+            trials = torch.cat([scores, scores + reach * jumps])
+            scores = trials[self.log_prob(self._points(trials)).argmax()][None]
+        return self._points(scores).float()

@@ -1,0 +1,80 @@
+"""What a fit is given, and what a chain knows after each round."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cle.inference.priors import Prior
+from pyro_cle.inference.weights import Particles
+from pyro_cle.simulation.experiment import Experiment
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything besides the problem and the seed that shapes a round."""
+
+    weighting: str
+    num_particles: int
+    paths_per_particle: int
+    #: The paper's C, or None for forward simulation alone.
+    inflation: float | None
+    num_initial_pop: int | None
+    epsilon_decay: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    experiment: Experiment
+    #: (series, time, column), on the device that the fit runs on.
+    data: Tensor
+    prior: Prior
+    summary: Callable[[Tensor], Tensor] | None
+    settings: Settings
+    #: A number of threads, or a `distributed.Client`.
+    workers: Any = 1
+
+    @property
+    def device(self) -> torch.device:
+        return self.data.device
+
+
+@dataclass(frozen=True)
+class Record:
+    """One round. `simulations` and `seconds` count from the chain's start."""
+
+    tolerance: float
+    ess: float
+    simulations: int
+    seconds: float
+    #: Of this round's simulations, how many failed.
+    failed: int
+    step: float
+    #: The share of the weight that data-conditional paths carried.
+    conditional_share: float
+    #: The share of the posterior's variance that the tolerance accounts for, at worst.
+    blur: float
+    #: Whether it ran at full size, as the last rounds do.
+    full_size: bool
+    #: For each unknown: the mean, the sd and the quantiles at `LEVELS`.
+    statistics: list[list[float]] = field(default_factory=list)
+
+
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+@dataclass(frozen=True)
+class ChainState:
+    """Enough to run the next round, given the fit and the seed."""
+
+    population: Particles | None = None
+    history: tuple[Record, ...] = ()
+    network: dict[str, Tensor] = field(default_factory=dict)
+    #: What only one weighting carries between rounds.
+    memory: dict[str, Tensor] = field(default_factory=dict)
+    #: Whether the next round runs at full size.
+    finishing: bool = False
+    #: Why the chain is complete, or empty. A limit is no such reason: it can be raised.
+    verdict: str = ""

@@ -1,0 +1,135 @@
+"""The summaries of a fit, ours or the user's, and their training."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from pyro_cle.inference.network import SummaryNetwork
+from pyro_cle.inference.priors import seeded
+from pyro_cle.simulation.experiment import Experiment
+import os
+X=lambda k,d: float(os.environ.get(k,d))
+
+#: In data values: small enough for a network's activations to stay in the processor's cache.
+_VALUES_AT_ONCE = {"cpu": 2**16, "cuda": 2**23}
+_BATCH = int(X("BS",128))
+_LEARNING_RATE = X("LR",6e-3)
+_CALIBRATION_PATHS = 4096
+_WIDTH_WEIGHT = X('WW',4.0)
+
+
+class Summariser(nn.Module):
+    """From data `(batch, series, time, column)` to summaries `(batch, summary)`.
+
+    Learned summaries estimate each unknown's posterior mean, and then each one's log sd. The means
+    alone would not do: a path that says nothing, such as an outbreak that never starts, has the
+    proposal's mean for its estimate, and late in a fit so do the data.
+    """
+
+    present: Tensor
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        data: Tensor,
+        summary: Callable[[Tensor], Tensor] | None,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.register_buffer("present", ~data.isnan(), persistent=False)
+        self.num_unknowns = len(experiment.unknowns)
+        self.learned = summary is None or (
+            isinstance(summary, nn.Module) and any(p.requires_grad for p in summary.parameters())
+        )
+        self.head: nn.Module = nn.Identity()
+        with seeded(seed):
+            if summary is None:
+                kinds = [experiment.conditions.index(c) for c in experiment.conditions]
+                groups = [sorted(set(kinds)).index(kind) for kind in kinds]
+                self.body: Callable[[Tensor], Tensor] = SummaryNetwork(
+                    data, 2 * self.num_unknowns, times=experiment.times, groups=groups
+                )
+                self.eval()
+                return
+            # A copy, so that training leaves the user's network as it was.
+            self.body = copy.deepcopy(summary).cpu() if isinstance(summary, nn.Module) else summary
+            self.eval()
+            width = self._check(data)
+            if self.learned:
+                self.head = nn.Linear(width, 2 * self.num_unknowns)
+
+    @torch.no_grad()
+    def _check(self, data: Tensor) -> int:
+        output = self._outputs(data.expand(2, *data.shape))
+        if not output.isfinite().all():
+            raise ValueError(
+                "The summary of x_o is not finite. A summary function sees missing values as NaN: "
+                "use torch.nanmean and its like."
+            )
+        return output.shape[1]
+
+    def _outputs(self, x: Tensor) -> Tensor:
+        if not isinstance(self.body, SummaryNetwork):
+            x = torch.where(self.present, x, 0.0 if self.learned else torch.nan).squeeze(1)
+        output = torch.as_tensor(self.body(x), dtype=torch.float32, device=x.device)
+        if output.shape[:1] != x.shape[:1]:
+            raise ValueError(
+                f"The summary turned data {tuple(x.shape)} into {tuple(output.shape)}. "
+                "It must keep the batch axis: (batch, time, observed) to (batch, summary)."
+            )
+        return self.head(output.reshape(len(x), -1))
+
+    def complete(self, x: Tensor) -> Tensor:
+        """Which simulations `(...)` of `x` `(..., series, time, column)` did not fail."""
+        return torch.where(self.present, x, 0.0).sum((-3, -2, -1)).isfinite()
+
+    @torch.no_grad()
+    def forward(self, x: Tensor) -> Tensor:
+        """Summaries `(..., summary)` of `x` `(..., series, time, column)`, NaN where it failed."""
+        rows = max(16, _VALUES_AT_ONCE.get(x.device.type, 2**16) // self.present.numel())
+        parts = []
+        for part in x.flatten(0, -4).split(rows):
+            output = self._outputs(part.nan_to_num(0.0))
+            parts.append(torch.where(self.complete(part)[:, None], output, torch.nan))
+        return torch.cat(parts).unflatten(0, x.shape[:-3])
+
+    def means(self, x: Tensor) -> Tensor:
+        """The summaries, less the log sds among learned ones."""
+        return self(x)[..., : self.num_unknowns if self.learned else None]
+
+    def metric(self, observed: Tensor) -> Tensor:
+        """For learned summaries: means count in sds of the posterior given the `observed` ones."""
+        log_sd = observed[self.num_unknowns :]
+        return torch.diag(torch.cat([(-log_sd).exp(), torch.full_like(log_sd, _WIDTH_WEIGHT)]))
+
+    def learn(
+        self, x: Tensor, targets: Tensor, steps: int, seed: int, go_on: Callable[[], bool]
+    ) -> None:
+        """Train, warm, on complete simulations, for `steps` or while `go_on()`."""
+        if isinstance(self.body, SummaryNetwork):
+            self.body.calibrate(x[:_CALIBRATION_PATHS])
+        trainable = [p for p in self.parameters() if p.requires_grad]
+        optimiser = torch.optim.Adam(trainable, betas=(0.9, 0.99), fused=True)
+        order = torch.empty(0, dtype=torch.int64)
+        self.train()
+        with seeded(seed), torch.enable_grad():
+            for step in range(steps):
+                if not go_on():
+                    break
+                if len(order) < _BATCH:
+                    order = torch.randperm(len(x), device=x.device)
+                batch, order = order[:_BATCH], order[_BATCH:]
+                mean, log_sd = self._outputs(x.index_select(0, batch)).chunk(2, 1)
+                log_sd = log_sd.clamp(min=-7)
+                loss = (0.5 * ((mean - targets[batch]) / log_sd.exp()) ** 2 + log_sd).mean()
+                # The rate ends at zero: what noise is left in the weights shifts the posterior.
+                share = min((step + 1) / 20, 1, 1.2 * (1 - step / steps))
+                optimiser.param_groups[0]["lr"] = _LEARNING_RATE * share
+                optimiser.zero_grad()
+                loss.backward()
+                nn.utils.clip_grad_norm_(trainable, 2.0, foreach=True)
+                optimiser.step()
+        optimiser.zero_grad()
+        self.eval()

@@ -1,0 +1,79 @@
+"""From summaries to weights: the metric, and the smallest tolerance that the sample supports."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cle.inference.linear_algebra import scatter, whitening
+from pyro_cle.inference.weights import Particles, effective_size
+
+_LEVELS = 96
+
+
+class Weighing(NamedTuple):
+    tolerance: float
+    #: (particle, path): each path's part in its particle's weight. All sum to 1.
+    parts: Tensor
+
+
+def local_metric(offsets: Tensor, theta: Tensor) -> Tensor:
+    """The whitening of the forward scatter of summaries, among parameters near the data.
+
+    `offsets` `(particle, path, summary)` are the forward summaries less the data's.
+    """
+    usable = offsets.isfinite().all(2).all(1)
+    if usable.sum() < 2:
+        return torch.eye(offsets.shape[2]).to(offsets)
+    offsets, theta = offsets[usable], theta[usable]
+    near_count = max(len(offsets) // 20, min(len(offsets), 20 * (theta.shape[1] + 2)))
+    # Quartiles first: a user's summaries can span many decades over a wide prior.
+    spread = offsets[:, 0].abs().median(0).values
+    metric = torch.diag(1 / torch.where(spread > 0, spread, 1.0))
+    for _ in range(2):
+        nearness = (offsets @ metric).norm(dim=2).median(1).values
+        near = nearness.topk(near_count, largest=False).indices
+        metric = whitening(_scatter_given(offsets[near].double(), theta[near]), 1e-4).to(offsets)
+    return metric
+
+
+def _scatter_given(offsets: Tensor, theta: Tensor) -> Tensor:
+    if offsets.shape[1] == 1:
+        return scatter(offsets[:, 0])
+    within = scatter(offsets).mean(0)
+    # Without noise, as under "ode" with exact observation, only the parameters' spread is left.
+    return within + 1e-6 * scatter(offsets[:, 0])
+
+
+def weigh(distances: Tensor, shares: Tensor, log_ratio: Tensor, target_ess: float) -> Weighing:
+    """Weights at the least tolerance that keeps `target_ess`, or nearly the most within reach.
+
+    `distances` and `shares` are `(particle, path)`; `log_ratio` is log prior less log proposal.
+    """
+    distances = distances.nan_to_num(math.inf, math.inf)
+    ordered = distances[distances.isfinite()].sort().values
+    ranks = torch.logspace(math.log10(min(target_ess, len(ordered))), math.log10(len(ordered)), _LEVELS)
+    levels = ordered[(ranks.long() - 1).clamp(0, len(ordered) - 1)]
+    hits = shares.new_zeros(len(shares), _LEVELS + 1)
+    hits.scatter_add_(1, torch.bucketize(distances, levels), shares)
+    ratio = log_ratio.softmax(0)[:, None]
+    sizes = effective_size((hits[:, :-1].cumsum(1) * ratio).T)
+    goal = target_ess if sizes.max() >= target_ess else 0.8 * sizes.max()
+    tolerance = levels[(sizes >= goal).int().argmax()]
+    parts = ratio * torch.where(distances <= tolerance, shares, 0.0)
+    return Weighing(float(tolerance), parts / parts.sum())
+
+
+def blur(theta: Tensor, offsets: Tensor, parts: Tensor) -> float:
+    """The largest share of a parameter's variance that a tolerance of zero would remove.
+
+    It is what a linear regression on the accepted summaries explains, beyond chance.
+    """
+    particle, path = parts.nonzero().T
+    joint = torch.cat([theta[particle], offsets[particle, path].double()], 1)
+    sample = Particles(joint, parts[particle, path])
+    covariance, d = sample.covariance, theta.shape[1]
+    explained = (covariance[:d, d:] @ whitening(covariance[d:, d:], 1e-6)).square().sum(1)
+    chance = offsets.shape[2] / sample.ess
+    return max(0.0, float((explained / covariance.diagonal()[:d]).nan_to_num(0.0).max()) - chance)

@@ -1,0 +1,71 @@
+"""Where a round's simulations run: on this process's threads, or on a Dask cluster."""
+
+import pickle
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import lru_cache, partial
+from typing import Any, TypeVar
+
+import torch
+
+R = TypeVar("R")
+
+
+@contextmanager
+def one_thread_an_operation() -> Iterator[int]:
+    """Yields the number of threads that torch had, for whole tasks to use instead.
+
+    A fit's operations are too small to gain from torch's threads, which spin while they wait:
+    beside the kernel's threads or another program, they made rounds ten times slower.
+    """
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield threads
+    finally:
+        torch.set_num_threads(threads)
+
+
+def run_tasks(
+    job: Callable[..., R], tasks: Iterable[tuple[Any, ...]], workers: Any
+) -> Generator[R, None, None]:
+    """`job(*task)` for each task, in order, on a number of threads or a `distributed.Client`.
+
+    A task carries its seed, so neither its worker nor a second try changes its result.
+    """
+    if workers == 1:
+        yield from (job(*task) for task in tasks)
+    elif isinstance(workers, int):
+        with ThreadPoolExecutor(workers) as pool:
+            yield from _in_order(partial(pool.submit, job), tasks, 2 * workers)
+    else:
+        import cloudpickle
+
+        # The job travels with each task, so that no worker holds anything whose loss would matter.
+        submit = partial(workers.submit, _run_packed, cloudpickle.dumps(job), pure=False)
+        yield from _in_order(submit, tasks, 2 * max(1, sum(workers.nthreads().values())))
+
+
+def _in_order(submit: Callable[..., Any], tasks: Iterable[tuple], ahead: int) -> Iterator[Any]:
+    pending: deque[Any] = deque()
+    try:
+        for task in tasks:
+            pending.append(submit(*task))
+            if len(pending) > ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _run_packed(packed: bytes, *task: Any) -> Any:
+    # The worker's own threads run tasks side by side.
+    torch.set_num_threads(1)
+    return _unpack(packed)(*task)
+
+
+_unpack = lru_cache(maxsize=2)(pickle.loads)

@@ -1,0 +1,177 @@
+"""The two ABC samplers, in sbi's shape: build, then call."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cle.inference.posterior import Posterior
+from pyro_cle.inference.priors import as_prior
+from pyro_cle.inference.smc import ROUNDS, Limits
+from pyro_cle.inference.state import Fit, Settings
+from pyro_cle.inference.workers import one_thread_an_operation
+from pyro_cle.io.results import particles_of
+from pyro_cle.run import Run
+from pyro_cle.simulation.simulator import Simulator
+
+_PAPER_CLOUD = 30
+
+
+class ABCSMC:
+    """ABC-SMC with learned summaries, on forward simulations alone: the paper's baseline.
+
+    Args:
+        simulator: A `Simulator`.
+        prior: A dict of distributions by name, one torch or sbi distribution over the vector of
+            unknowns, or a Pyro model function with a site for each.
+        summary: In place of the built-in network, a function from data `(batch, time, observed)`
+            to `(batch, summary)`. If it is a module with trainable weights, a copy is trained.
+        weighting: `"mixture"`, or `"paper"` for the paper's Algorithm 2 as printed.
+        paths_per_particle: Forward paths for each proposed parameter. None picks the number.
+        device: Where simulation, the network and the weights run. None is the model's device.
+        client: A `distributed.Client`, whose workers run the simulations.
+        show_progress_bars: Show the round, the tolerance and the effective sample size.
+    """
+
+    _inflation: float | None = None
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        prior: Any,
+        *,
+        summary: Callable[[Tensor], Tensor] | None = None,
+        weighting: str = "mixture",
+        paths_per_particle: int | None = None,
+        device: str | torch.device | None = None,
+        client: Any = None,
+        show_progress_bars: bool = True,
+    ) -> None:
+        if not isinstance(simulator, Simulator):
+            raise TypeError(f"simulator must be a pyro_cle Simulator, not {simulator!r}.")
+        if weighting not in ROUNDS:
+            raise ValueError(f"weighting must be one of {', '.join(ROUNDS)}, not {weighting!r}.")
+        if summary is not None and not callable(summary):
+            raise TypeError(f"summary must be a function or a torch module, not {summary!r}.")
+        if client is not None and not hasattr(client, "submit"):
+            raise TypeError(f"client must be a distributed.Client, not {client!r}.")
+        if paths_per_particle is not None:
+            _check_count("paths_per_particle", paths_per_particle, 1 if self._inflation is None else 3)
+        self._device = torch.device(device or simulator._experiment.model.parameter_values.device)
+        if self._device.type == "cuda" and not torch.cuda.is_available():
+            raise ValueError("device is 'cuda', but torch finds no GPU. Use device='cpu'.")
+        self._simulator, self._prior = simulator, as_prior(prior, simulator.parameter_names)
+        self._summary, self._weighting, self._client = summary, weighting, client
+        self._paths_per_particle, self._show_progress = paths_per_particle, show_progress_bars
+        self._last: tuple[Tensor, Any] | None = None
+
+    def __call__(
+        self,
+        x_o: Any,
+        num_particles: int = 1000,
+        num_initial_pop: int | None = None,
+        num_simulations: int | None = None,
+        epsilon_decay: float = 0.5,
+        *,
+        seed: int | None = None,
+        max_seconds: float | None = None,
+        max_rounds: int = 30,
+        num_chains: int = 1,
+        num_samples: int = 2000,
+        checkpoint: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+    ) -> Any:
+        """Fit the data, and return arviz data. Ctrl-C returns the last finished round.
+
+        Args:
+            x_o: Data `(time, observed)` or `(series, time, observed)`, with NaN where missing,
+                or what `read_data` returned.
+            num_particles: The last population's effective size. The effort follows it.
+            num_initial_pop: Prior simulations that the first summaries are trained on.
+            num_simulations: A limit on forward simulations, over all chains.
+            epsilon_decay: For `weighting="paper"`, the quantile that sets the next tolerance.
+            seed: None follows `torch.manual_seed`.
+            max_seconds: A limit on the time in rounds, over all chains.
+            max_rounds: A limit on each chain's rounds.
+            num_chains: Independent runs, which give r-hat its meaning.
+            num_samples: Equally weighted draws a chain.
+            checkpoint: A file, written after each round.
+            resume: Go on from `checkpoint` if it exists, to the result of an unbroken run.
+
+        Warns:
+            FitWarning: For each reason to doubt the result.
+        """
+        _check_count("num_particles", num_particles, 10)
+        counts = {"max_rounds": max_rounds, "num_chains": num_chains, "num_samples": num_samples}
+        optional = {"num_initial_pop": num_initial_pop, "num_simulations": num_simulations}
+        for name, count in (counts | {k: v for k, v in optional.items() if v is not None}).items():
+            _check_count(name, count, 1)
+        if not 0 < epsilon_decay < 1:
+            raise ValueError(f"epsilon_decay must lie between 0 and 1, not {epsilon_decay!r}.")
+        if max_seconds is not None and not max_seconds > 0:
+            raise ValueError(f"max_seconds must be positive or None, not {max_seconds!r}.")
+        experiment, data = self._simulator._bind(x_o)
+        settings = Settings(
+            self._weighting,
+            int(num_particles),
+            int(self._paths_per_particle or self._default_cloud()),
+            self._inflation,
+            None if num_initial_pop is None else int(num_initial_pop),
+            float(epsilon_decay),
+        )
+        limits = Limits(
+            (num_simulations or math.inf) / num_chains, (max_seconds or math.inf) / num_chains, max_rounds
+        )
+        path = None if checkpoint is None else Path(checkpoint)
+        with one_thread_an_operation() as threads:
+            workers = self._client or (threads if self._device.type == "cpu" else 1)
+            fit = Fit(experiment, data.to(self._device), self._prior, self._summary, settings, workers)
+            run = Run(fit, limits, num_chains, seed, path, resume)
+            run.advance(self._show_progress)
+            self._last = (data, run.result(type(self).__name__, num_samples))
+        return self._last[1]
+
+    def _default_cloud(self) -> int:
+        return 1
+
+    def build_posterior(self) -> Posterior:
+        """The last fit, with sbi's `sample`, `log_prob`, `map` and `set_default_x`."""
+        if self._last is None:
+            raise RuntimeError("There is no fit yet. Call the sampler with the data first.")
+        data, idata = self._last
+        population = particles_of(idata, self._simulator.parameter_names)
+        return Posterior(self._simulator, self._prior, data, population)
+
+
+class ABCSMCDC(ABCSMC):
+    """ABC-SMC with learned summaries and data-conditional simulation.
+
+    Args:
+        simulator: A `Simulator`.
+        prior: As for `ABCSMC`.
+        inflation: The paper's C, by which the noise's covariance is widened when forward paths
+            are weighted towards the data.
+        **options: Those of `ABCSMC`.
+    """
+
+    def __init__(
+        self, simulator: Simulator, prior: Any, *, inflation: float = 20.0, **options: Any
+    ) -> None:
+        if not 0 < inflation < math.inf:
+            raise ValueError(f"inflation must be a positive number, not {inflation!r}.")
+        self._inflation = float(inflation)
+        super().__init__(simulator, prior, **options)
+
+    def _default_cloud(self) -> int:
+        """Enough paths to fit a Gaussian to two summaries an unknown."""
+        least = _PAPER_CLOUD if self._weighting == "paper" else 16
+        return max(least, 4 * len(self._simulator.parameter_names))
+
+
+def _check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number from {least} on, not {value!r}.")
