@@ -30,7 +30,7 @@ class ResultFolder:
 
     @property
     def checkpoint(self) -> Path:
-        return self.path / "checkpoint.pt"
+        return self.path / "checkpoint.npz"
 
     def plot(self, name: str) -> Path:
         return self.path / f"{name}.png"
