@@ -1,7 +1,8 @@
 """Does `pyro-cle fit` recover two-pool's parameters from gappy data, and from 10 replicates?
 
 The data come from `pyro-cle simulate` with the exact jump process. A case passes if every true
-value lies within 3 posterior sd of the mean, and the replicates must also narrow the posterior.
+value lies within 3 posterior sd of the mean, and the parameters that X1 determines have under half
+their prior's sd. The replicates must also narrow the posterior.
 
     python benchmarks/two_pool_cli.py [--out DIR] [--seed N] [--refine] [--fit "max_rounds = 3"]
 """
@@ -18,6 +19,8 @@ import pandas as pd
 TRUTH = pd.Series({"theta1": 0.1, "theta2": 0.2, "theta3": 0.2, "theta4": 0.5, "sigma": 2.0})
 MISSING_SHARE = 0.2
 MAX_SHIFT = 3.0
+#: The prior itself would cover the truth, so the fit has to have learnt these too.
+PRIOR_SD = pd.Series({"theta1": 1, "theta3": 5, "sigma": 5}) / 12**0.5
 
 
 def pyro_cle(*arguments):
@@ -56,6 +59,11 @@ def fit(problem, arguments):
     return table
 
 
+def recovers(table):
+    has_learnt = (table.loc[PRIOR_SD.index, "sd"] < PRIOR_SD / 2).all()
+    return has_learnt and table["shift"].abs().max() <= MAX_SHIFT
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results" / "two_pool")
@@ -74,8 +82,8 @@ def main():
 
     narrowing = np.exp(np.log(replicates["sd"] / gappy["sd"]).mean())
     checks = {
-        "gappy data recover the parameters": gappy["shift"].abs().max() <= MAX_SHIFT,
-        "replicates recover the parameters": replicates["shift"].abs().max() <= MAX_SHIFT,
+        "gappy data recover the parameters": recovers(gappy),
+        "replicates recover the parameters": recovers(replicates),
         f"replicates narrow the posterior (to {narrowing:.2f} of the sd)": narrowing < 1,
     }
     for claim, holds in checks.items():

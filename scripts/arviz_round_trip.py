@@ -23,7 +23,7 @@ def main(major: str, source: str, target: str) -> None:
         means = az.summary(opened, kind="stats")["mean"].astype(float)
         assert (np.abs(means - table["mean"]) < 0.5 * table["sd"]).all()
     az.plot_pair(result)
-    (az.plot_ppc if major == "0" else az.plot_ppc_dist)(result)
+    getattr(az, "plot_ppc" if major == "0" else "plot_ppc_dist")(result)
     for name in plots.__all__:
         getattr(plots, name)(result).savefig(io.BytesIO(), format="png", dpi=40)
 
