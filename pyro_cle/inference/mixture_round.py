@@ -21,11 +21,11 @@ from pyro_cle.simulation.streams import derive_seed, generator_for
 from pyro_cle.inference.summaries import X
 
 # The wide kernel bounds the weights, and keeps the network trained on what lies further out.
-_KERNELS = ((0.9, X("KV",0.7)), (0.1, 4.0))
-_NEAR_SHARE, _FAR_SHARE = 0.35, X('FAR',0.25)
+_KERNELS = ((0.9, X("KV",1.0)), (0.1, 4.0))
+_NEAR_SHARE, _FAR_SHARE = X('NEAR',0.35), X('FAR',0.2)
 _MAX_CENTRES = 1000
 _ROUNDS_IN_A_BUDGET = 6
-_MAX_TRAINING_VALUES = 10**8
+_MAX_TRAINING_VALUES = X('MT',10**8)
 SETTLED = "the posterior has settled"
 
 
@@ -40,14 +40,16 @@ class Effort:
     max_steps: int
 
 
-_SMALL = Effort(250, X("SF",48_000), X("SP",40_000), X("SS",500), max_steps=1_000)
+_SMALL = Effort(250, X("SF",48_000), X("SP",40_000), X("SS",400), max_steps=1_000)
 _FULL = Effort(1_000, X("FF",400_000), X("FP",400_000), X("FS",3_000), max_steps=10_000)
 
 
 def _effort(fit: Fit, state: ChainState, budget: Budget) -> Effort:
     full_size = state.finishing
     base, scale = _FULL if full_size else _SMALL, fit.settings.num_particles / 1_000
-    training = base.training_paths * min(scale, 1)
+    # Fewer particles add noise, which shows. Less training adds error that does not.
+    care = math.sqrt(min(scale, 1))
+    training = base.training_paths * care
     if not state.history and fit.settings.num_initial_pop:
         training = fit.settings.num_initial_pop
     training = min(training, _MAX_TRAINING_VALUES / fit.data.numel())
@@ -57,7 +59,7 @@ def _effort(fit: Fit, state: ChainState, budget: Budget) -> Effort:
         max(base.ess * scale * math.sqrt(cut), 10.0 * len(fit.prior.names)),
         forward * cut,
         training * cut,
-        max(100, min(base.training_steps * min(scale, 1), training * cut / 8)),
+        max(100, min(base.training_steps * care, training * cut / 8)),
         base.max_steps,
     )
 

@@ -9,8 +9,8 @@ from torch.nn.functional import one_hot, silu
 
 from pyro_cle.inference.linear_algebra import whitening
 
-# With hidden species or noise the data are not Markov, so a window is wider than a pair.
-_WINDOW = 3
+#: Data of up to this many rows can afford an inner network twice as wide.
+_SHORT = 24
 _TREND_WIDTH = 32
 _OUTER_WIDTH = 96
 
@@ -18,7 +18,7 @@ _OUTER_WIDTH = 96
 class SummaryNetwork(nn.Module):
     """From data `(batch, time, observed)` to summaries `(batch, num_summaries)`.
 
-    One small network reads every window of three measurements, with its time, and its outputs
+    One small network reads every window of a few measurements, with its time, and its outputs
     are averaged. A second reads that average and a linear view of the whole course. It serves as
     an `embedding_net` in sbi.
 
@@ -51,16 +51,18 @@ class SummaryNetwork(nn.Module):
         series, length, columns = x_o.shape
         clock = torch.arange(1.0, length + 1) if times is None else torch.as_tensor(times).float()
         group = torch.tensor(groups) if groups else torch.zeros(series, dtype=torch.int64)
-        for name, value in _layout(~x_o.isnan(), clock, group).items():
+        # With hidden species or noise the data are not Markov, so a window is wider than a pair.
+        window = min(length, 6 if columns == 1 else 4)
+        for name, value in _layout(~x_o.isnan(), clock, group, window).items():
             self.register_buffer(name, value, persistent=False)
-        width, kinds = min(128, max(32, 8 + 8 * columns)), len(self.pooling)
+        width, kinds = min(128, max(64 if len(self.cell) <= _SHORT else 32, 8 + 8 * columns)), len(self.pooling)
 
         self.register_buffer("unit", typical_size(x_o))
         self.register_buffer("cell_mean", torch.zeros(x_o.shape))
         self.register_buffer("cell_sd", torch.ones(x_o.shape))
-        self.register_buffer("window_mean", torch.zeros(_WINDOW * columns))
-        self.register_buffer("window_whitening", torch.eye(_WINDOW * columns))
-        self.read_window = nn.Linear(_WINDOW * columns, width, bias=False)
+        self.register_buffer("window_mean", torch.zeros(window * columns))
+        self.register_buffer("window_whitening", torch.eye(window * columns))
+        self.read_window = nn.Linear(window * columns, width, bias=False)
         self.read_context = nn.Linear(self.context.shape[1], width)
         self.cell_bias = nn.Parameter(torch.zeros(kinds * length, width))
         self.inner = nn.Linear(width, width)
@@ -71,6 +73,10 @@ class SummaryNetwork(nn.Module):
         self.head = nn.Linear(_OUTER_WIDTH + self.outer.in_features, num_summaries)
         with torch.no_grad():
             self.head.weight *= 0.1
+
+    def _hidden_matrices(self) -> list[Tensor]:
+        layers = (self.read_window, self.inner, self.trend, self.outer, self.deeper)
+        return [layer.weight for layer in layers]
 
     def _compress(self, x: Tensor) -> Tensor:
         return compress(x.reshape(-1, *self.present.shape), self.present, self.unit)
@@ -94,10 +100,12 @@ class SummaryNetwork(nn.Module):
         windows = self._windows(values) - self.window_mean
         hidden = windows @ (self.window_whitening @ self.read_window.weight.T)
         hidden = silu(hidden.add_(self.read_context(self.context) + self.cell_bias[self.cell]))
-        pooled = self.normalise((self.pooling @ self.inner(hidden).relu_()).flatten(1))
+        # A product, since a likelihood's terms are quadratic in the innovations.
+        pooled = self.normalise((self.pooling @ (self.inner(hidden) * hidden)).flatten(1))
         scores = ((values - self.cell_mean) / self.cell_sd).clamp(-6, 6)
         course = (scores[:, None] * self.averaging).sum(2).flatten(1)
-        features = torch.cat([pooled, self.trend(course)], 1)
+        signed, misfit = self.trend(course).chunk(2, 1)
+        features = torch.cat([pooled, signed, torch.log(1 + misfit * misfit)], 1)
         deep = silu(self.deeper(silu(self.outer(features))))
         return self.head(torch.cat([deep, features], 1))
 
@@ -113,12 +121,12 @@ def typical_size(x_o: Tensor) -> Tensor:
     return torch.where(size > 0, size, 1.0)
 
 
-def _layout(present: Tensor, times: Tensor, group: Tensor) -> dict[str, Tensor]:
+def _layout(present: Tensor, times: Tensor, group: Tensor, window: int) -> dict[str, Tensor]:
     """The index tables of the rows that hold a value. A window skips what is missing."""
     _, length, columns = present.shape
     series, row = present.any(2).nonzero().T
     seen = present.cumsum(1)[series, row]
-    rank = (seen[:, None] - 1 - torch.arange(_WINDOW)[:, None]).clamp(min=0)
+    rank = (seen[:, None] - 1 - torch.arange(window)[:, None]).clamp(min=0)
     # A stable sort lists each column's measured rows first, in order.
     measured = (~present).int().argsort(dim=1, stable=True)
     column = torch.arange(columns)
@@ -126,7 +134,7 @@ def _layout(present: Tensor, times: Tensor, group: Tensor) -> dict[str, Tensor]:
     lags = (series[:, None, None] * length + earlier) * columns + column
 
     span = times[-1].clamp(min=1e-30)
-    gaps = (times[earlier[:, 0]] - times[earlier[:, 1]]) / span * length
+    gaps = (times[earlier[:, 0]] - times[earlier[:, min(1, window - 1)]]) / span * length
     context = [2 * times[row, None] / span - 1, gaps.log1p(), present[series, row].float() - 1]
     rows_of = one_hot(group[series], int(group.max()) + 1).T.float()
     members = one_hot(group).T[:, :, None, None] * present

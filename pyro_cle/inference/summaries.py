@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pyro_cle.inference.network import SummaryNetwork
+from pyro_cle.inference.optimiser import Optimiser
 from pyro_cle.inference.priors import seeded
 from pyro_cle.simulation.experiment import Experiment
 import os
@@ -14,8 +15,8 @@ X=lambda k,d: float(os.environ.get(k,d))
 
 #: In data values: small enough for a network's activations to stay in the processor's cache.
 _VALUES_AT_ONCE = {"cpu": 2**16, "cuda": 2**23}
-_BATCH = int(X("BS",128))
-_LEARNING_RATE = X("LR",6e-3)
+_ROWS_A_BATCH = 6400
+_BATCH_SIZES = (48, 256)
 _CALIBRATION_PATHS = 4096
 _WIDTH_WEIGHT = X('WW',4.0)
 
@@ -108,28 +109,25 @@ class Summariser(nn.Module):
         self, x: Tensor, targets: Tensor, steps: int, seed: int, go_on: Callable[[], bool]
     ) -> None:
         """Train, warm, on complete simulations, for `steps` or while `go_on()`."""
+        matrices = []
         if isinstance(self.body, SummaryNetwork):
             self.body.calibrate(x[:_CALIBRATION_PATHS])
-        trainable = [p for p in self.parameters() if p.requires_grad]
-        optimiser = torch.optim.Adam(trainable, betas=(0.9, 0.99), fused=True)
+            matrices = self.body._hidden_matrices()
+        optimiser = Optimiser(self, matrices)
+        rows = int(self.present.any(2).sum())
+        size = min(max(_ROWS_A_BATCH // rows, _BATCH_SIZES[0]), _BATCH_SIZES[1])
         order = torch.empty(0, dtype=torch.int64)
         self.train()
         with seeded(seed), torch.enable_grad():
             for step in range(steps):
                 if not go_on():
                     break
-                if len(order) < _BATCH:
+                if len(order) < size:
                     order = torch.randperm(len(x), device=x.device)
-                batch, order = order[:_BATCH], order[_BATCH:]
+                batch, order = order[:size], order[size:]
                 mean, log_sd = self._outputs(x.index_select(0, batch)).chunk(2, 1)
-                log_sd = log_sd.clamp(min=-7)
+                log_sd = log_sd.clamp(-7, 7)
                 loss = (0.5 * ((mean - targets[batch]) / log_sd.exp()) ** 2 + log_sd).mean()
-                # The rate ends at zero: what noise is left in the weights shifts the posterior.
-                share = min((step + 1) / 20, 1, 1.2 * (1 - step / steps))
-                optimiser.param_groups[0]["lr"] = _LEARNING_RATE * share
-                optimiser.zero_grad()
-                loss.backward()
-                nn.utils.clip_grad_norm_(trainable, 2.0, foreach=True)
-                optimiser.step()
-        optimiser.zero_grad()
+                # The pace ends at zero: what noise is left in the weights shifts the posterior.
+                optimiser.descend(loss, min((step + 1) / 20, 1, 1.2 * (1 - step / steps)))
         self.eval()
