@@ -47,6 +47,8 @@ class Experiment:
         self.model, self.network, self.engine = model, model._network, engine
         self.times, self.step = check_times(times), step
         self.observation, self.unknowns = observation, tuple(unknowns)
+        if isinstance(conditions, Mapping) or not all(isinstance(c, Mapping) for c in conditions):
+            raise TypeError(f"conditions must be a list of one dict a series, not {conditions!r}.")
         self.conditions = tuple(dict(condition) for condition in conditions)
         given = {*self.unknowns, *(name for condition in conditions for name in condition)}
         self.signals = [
@@ -67,6 +69,11 @@ class Experiment:
         for name in self.unknowns:
             if name not in settable and name not in referred:
                 raise unknown_name(name, settable, "the parameters to infer")
+            if name not in referred and all(name in condition for condition in self.conditions):
+                raise ValueError(
+                    f"{name} is to be inferred, but every condition sets it, so it has no effect. "
+                    "Take it out of the parameters to infer, or out of a condition."
+                )
         for condition in self.conditions:
             for name, value in condition.items():
                 if name not in settable:
@@ -102,7 +109,7 @@ class Experiment:
     def constants(self) -> dict[str, float]:
         """The model's parameters that are the same on every path."""
         found = {}
-        for name, default in self.model._numbers({}).items():
+        for name, default in self.model._numbers({}, "cpu").items():
             values = {condition.get(name, float(default.detach())) for condition in self.conditions}
             value = values.pop()
             if name not in self.unknowns and not values and not isinstance(value, str):

@@ -4,11 +4,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import ObservationModel
 from pyro_cle.model.module import NetworkModule
+from pyro_cle.simulation.binding import checked_data
 from pyro_cle.simulation.engine import Driver, Engine
 from pyro_cle.simulation.experiment import Condition, Experiment
 from pyro_cle.simulation.streams import resolve_seed
@@ -71,7 +73,9 @@ class Simulator:
         A `theta` of shape `(parameter,)` gives data without the batch axis. Without a seed,
         it follows `torch.manual_seed`.
         """
-        experiment, theta = self._experiment, torch.as_tensor(theta)
+        experiment = self._experiment
+        if not isinstance(theta, Tensor):
+            theta = torch.from_numpy(np.array(theta, dtype=float))
         if theta.shape[-1:] != (len(experiment.unknowns),) or not theta.numel():
             raise ValueError(
                 f"theta has shape {tuple(theta.shape)}, but needs one or more rows of "
@@ -98,42 +102,7 @@ class Simulator:
         Several series given to a simulator without conditions are replicates.
         """
         experiment = self._experiment
-        if hasattr(x_o, "names") and hasattr(x_o, "times"):
-            x_o = self._values_of(x_o)
-        data = torch.as_tensor(getattr(x_o, "to_numpy", lambda: x_o)()).detach().float().cpu()
-        series, times, columns = experiment.shape
-        flat_size = series * times * columns
-        fits = data.shape in ((flat_size,), (1, flat_size), (1, series, times, columns)) or (
-            data.shape[-2:] == (times, columns)
-            and data.ndim <= 3
-            and (data.numel() == flat_size or (data.numel() > 0 and not self._has_series))
-        )
-        if not fits:
-            raise ValueError(
-                f"x_o has shape {tuple(data.shape)}, but the simulator gives "
-                f"{experiment.shape[not self._has_series :]}: {times} times by "
-                f"{', '.join(experiment.observation.observed)}. Pick the columns with "
-                "read_data(..., columns=), and use the data's own times."
-            )
-        data = data.reshape(-1, times, columns)
-        if data.isinf().any():
-            raise ValueError("x_o holds an infinite value. Mark a missing value with NaN.")
-        for name, column in zip(experiment.observation.observed, data.unbind(-1), strict=True):
-            if column.isnan().all():
-                raise ValueError(f"x_o has no value of {name}. Leave it out of what is observed.")
-        if hasattr(experiment.observation, "check_data"):
-            experiment.observation.check_data(data)
-        if len(data) != series:
+        data = checked_data(x_o, experiment, self._has_series)
+        if len(data) != len(experiment.conditions):
             experiment = experiment.with_conditions([{}] * len(data))
         return experiment, data
-
-    def _values_of(self, table: Any) -> Tensor:
-        """A table's values, with its columns matched by name where the names allow."""
-        experiment = self._experiment
-        times = torch.tensor(experiment.times, dtype=torch.float64)
-        if times.shape != table.times.shape or not torch.allclose(times, table.times.double()):
-            raise ValueError("The data's times are not the simulator's. Build it on data.times.")
-        names, observed = list(table.names), list(experiment.observation.observed)
-        if set(observed) <= set(names):
-            return table.values[..., [names.index(name) for name in observed]]
-        return table.values
