@@ -1,0 +1,136 @@
+import math
+import pickle
+
+import pytest
+import torch
+from torch.distributions import Exponential, Normal, Uniform
+
+from pyro_cle import CLE, Reaction, Simulator
+from pyro_cle.inference.posterior import Posterior
+from pyro_cle.inference.priors import as_prior
+from pyro_cle.inference.weights import Particles
+from pyro_cle.plugins import Gaussian
+
+MODEL = CLE({"A": 100}, {"k": 0.5}, [Reaction("A ->", rate="k")])
+SIMULATOR = Simulator(MODEL, [1, 2, 3], Gaussian("A + offset", 1.0), ["k", "offset"])
+X_O = torch.tensor([[60.0], [math.nan], [2e6]])
+BOX = {"k": Uniform(0.0, 1.0), "offset": Uniform(-3.0, 5.0)}
+OPEN = {"k": Exponential(1.0), "offset": Normal(0.0, 5.0)}
+
+
+def particles(count=400):
+    """Skewed, correlated and unequally weighted."""
+    a, b, c = torch.randn(3, count, generator=torch.Generator().manual_seed(0)).double()
+    points = torch.stack([(0.6 * a - 1).sigmoid(), 1 + 0.4 * a + 0.3 * b], 1)
+    return Particles(points, (0.5 * c + 0.3 * a).softmax(0))
+
+
+def posterior_of(prior=BOX, population=None, x_o=X_O):
+    prior = as_prior(prior, SIMULATOR.parameter_names)
+    return Posterior(SIMULATOR, prior, SIMULATOR._bind(x_o)[1], population or particles())
+
+
+def quadrature(posterior):
+    """Midpoints, and the mass of the cell around each."""
+    middles = (torch.arange(150.0) + 0.5) / 150
+    grid = torch.cartesian_prod(3 * middles - 0.5, 8 * middles - 3)
+    return grid, posterior.log_prob(grid).exp() * 3 * 8 / len(grid)
+
+
+@pytest.mark.parametrize("prior", [BOX, OPEN])
+def test_log_prob_is_the_normalised_density_of_the_draws_and_map_is_its_peak(prior):
+    posterior, count = posterior_of(prior), 40_000
+    grid, mass = quadrature(posterior)
+    assert float(mass.sum()) == pytest.approx(1, abs=2e-3)
+    draws = posterior.sample((count,), seed=0)
+    for power in (1, 2):
+        error = (draws**power).mean(0) - mass @ grid**power
+        assert (error.abs() < 4 * (draws**power).std(0) / math.sqrt(count)).all()
+    assert posterior.log_prob(posterior.map()) >= posterior.log_prob(grid[mass.argmax()]) - 1e-4
+
+
+@pytest.mark.parametrize("prior", [BOX, OPEN])
+def test_smoothing_keeps_the_particles_mean_and_sd(prior):
+    population, draws = particles(), posterior_of(prior).sample((40_000,), seed=0)
+    assert ((draws.mean(0) - population.mean).abs() < 0.05 * population.sd).all()
+    assert ((draws.std(0) / population.sd - 1).abs() < 0.07).all()
+
+
+def test_shapes_are_those_of_sbi():
+    posterior = posterior_of()
+    for shape in ((), (0,), (5,), torch.Size([4, 3])):
+        draws = posterior.sample(shape, show_progress_bars=False)
+        assert (draws.shape, draws.dtype) == ((*shape, 2), torch.float32)
+        assert posterior.log_prob(draws, norm_posterior=True).shape == (shape or (1,))
+    assert posterior.sample(7).shape == (7, 2)
+    assert posterior.map(num_iter=10).shape == (1, 2)
+    with pytest.raises(ValueError, match="must hold k, offset"):
+        posterior.log_prob(torch.ones(2, 3))
+
+
+def test_seeds():
+    posterior = posterior_of()
+    torch.manual_seed(0)
+    first, second = posterior.sample((3,)), posterior.sample((3,))
+    torch.manual_seed(0)
+    assert torch.equal(pickle.loads(pickle.dumps(posterior)).sample((3,)), first)
+    assert not torch.equal(first, second)
+    assert torch.equal(posterior.sample((3,), seed=1), posterior.sample((3,), seed=1))
+
+
+def test_there_is_no_density_outside_the_prior():
+    outside = [[-0.1, 1.0], [0.0, 1.0], [1.0, 1.0], [0.3, 6.0], [math.inf, 1.0]]
+    assert (posterior_of().log_prob(outside) == -math.inf).all()
+
+
+def test_draws_stay_inside_a_bound_that_the_particles_hug():
+    population = particles()
+    population.points[:, 0] = 1 - 1e-6 * population.points[:, 0] ** 4
+    posterior = posterior_of(population=population)
+    draws = posterior.sample((1000,), seed=0)
+    assert (draws[:, 0] < 1).all()
+    assert posterior.log_prob(draws).isfinite().all()
+
+
+def test_a_particle_without_weight_plays_no_part():
+    population = particles()
+    padded = Particles(
+        torch.cat([population.points, torch.zeros(1, 2)]),
+        torch.cat([population.weights, torch.zeros(1)]),
+    )
+    assert torch.equal(posterior_of(population=padded).map(), posterior_of().map())
+
+
+CALLS = {
+    "sample": lambda posterior, **x: posterior.sample((2,), **x),
+    "log_prob": lambda posterior, **x: posterior.log_prob([0.3, 1.0], **x),
+    "map": lambda posterior, **x: posterior.map(**x),
+    "set_default_x": lambda posterior, **x: posterior.set_default_x(**x).map(),
+}
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_every_method_takes_the_fitted_data_and_refuses_any_other(call):
+    posterior = posterior_of()
+    for x in (X_O, X_O[None], X_O.T, X_O.double().numpy(), posterior.default_x):
+        assert call(posterior, x=x).isfinite().all()
+    one_more = X_O + torch.tensor([[0], [0], [1]])
+    for x in (one_more, X_O.nan_to_num(0.0), X_O.expand(2, 3, 1)):
+        with pytest.raises(ValueError, match="fitted to other data"):
+            call(posterior, x=x)
+    with pytest.raises(TypeError, match="x_o"):
+        call(posterior, x_o=one_more)
+
+
+def test_data_changed_in_place_are_other_data():
+    x_o = X_O.clone()
+    posterior = posterior_of(x_o=x_o)
+    x_o[0] += 1
+    with pytest.raises(ValueError, match="fitted to other data"):
+        posterior.sample(x=x_o)
+
+
+def test_a_fit_to_replicates_takes_its_own_default_x():
+    posterior = posterior_of(x_o=torch.stack([X_O, X_O + 1]))
+    assert posterior.default_x.shape == (1, 2, 3, 1)
+    assert posterior.set_default_x(posterior.default_x) is posterior
