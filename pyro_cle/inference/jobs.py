@@ -61,12 +61,16 @@ class Jobs:
             return Summarised(forward, torch.ones_like(forward[..., 0]))
         cloud, nearness = simulate_cloud(self.experiment, self.data, theta, self.step, size, seed)
         forward = self._summaries(cloud)
-        conditional = self._summaries(conditional_paths(cloud, nearness, self.inflation, size, seed))
+        conditional = self._summaries(
+            conditional_paths(cloud, nearness, self.inflation, size, seed)
+        )
         both = torch.cat([forward, conditional], 1)
         shares = log_density_ratio(both, forward, conditional).sigmoid().float()
         # With no usable fit, the forward paths alone are still an unbiased estimate.
         forward_only = (torch.arange(2 * size, device=theta.device) < size).float()
-        return Summarised(both, torch.where(shares.isnan().any(1, keepdim=True), forward_only, shares))
+        return Summarised(
+            both, torch.where(shares.isnan().any(1, keepdim=True), forward_only, shares)
+        )
 
     @torch.no_grad()
     def candidates(self, tolerance: float, theta: Tensor, seed: int) -> Candidates:
@@ -84,7 +88,11 @@ class Jobs:
         cloud, log_ratios = cloud[accepted], distances.new_zeros(int(accepted.sum())).double()
         if self.inflation is not None and len(cloud):
             more = conditional_paths(
-                cloud, nearness[accepted], self.inflation, self.cloud_size, derive_seed(seed, "more")
+                cloud,
+                nearness[accepted],
+                self.inflation,
+                self.cloud_size,
+                derive_seed(seed, "more"),
             )
             fitted = (self._means(cloud), self._means(more))
             log_ratios = log_density_ratio(summary[accepted], *fitted)[:, 0]

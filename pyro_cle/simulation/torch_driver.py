@@ -14,6 +14,9 @@ from pyro_cle.simulation.tracing import apply_step, leaps, trace
 
 _LEAPS_BETWEEN_SYNCS = 16
 
+# By the step's source, since a worker unpickles the same model anew in each round.
+_compiled: dict[tuple[str, torch.dtype], Callable[..., Sequence[Tensor]]] = {}
+
 
 class TorchDriver:
     """With `fuse`, one step and its random draws become one `torch.compile` graph."""
@@ -36,7 +39,10 @@ class TorchDriver:
             return lambda *inputs: self._guarded_step(inputs)
         count = len(self._network.species) + len(self._network.parameters) + 9
         graph = fx.GraphModule(torch.nn.Module(), trace(self._guarded_step, count))
-        return torch.compile(graph, fullgraph=True, dynamic=True)
+        key = (graph.code, self._dtype)
+        if key not in _compiled:
+            _compiled[key] = torch.compile(graph, fullgraph=True, dynamic=True)
+        return _compiled[key]
 
     def __call__(
         self,
@@ -48,6 +54,23 @@ class TorchDriver:
         limit: float,
     ) -> Tensor:
         """States `(segment, species, path)`, infinite once an amount has passed `limit`."""
+        # torch.compile would make further graphs for a single path, and for each grad mode.
+        if self._fuse and len(paths) == 1:
+            state, parameters = state.repeat(1, 2), parameters.repeat(1, 2)
+            return self(state, parameters, segments, seed, paths.repeat(2), limit)[..., :1]
+        gradients = torch.is_grad_enabled() and (state.requires_grad or parameters.requires_grad)
+        with torch.set_grad_enabled(gradients if self._fuse else torch.is_grad_enabled()):
+            return self._advance(state, parameters, segments, seed, paths, limit)
+
+    def _advance(
+        self,
+        state: Tensor,
+        parameters: Tensor,
+        segments: Sequence[Segment],
+        seed: int,
+        paths: Tensor,
+        limit: float,
+    ) -> Tensor:
         state = state.to(self._dtype)
         values = [row.clone() for row in parameters.to(self._dtype)]
         exploded = ~(state.abs() <= limit).all(0)
@@ -58,7 +81,7 @@ class TorchDriver:
             # A fused graph would be compiled anew for each Python integer.
             return paths.new_full((), value) if self._fuse else value
 
-        fixed = (zero.new_full((), limit), *(word(half) for half in key_of(seed)), paths)
+        fixed = (zero.new_full((), limit), *(word(half) for half in key_of(seed)), paths.clone())
         records = []
         for segment in segments:
             place = (*fixed, word(segment.number))
