@@ -77,24 +77,38 @@ class Stream(Generic[W, V]):
         self._key, self._place = key, (path, segment, step)
         self._blocks = 0
         self._words: list[W] = []
+        self._pairs: list[tuple[W, W]] = []
         self._normals: list[V] = []
 
-    def _word(self) -> W:
-        if not self._words:
-            self._words = threefry(self._key, (*self._place, self._blocks))
-            self._blocks += 1
-        return self._words.pop()
+    def _block(self) -> list[W]:
+        self._blocks += 1
+        return threefry(self._key, (*self._place, self._blocks - 1))
+
+    def _pair(self) -> tuple[W, W]:
+        """A radius's word and an angle's. One block gives three pairs, so six normals.
+
+        The three angles are rotations of one word. Each is uniform on all 32 bits, and together
+        they form a lattice on which every joint moment below order 1024 is that of independent
+        angles.
+        """
+        if not self._pairs:
+            *radial, angular = self._block()
+            angles = (angular.rotate(22), angular.rotate(11), angular)
+            self._pairs = list(zip(radial, angles, strict=True))
+        return self._pairs.pop()
 
     def normal(self) -> V:
         if not self._normals:
-            self._normals = self._box_muller(self._word(), self._word())
+            self._normals = self._box_muller(*self._pair())
         return self._normals.pop()
 
     def uniform(self) -> V:
-        return self._open_unit(self._word())
+        if not self._words:
+            self._words = self._block()
+        return self._open_unit(self._words.pop())
 
     def _box_muller(self, radial: W, angular: W) -> list[V]:
-        """Two normals, always computed in float32. The angle's top bit picks the half circle."""
+        """Two normals, always computed in float32. The angle's word is signed: -pi to pi."""
         raise NotImplementedError
 
     def _open_unit(self, word: W) -> V:
@@ -128,9 +142,8 @@ class TorchStream(Stream[TorchWord, Tensor]):
 
     def _box_muller(self, radial: TorchWord, angular: TorchWord) -> list[Tensor]:
         radius = torch.sqrt(-2 * torch.log(((radial.bits >> 1).float() + 0.5) * 2.0**-31))
-        radius = torch.where(angular.bits >> 31 == 1, -radius, radius)
-        angle = ((angular.bits & 0x7FFFFFFF) - 2**30).float() * (math.pi * 2.0**-31)
-        return [(radius * wave(angle)).to(self._dtype) for wave in (torch.cos, torch.sin)]
+        angle = ((angular.bits ^ 2**31) - 2**31).float() * (math.pi * 2.0**-31)
+        return [(radius * wave(angle)).to(self._dtype) for wave in (torch.sin, torch.cos)]
 
     def _open_unit(self, word: TorchWord) -> Tensor:
         unit = ((word.bits >> 1).to(self._dtype) + 0.5) * 2.0**-31

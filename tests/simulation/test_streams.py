@@ -56,3 +56,21 @@ def test_derived_seeds_differ_by_seed_and_label():
     labels = [(0,), (1,), (0, "a"), (0, "b"), (0, "a", 0), (0, "a", 1), (1, "a")]
     seeds = {derive_seed(*label) for label in labels}
     assert len(seeds) == len(labels) and max(seeds) < 2**63
+
+
+class SixNormals:
+    def step(self, system, state, t, h, noise):
+        return [noise.normal() for _ in state]
+
+
+@pytest.mark.parametrize("view", [lambda z: z, torch.sign, torch.abs, lambda z: torch.sin(5 * z)])
+def test_the_six_normals_of_one_block_are_independent(view):
+    model = CLE(dict.fromkeys("ABCDEF", 0), {}, [Reaction("-> A", rate=1)])
+    normals = model([1], step=1, num_paths=PATHS, integrator=SixNormals(), seed=0)[:, 0].double()
+    for column in normals.T:
+        assert stats.kstest(column.numpy(), "norm").pvalue > 1e-4
+    first, second = torch.triu_indices(6, 6, 1)
+    seen = view(normals) - view(normals).mean(0)
+    # Products of two bring in the joint moments of three and four.
+    columns = torch.cat([seen, seen[:, first] * seen[:, second]], 1)
+    assert (torch.corrcoef(columns.T) - torch.eye(21)).abs().max() < 5 / PATHS**0.5

@@ -1,7 +1,7 @@
 """Elementary functions and random draws as polynomials: a libm call would run lane by lane."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -21,6 +21,14 @@ def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
+
+
+def _fitted(function: Callable[[Any], Any], end: float, terms: int) -> list[float]:
+    """A series in x^2 for an even function on |x| <= end, shorter than Taylor's for its error."""
+    fit = np.polynomial.Chebyshev.interpolate(
+        lambda square: function(np.sqrt(square)), terms - 1, [0, end**2]
+    )
+    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
 
 
 def _layout(x: Vector) -> tuple[int, int]:
@@ -51,15 +59,19 @@ def expm1(x: Vector) -> Vector:
     return (x > 1).select(scale * (rest + 1) - 1, scale * rest + (scale - 1))
 
 
-def _log_of_normal(x: Vector) -> Vector:
-    mantissa, bias = _layout(x)
-    offset = x.bits() + (x.bits_of(1.0) - x.bits_of(math.sqrt(0.5)))
-    exponent = (offset >> mantissa) - bias
-    near_one = (x.bits() - (exponent << mantissa)).convert("bitcast", x.element)
+def _log_of_normal(x: Vector, factor: float = 1.0) -> Vector:
+    """`factor * log(x)`, where x is positive, finite and not subnormal."""
+    mantissa, _ = _layout(x)
+    # The exponent stays in its place among the bits, which saves two shifts.
+    exponent = (x.bits() - x.bits_of(math.sqrt(0.5))) & -(1 << mantissa)
+    near_one = (x.bits() - exponent).convert("bitcast", x.element)
     ratio = (near_one - 1) / (near_one + 1)
-    series = [2 / (2 * k + 1) for k in range(11 if x.is_double else 5)]
-    whole = exponent.convert("sitofp", x.element)
-    return whole * math.log(2) + ratio * _polynomial(ratio * ratio, series)
+    if x.is_double:
+        series = [2 / (2 * k + 1) for k in range(11)]
+    else:
+        series = _fitted(lambda s: 2 * np.arctanh(s) / s, 3 - 2 * math.sqrt(2), 4)
+    rest = ratio * _polynomial(ratio * ratio, [factor * term for term in series])
+    return exponent.convert("sitofp", x.element) * (factor * math.log(2) / 2**mantissa) + rest
 
 
 def log(x: Vector) -> Vector:
@@ -118,15 +130,16 @@ class KernelStream(Stream[Vector, Vector]):
         self._element = element
 
     def _box_muller(self, radial: Vector, angular: Vector) -> list[Vector]:
-        unit = ((radial >> 1).convert("sitofp", FLOAT32) + 0.5) * 2.0**-31
-        radius = (-2 * _log_of_normal(unit)).intrinsic("sqrt")
-        radius = (radius.bits() ^ (angular & 0x80000000)).convert("bitcast", FLOAT32)
-        angle = ((angular & 0x7FFFFFFF) - 2**30).convert("sitofp", FLOAT32) * (math.pi * 2.0**-31)
-        cosine, sine = (
-            _polynomial(angle * angle, [(-1) ** (k // 2) / math.factorial(k) for k in orders])
-            for orders in (range(0, 13, 2), range(1, 13, 2))
+        unit = (radial >> 1).convert("sitofp", FLOAT32) * 2.0**-31 + 2.0**-32
+        radius = _log_of_normal(unit, -2.0).intrinsic("sqrt")
+        signed = (radius.bits() ^ (angular & 0x80000000)).convert("bitcast", FLOAT32)
+        # With y = pi/2 - |angle|, the angle's cosine is sin(y), and its sine is cos(y) up to sign.
+        y = abs(angular.convert("sitofp", FLOAT32)) * (-math.pi * 2.0**-31) + math.pi / 2
+        cosine, sinc = (
+            _polynomial(y * y, _fitted(wave, math.pi / 2, 5))
+            for wave in (np.cos, lambda x: np.sin(x) / x)
         )
-        return [to_float(radius * wave, self._element) for wave in (cosine, sine * angle)]
+        return [to_float(z, self._element) for z in (signed * cosine, radius * (sinc * y))]
 
     def _open_unit(self, word: Vector) -> Vector:
         unit = ((word >> 1).convert("sitofp", self._element) + 0.5) * 2.0**-31

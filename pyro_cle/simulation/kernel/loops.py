@@ -133,7 +133,8 @@ class _Writer:
         if self.program.max_leaps:
             self.leap(self.number(length), self.number(end))
             return
-        with self.loop(INT64(0), builder.fptosi(steps, INT64), only_while=self.alive) as step:
+        count = builder.select(self.alive().any(), builder.fptosi(steps, INT64), INT64(0))
+        with self.loop(INT64(0), count) as step:
             t = builder.fadd(start, builder.fmul(builder.sitofp(step, FLOAT64), h))
             self.move_to(self.apply(step, self.number(t), self.number(h)))
 
