@@ -9,16 +9,14 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from pyro_cle.diagnostics import FitWarning
-from pyro_cle.inference.budget import Budget, LimitReached
+from pyro_cle.inference.budget import INTERRUPTED, Budget, LimitReached
 from pyro_cle.inference.doubts import CHECK_SIZE, disagreement, doubts_about
 from pyro_cle.inference.smc import Limits, budget_for, run_rounds
 from pyro_cle.inference.state import ChainState, Fit
-from pyro_cle.io.checkpoint import load_checkpoint, save_checkpoint
+from pyro_cle.io.checkpoint import check_writable, load_checkpoint, save_checkpoint
 from pyro_cle.io.history import history_dataset
 from pyro_cle.io.results import build_result
 from pyro_cle.simulation.streams import derive_seed, resolve_seed
-
-_INTERRUPTED = "interrupted by the user"
 
 
 class Run:
@@ -37,6 +35,8 @@ class Run:
         self.reasons: dict[int, str] = {}
         if resume and checkpoint is None:
             raise ValueError("resume=True needs the checkpoint= to resume from.")
+        if checkpoint is not None:
+            check_writable(checkpoint)
         if checkpoint is not None and checkpoint.exists():
             if not resume:
                 raise FileExistsError(
@@ -76,10 +76,11 @@ class Run:
             disable=not show_progress,
         ) as bar:
             try:
-                for after in run_rounds(self.fit, state, budget, limits.rounds, self._seed_of(chain)):
+                for after in run_rounds(
+                    self.fit, state, budget, limits.rounds, self._seed_of(chain)
+                ):
                     self.chains[chain], last = after, after.history[-1]
-                    if self.checkpoint is not None:
-                        save_checkpoint(self.checkpoint, self.fit, self.seed, self.chains)
+                    self._save()
                     note = ", now at full size" if after.finishing and not after.verdict else ""
                     bar.set_postfix_str(
                         f"tolerance {last.tolerance:.3g}, ESS {last.ess:.0f}{note}", refresh=False
@@ -92,11 +93,33 @@ class Run:
                     ) from None
                 self.reasons[chain] = str(limit)
 
+    def _save(self) -> None:
+        if self.checkpoint is None:
+            return
+        try:
+            save_checkpoint(self.checkpoint, self.fit, self.seed, self.chains)
+        except OSError as error:
+            # A full disk must not cost the fit that is still in memory.
+            warnings.warn(
+                f"The checkpoint {self.checkpoint} was not updated ({error.strerror}). "
+                "The fit goes on.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
     def result(self, sampler: str, num_samples: int) -> Any:
         fit = self.fit
         finished = {i: state for i, state in enumerate(self.chains) if state.history}
-        reasons = {i: s.verdict or self.reasons.get(i, _INTERRUPTED) for i, s in enumerate(self.chains)}
+        reasons = {
+            i: s.verdict or self.reasons.get(i, INTERRUPTED) for i, s in enumerate(self.chains)
+        }
+        stop_reasons = sorted({*reasons.values()}, key=lambda r: (r != INTERRUPTED, r))
         doubts, simulations = [], 0
+        if len(finished) < len(self.chains):
+            doubts.append(
+                f"The result holds only {len(finished)} of {len(self.chains)} chains: "
+                f"{INTERRUPTED}. Resume if there is a checkpoint."
+            )
         for i, state in finished.items():
             budget = self.budgets.get(i) or budget_for(state, self.limits)
             budget.max_simulations = self.limits.simulations
@@ -117,7 +140,7 @@ class Run:
             attributes={
                 "sampler": sampler,
                 "driver": fit.experiment.engine.driver_for(fit.device),
-                "stop_reason": "; ".join(sorted({*reasons.values()}, key=lambda r: (r != _INTERRUPTED, r))),
+                "stop_reason": "; ".join(stop_reasons),
                 "settings": asdict(fit.settings) | limits,
                 "num_simulations": simulations,
                 "num_failed": sum(record.failed for state in states for record in state.history),
@@ -130,7 +153,7 @@ class Run:
 
 
 def _distinct(doubts: Sequence[str]) -> list[str]:
-    """Chains raise the same doubts with other figures. The text before any figure tells them apart."""
+    """Chains raise the same doubts with other figures, so only the words tell them apart."""
     firsts: dict[str, str] = {}
     for doubt in doubts:
         words = [word for word in doubt.split() if not word.lstrip("-")[:1].isdigit()]

@@ -14,11 +14,16 @@ from pyro_cle.inference.priors import as_prior
 from pyro_cle.inference.smc import ROUNDS, Limits
 from pyro_cle.inference.state import Fit, Settings
 from pyro_cle.inference.workers import one_thread_an_operation
+from pyro_cle.io.data import Data
+from pyro_cle.io.result_file import label_series
 from pyro_cle.io.results import particles_of
 from pyro_cle.run import Run
 from pyro_cle.simulation.simulator import Simulator
 
 _PAPER_CLOUD = 30
+_LEAST_INITIAL_POP = 100
+#: For each chain. With fewer, a round has too few parameters to weigh.
+_LEAST_SIMULATIONS = 1_000
 
 
 class ABCSMC:
@@ -29,7 +34,8 @@ class ABCSMC:
         prior: A dict of distributions by name, one torch or sbi distribution over the vector of
             unknowns, or a Pyro model function with a site for each.
         summary: In place of the built-in network, a function from data `(batch, time, observed)`
-            to `(batch, summary)`. If it is a module with trainable weights, a copy is trained.
+            to `(batch, summary)`; several series come as `(batch, series, time, observed)`.
+            If it is a module with trainable weights, a copy is trained.
         weighting: `"mixture"`, or `"paper"` for the paper's Algorithm 2 as printed.
         paths_per_particle: Forward paths for each proposed parameter. None picks the number.
         device: Where simulation, the network and the weights run. None is the model's device.
@@ -60,7 +66,9 @@ class ABCSMC:
         if client is not None and not hasattr(client, "submit"):
             raise TypeError(f"client must be a distributed.Client, not {client!r}.")
         if paths_per_particle is not None:
-            _check_count("paths_per_particle", paths_per_particle, 1 if self._inflation is None else 3)
+            _check_count(
+                "paths_per_particle", paths_per_particle, 1 if self._inflation is None else 3
+            )
         self._device = torch.device(device or simulator._experiment.model.parameter_values.device)
         if self._device.type == "cuda" and not torch.cuda.is_available():
             raise ValueError("device is 'cuda', but torch finds no GPU. Use device='cpu'.")
@@ -106,10 +114,13 @@ class ABCSMC:
             FitWarning: For each reason to doubt the result.
         """
         _check_count("num_particles", num_particles, 10)
-        counts = {"max_rounds": max_rounds, "num_chains": num_chains, "num_samples": num_samples}
-        optional = {"num_initial_pop": num_initial_pop, "num_simulations": num_simulations}
-        for name, count in (counts | {k: v for k, v in optional.items() if v is not None}).items():
-            _check_count(name, count, 1)
+        _check_count("max_rounds", max_rounds, 1)
+        _check_count("num_chains", num_chains, 1)
+        _check_count("num_samples", num_samples, 1)
+        if num_initial_pop is not None:
+            _check_count("num_initial_pop", num_initial_pop, _LEAST_INITIAL_POP)
+        if num_simulations is not None:
+            _check_count("num_simulations", num_simulations, _LEAST_SIMULATIONS * num_chains)
         if not 0 < epsilon_decay < 1:
             raise ValueError(f"epsilon_decay must lie between 0 and 1, not {epsilon_decay!r}.")
         if max_seconds is not None and not max_seconds > 0:
@@ -124,15 +135,20 @@ class ABCSMC:
             float(epsilon_decay),
         )
         limits = Limits(
-            (num_simulations or math.inf) / num_chains, (max_seconds or math.inf) / num_chains, max_rounds
+            (num_simulations or math.inf) / num_chains,
+            (max_seconds or math.inf) / num_chains,
+            max_rounds,
         )
         path = None if checkpoint is None else Path(checkpoint)
         with one_thread_an_operation() as threads:
             workers = self._client or (threads if self._device.type == "cpu" else 1)
-            fit = Fit(experiment, data.to(self._device), self._prior, self._summary, settings, workers)
+            fit = Fit(
+                experiment, data.to(self._device), self._prior, self._summary, settings, workers
+            )
             run = Run(fit, limits, num_chains, seed, path, resume)
             run.advance(self._show_progress)
-            self._last = (data, run.result(type(self).__name__, num_samples))
+            idata = run.result(type(self).__name__, num_samples)
+        self._last = (data, label_series(idata, x_o.series if isinstance(x_o, Data) else None))
         return self._last[1]
 
     def _default_cloud(self) -> int:

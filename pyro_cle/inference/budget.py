@@ -3,6 +3,9 @@
 import math
 import time
 
+#: The one reason for stopping early that is no limit.
+INTERRUPTED = "interrupted by the user"
+
 
 class LimitReached(Exception):
     """Its text is the reason for stopping."""

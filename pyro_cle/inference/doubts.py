@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from pyro_cle.inference.budget import Budget
+from pyro_cle.inference.budget import INTERRUPTED, Budget
 from pyro_cle.inference.rounds import restore_summariser
 from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.simulation.step_size import compare_steps
@@ -22,8 +22,14 @@ _MOST_FAILED = 0.1
 _STEP_TOLERANCE = 0.1
 
 
-def doubts_about(fit: Fit, state: ChainState, stop_reason: str, budget: Budget, seed: int) -> list[str]:
-    found = [*_about_the_run(fit, state, stop_reason), *_about_the_prior(fit, state, seed)]
+def doubts_about(
+    fit: Fit, state: ChainState, stop_reason: str, budget: Budget, seed: int
+) -> list[str]:
+    found = [
+        *_about_the_stop(fit, state, stop_reason, budget),
+        *_about_the_last_round(state),
+        *_about_the_prior(fit, state, seed),
+    ]
     count = int(min(CHECK_SIZE, (budget.max_simulations - budget.simulations) / 2))
     if count >= _LEAST_CHECK_SIZE:
         budget.spend(2 * count)
@@ -31,19 +37,34 @@ def doubts_about(fit: Fit, state: ChainState, stop_reason: str, budget: Budget, 
     return found
 
 
-def _about_the_run(fit: Fit, state: ChainState, stop_reason: str) -> Iterator[str]:
-    last = state.history[-1]
+def _about_the_stop(fit: Fit, state: ChainState, stop_reason: str, budget: Budget) -> Iterator[str]:
+    last, settings = state.history[-1], fit.settings
+    collapsed = last.ess < min(_LEAST_ESS, settings.num_particles / 5)
+    # The paper's rounds have one size. The default's start small, and shrink to fit a limit.
+    elastic = settings.weighting != "paper"
+    size = f"effective sample size is {last.ess:.0f}"
+    too_few = f"{size}, so a few particles decide the result. Do not trust it."
+    outcome = f"Its {too_few}" if collapsed and elastic else f"It is probably too wide; its {size}."
+    cut_short = budget.max_simulations < math.inf and last.ess < settings.num_particles / 2
     if not state.verdict:
+        remedy = "Resume" if stop_reason == INTERRUPTED else "Raise the limit, and resume"
         yield (
-            f"The fit stopped before the posterior had settled: {stop_reason}. It is probably too "
-            "wide. Raise the limit, and resume if there is a checkpoint."
+            f"The fit stopped before the posterior had settled: {stop_reason}. {outcome} "
+            f"{remedy} if there is a checkpoint."
         )
-    if last.ess < min(_LEAST_ESS, fit.settings.num_particles / 5):
-        remedy = "Use weighting='mixture'" if fit.settings.weighting == "paper" else "Raise num_particles"
+    elif elastic and cut_short:
         yield (
-            f"The weights have collapsed: the effective sample size is {last.ess:.0f}, so a few "
-            f"particles decide the result. Do not trust it. {remedy}."
+            "The posterior settled in rounds that the limit on simulations (num_simulations) "
+            f"kept small. {outcome} Fit again with a higher limit."
         )
+    elif elastic and collapsed:
+        yield f"The weights have collapsed: the {too_few} Raise num_particles."
+    if collapsed and not elastic:
+        yield f"The weights have collapsed: the {too_few} Use weighting='mixture'."
+
+
+def _about_the_last_round(state: ChainState) -> Iterator[str]:
+    last = state.history[-1]
     if state.verdict and last.blur > _MOST_BLUR:
         yield (
             f"The tolerance is still wide: it makes up {last.blur:.0%} of a parameter's variance, "
@@ -62,7 +83,9 @@ def _about_the_prior(fit: Fit, state: ChainState, seed: int) -> Iterator[str]:
     prior, population = fit.prior, state.population
     assert population is not None
     levels = torch.tensor([0.001, 0.1, 0.9, 0.999], dtype=torch.float64)
-    extreme_low, low, high, extreme_high = prior.sample(4000, derive_seed(seed, "edge")).quantile(levels, 0)
+    extreme_low, low, high, extreme_high = prior.sample(4000, derive_seed(seed, "edge")).quantile(
+        levels, 0
+    )
     for side, sign, bounds, outer, extreme in (
         ("lower", -1, prior.lower, low, extreme_low),
         ("upper", 1, prior.upper, high, extreme_high),
@@ -71,10 +94,12 @@ def _about_the_prior(fit: Fit, state: ChainState, seed: int) -> Iterator[str]:
         touching = crowded & (sign * (bounds - population.mean) < 2 * population.sd)
         in_the_tail = bounds.isinf() & (sign * (population.mean - extreme) > 0)
         # A rate may well be near zero: that bound is nature's, not the user's.
-        for i in ((touching & (bounds != 0)) | in_the_tail).nonzero()[:, 0].tolist():
+        natural = (bounds == 0) & (side == "lower")
+        for i in ((touching & ~natural) | in_the_tail).nonzero()[:, 0].tolist():
             yield (
                 f"The posterior of {prior.names[i]} lies against the {side} edge of its prior, "
-                f"near {float(population.mean[i]):.3g}. The data may want more room: widen the prior."
+                f"near {float(population.mean[i]):.3g}. The data may want more room: "
+                "widen the prior."
             )
 
 
@@ -111,13 +136,15 @@ def _about_reach(fit: Fit, predicted: Tensor) -> Iterator[str]:
     scores = [_scores(view) for view in views]
     oddness = torch.stack([f(s.flatten(1), 1) for s in scores for f in (torch.amax, torch.mean)], 1)
     if (oddness[0] > 1.2 * oddness[1:].amax(0)).any():
-        series, row, column = (int(i) for i in torch.unravel_index(scores[0][0].argmax(), both.shape[1:]))
+        series, row, column = (
+            int(i) for i in torch.unravel_index(scores[0][0].argmax(), both.shape[1:])
+        )
         where = f" of series {series}" if len(fit.data) > 1 else ""
         yield (
             "The model cannot reach the data: they are stranger than every path simulated from the "
             f"posterior. The worst is {fit.experiment.observation.observed[column]} = "
-            f"{float(fit.data[series, row, column]):g} at time {fit.experiment.times[row]:g}{where}, "
-            f"where the fit gives {float(predicted[:, series, row, column].median()):.3g}. "
+            f"{float(fit.data[series, row, column]):g} at time {fit.experiment.times[row]:g}"
+            f"{where}, where the fit gives {float(predicted[:, series, row, column].median()):g}. "
             "Check the data's units and outliers, the model, the noise and the prior."
         )
 
@@ -134,7 +161,9 @@ def _scores(values: Tensor) -> Tensor:
 def disagreement(names: Sequence[str], states: Sequence[ChainState]) -> Iterator[str]:
     if len(states) < 2:
         return
-    means, sds = torch.tensor([state.history[-1].statistics for state in states]).permute(2, 0, 1)[:2]
+    means, sds = torch.tensor([state.history[-1].statistics for state in states]).permute(2, 0, 1)[
+        :2
+    ]
     gaps = ((means.amax(0) - means.amin(0)) / sds.mean(0)).nan_to_num(0.0, math.inf)
     if gaps.max() > 1:
         yield (

@@ -36,12 +36,16 @@ def paper_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Chain
     proposal: Proposal = fit.prior
     tolerance = torch.finfo(torch.float32).max
     if state.population is not None:
-        plain = Coordinates.of(state.population, torch.zeros(len(fit.prior.names), dtype=torch.bool))
+        plain = Coordinates.of(
+            state.population, torch.zeros(len(fit.prior.names), dtype=torch.bool)
+        )
         proposal = KernelProposal(state.population, fit.prior, plain, ((1.0, 2.0),))
         tolerance = float(memory["distances"].quantile(fit.settings.epsilon_decay))
     points, distances, log_ratios, closest = _accept(this, proposal, tolerance)
     if len(points) < wanted and not this.first:
-        return replace(state, verdict=f"the acceptance rate fell below {_LEAST_ACCEPTANCE:.1%}")
+        verdict = f"the acceptance rate fell below {_LEAST_ACCEPTANCE:.1%}"
+        unrecorded = budget.simulations - state.history[-1].simulations
+        return replace(state, verdict=verdict, unrecorded=unrecorded)
 
     log_weights = fit.prior.log_prob(points) - proposal.log_prob(points) + log_ratios
     if not log_weights.isfinite().any():
@@ -66,7 +70,9 @@ def _accept(this: Round, proposal: Proposal, tolerance: float) -> list[Tensor]:
     found: list[tuple[Tensor, ...]] = []
     tried = accepted = 0
     while accepted < wanted and tried < most and (not found or this.in_time(1.0)):
-        count = min(most - tried, wanted, math.ceil((wanted - accepted) * (tried + 1) / (accepted + 1)))
+        count = min(
+            most - tried, wanted, math.ceil((wanted - accepted) * (tried + 1) / (accepted + 1))
+        )
         label = f"trials from {tried}"
         points = proposal.sample(count, derive_seed(this.seed, label))
         chunks = this.simulate(job, this.theta(points), settings.paths_per_particle, label)

@@ -21,8 +21,12 @@ class Limits:
 
 
 def budget_for(state: ChainState, limits: Limits) -> Budget:
-    spent = (state.history[-1].simulations, state.history[-1].seconds) if state.history else (0, 0.0)
-    return Budget(limits.simulations, limits.seconds, *spent)
+    if not state.history:
+        return Budget(limits.simulations, limits.seconds, 0, 0.0)
+    last = state.history[-1]
+    return Budget(
+        limits.simulations, limits.seconds, last.simulations + state.unrecorded, last.seconds
+    )
 
 
 def run_rounds(

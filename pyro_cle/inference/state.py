@@ -78,3 +78,5 @@ class ChainState:
     finishing: bool = False
     #: Why the chain is complete, or empty. A limit is no such reason: it can be raised.
     verdict: str = ""
+    #: Simulations of a last round that was given up, and so has no record.
+    unrecorded: int = 0

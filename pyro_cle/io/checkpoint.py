@@ -1,10 +1,10 @@
 """Checkpoints: a zip of plain arrays and one JSON header, with no pickle."""
 
 import hashlib
+import io
 import json
-import zipfile
-import zlib
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 
 from pyro_cle.files import write_atomically
+from pyro_cle.inference.priors import seeded
 from pyro_cle.inference.state import ChainState, Fit, Record
+from pyro_cle.inference.summaries import Summariser
 from pyro_cle.inference.weights import Particles
 
 FORMAT_VERSION = 1
@@ -27,11 +29,10 @@ class Checkpoint:
 
 
 def _fingerprint(fit: Fit) -> dict[str, str]:
-    summary = getattr(fit.summary, "__qualname__", type(fit.summary).__qualname__)
     parts = fit.experiment.describe() | {
         "data": repr(fit.data.tolist()),
         "prior": repr(fit.prior.names),
-        "summary": summary,
+        "summary": "built in" if fit.summary is None else "given",
         **{name: repr(value) for name, value in asdict(fit.settings).items()},
     }
     return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in parts.items()}
@@ -42,9 +43,48 @@ def _prior_at(fit: Fit, points: Tensor) -> Tensor:
     return torch.cat([fit.prior.log_prob(points)[:, None], fit.prior.theta(points)], 1)
 
 
+def _summary_at(fit: Fit, network: dict[str, Tensor]) -> Tensor:
+    """Likewise for summaries, on variations of the data. Trained weights come from `network`."""
+    x = fit.data.cpu().nan_to_num(0.0)
+    ramp = torch.arange(x.numel()).view(x.shape)
+    probes = torch.stack([x, 2 * x, x + 1, x + ramp, x * (ramp % 3), x.flip(1)])
+    with seeded(0):
+        summariser = Summariser(fit.experiment, fit.data.cpu(), fit.summary, seed=0)
+        if summariser.learned:
+            try:
+                summariser.load_state_dict(network)
+            except RuntimeError:
+                return torch.empty(0)
+        return summariser(probes).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _agree(ours: Tensor, stored: Tensor, tolerance: float) -> bool:
+    """Up to the rounding of another processor, on the scale of each column."""
+    if ours.shape != stored.shape:
+        return False
+    size = stored.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
+    return bool(((ours == stored) | ((ours - stored).abs() <= tolerance * size)).all())
+
+
+def check_writable(path: Path) -> None:
+    if path.is_dir():
+        raise IsADirectoryError(f"The checkpoint {path} is a folder. Give the name of a file.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise OSError(
+            f"The checkpoint {path} cannot be written ({error.strerror}). Choose another path."
+        ) from error
+
+
 def save_checkpoint(path: Path, fit: Fit, seed: int, chains: Sequence[ChainState]) -> None:
     probes = fit.prior.sample(64, seed=0)
-    arrays = {"probes": probes, "prior": _prior_at(fit, probes)}
+    arrays = {
+        "probes": probes,
+        "prior": _prior_at(fit, probes),
+        "summary": _summary_at(fit, chains[0].network),
+    }
     header: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "seed": seed,
@@ -58,42 +98,69 @@ def save_checkpoint(path: Path, fit: Fit, seed: int, chains: Sequence[ChainState
             arrays |= {f"{number}/{group}/{name}": value for name, value in tensors.items()}
         history = [asdict(record) for record in chain.history]
         header["chains"].append(
-            {"history": history, "finishing": chain.finishing, "verdict": chain.verdict}
+            {
+                "history": history,
+                "finishing": chain.finishing,
+                "verdict": chain.verdict,
+                "unrecorded": chain.unrecorded,
+            }
         )
     stored: dict[str, Any] = {name: value.numpy() for name, value in arrays.items()}
+    header["digest"] = _digest(stored)
     with write_atomically(path) as draft, draft.open("wb") as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **stored)
 
 
-def load_checkpoint(path: Path, fit: Fit) -> Checkpoint:
+def _digest(arrays: Mapping[str, np.ndarray]) -> str:
+    """A zip's own checksums miss an entry that is lost, or read only in part."""
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def _read(path: Path) -> tuple[Checkpoint, dict[str, str], list[Tensor]]:
+    """The checkpoint, its fingerprint, and its probes with the prior and the summary there."""
+    content = io.BytesIO(path.read_bytes())
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        with np.load(content, allow_pickle=False) as stored:
             header = json.loads(stored["header"].tobytes())
-            version = header["format_version"]
-            if version <= FORMAT_VERSION:
-                arrays = {k: torch.from_numpy(v) for k, v in stored.items() if k != "header"}
+            if (version := header["format_version"]) <= FORMAT_VERSION:
+                found = {name: array for name, array in stored.items() if name != "header"}
+                if _digest(found) != header["digest"]:
+                    raise ValueError("The arrays are not those that were written.")
+                arrays = {name: torch.from_numpy(array) for name, array in found.items()}
                 chains = [_chain(i, chain, arrays) for i, chain in enumerate(header["chains"])]
-                probes, prior, theirs = arrays["probes"], arrays["prior"], header["fingerprint"]
-    except (OSError, EOFError, ValueError, KeyError, TypeError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+                probed = [arrays[name] for name in ("probes", "prior", "summary")]
+                return Checkpoint(header["seed"], chains), header["fingerprint"], probed
+    # The readers of zip and npy raise a dozen kinds of error on damaged bytes.
+    except Exception as error:
         raise ValueError(
             f"The checkpoint {path} is damaged, or is no checkpoint ({type(error).__name__}). "
             "Delete it to start again."
         ) from error
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"The checkpoint {path} has format version {version}, and this pyro_cle reads up to "
-            f"{FORMAT_VERSION}. Upgrade pyro_cle."
-        )
+    raise ValueError(
+        f"The checkpoint {path} has format version {version}, and this pyro_cle reads up to "
+        f"{FORMAT_VERSION}. Upgrade pyro_cle."
+    )
+
+
+def load_checkpoint(path: Path, fit: Fit) -> Checkpoint:
+    checkpoint, theirs, (probes, prior, summary) = _read(path)
     ours = _fingerprint(fit)
     changed = [name for name in theirs if theirs[name] != ours.get(name)]
-    if not changed and not torch.allclose(_prior_at(fit, probes), prior, rtol=1e-5, atol=1e-5):
-        changed = ["prior"]
+    if not changed:
+        if not _agree(_prior_at(fit, probes), prior, 1e-5):
+            changed.append("prior")
+        if not _agree(_summary_at(fit, checkpoint.chains[0].network), summary, 1e-3):
+            changed.append("summary")
     if changed:
         raise ValueError(
             f"The checkpoint {path} belongs to another problem: it differs in "
             f"{', '.join(changed)}. Undo the change, or start a new checkpoint."
         )
-    return Checkpoint(header["seed"], chains)
+    return checkpoint
 
 
 def _chain(number: int, header: dict[str, Any], arrays: dict[str, Tensor]) -> ChainState:
@@ -108,4 +175,5 @@ def _chain(number: int, header: dict[str, Any], arrays: dict[str, Tensor]) -> Ch
         memory=group("memory"),
         finishing=header["finishing"],
         verdict=header["verdict"],
+        unrecorded=header["unrecorded"],
     )

@@ -7,7 +7,16 @@ import xarray as xr
 
 from pyro_cle.inference.state import LEVELS, Record
 
-_MEASURES = ("tolerance", "ess", "simulations", "seconds", "failed", "step", "conditional_share", "blur")
+_MEASURES = (
+    "tolerance",
+    "ess",
+    "simulations",
+    "seconds",
+    "failed",
+    "step",
+    "conditional_share",
+    "blur",
+)
 
 
 def history_dataset(names: Sequence[str], chains: Sequence[Sequence[Record]]) -> xr.Dataset:
@@ -25,5 +34,9 @@ def _one_chain(names: Sequence[str], history: Sequence[Record]) -> xr.Dataset:
             "sd": (("round", "parameter"), statistics[:, 1]),
             "quantile": (("round", "level", "parameter"), statistics[:, 2:]),
         },
-        coords={"round": np.arange(1, len(history) + 1), "parameter": list(names), "level": list(LEVELS)},
+        coords={
+            "round": np.arange(1, len(history) + 1),
+            "parameter": list(names),
+            "level": list(LEVELS),
+        },
     )
