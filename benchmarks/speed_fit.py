@@ -1,0 +1,163 @@
+"""The time that a whole fit takes to reach a reference posterior, beside sbi's SMCABC and pyABC.
+
+    python benchmarks/speed_fit.py --reference FOLDER [--problem NAME] [--cap SECONDS] [--quick]
+
+No clock counts imports or compilation.
+"""
+
+import argparse
+import contextlib
+import math
+import signal
+import statistics
+import time
+import warnings
+from collections import defaultdict
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import peers_fit
+import torch
+from problems import PROBLEMS, distance, is_close
+from speed_report import at_least, figure, print_hardware, print_table, print_targets, timed
+
+from pyro_cle import ABCSMCDC
+
+PEERS = ("sbi", "pyabc", "pyabc-learned")
+
+
+class Population(NamedTuple):
+    seconds: float
+    moments: tuple
+
+
+class Finished(BaseException):
+    """Not an Exception, so that no handler inside a peer swallows it."""
+
+
+def _finish(*_):
+    raise Finished
+
+
+def run_peer(peer, reference, cap):
+    """Populations by label, until the first that is close or the cap."""
+    populations, start = defaultdict(list), math.nan
+
+    def ready():
+        nonlocal start
+        start = time.perf_counter()
+        signal.setitimer(signal.ITIMER_REAL, cap)
+
+    def record(label, particles, weights):
+        values, weights = (torch.tensor(np.array(x)).double() for x in (particles, weights))
+        mean = weights @ values / weights.sum()
+        moments = mean, (weights @ (values - mean) ** 2 / weights.sum()).sqrt()
+        populations[label].append(Population(time.perf_counter() - start, moments))
+        if is_close(moments, reference):
+            raise Finished
+
+    signal.signal(signal.SIGALRM, _finish)
+    torch.manual_seed(0)
+    np.random.seed(0)
+    try:
+        with contextlib.suppress(Finished):
+            peer(ready, record)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    return populations, time.perf_counter() - start
+
+
+def run_ours(problem, seed, **options):
+    """Populations, the whole call's seconds, and the last step size."""
+    sampler = ABCSMCDC(problem.simulator(), problem.prior, show_progress_bars=False)
+    seconds, idata = timed(lambda: sampler(problem.data.values, seed=seed, **options))
+    columns = [idata["history"][name].values[0] for name in ("seconds", "mean", "sd")]
+    populations = [Population(at, (mean, sd)) for at, mean, sd in zip(*columns, strict=True)]
+    return populations, seconds, float(idata["history"]["step"].values[0, -1])
+
+
+def first_close(populations, reference):
+    return next((p.seconds for p in populations if is_close(p.moments, reference)), math.inf)
+
+
+def row(label, populations, seconds, reference):
+    def badness(found):
+        shift, narrowest, widest = found
+        worst = max(shift, widest - 1, 1 / narrowest - 1) if narrowest > 0 else math.inf
+        return worst if math.isfinite(worst) else math.inf
+
+    reached = first_close(populations, reference)
+    cells = [label, figure(reached) if reached < math.inf else "never", figure(seconds)]
+    if not populations:
+        return [*cells, 0, "", ""]
+    shift, narrowest, widest = min(
+        (distance(p.moments, reference) for p in populations), key=badness
+    )
+    return [*cells, len(populations), f"{shift:.2f}", f"{narrowest:.2f} to {widest:.2f}"]
+
+
+def parse_options():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--reference", required=True, help="the folder of reference posteriors")
+    parser.add_argument("--problem", choices=PROBLEMS, default="lotka_volterra")
+    parser.add_argument("--cap", type=float, help="seconds for each run (240, or 4 if quick)")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
+    parser.add_argument("--peer-particles", type=int, default=500)
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--quick", action="store_true", help="only check that everything runs")
+    options = parser.parse_args()
+    options.cap = options.cap or (4 if options.quick else 240)
+    return options
+
+
+def main():
+    options = parse_options()
+    torch.set_num_threads(options.threads)
+    warnings.simplefilter("ignore")
+    problem, cap, size = PROBLEMS[options.problem], options.cap, options.peer_particles
+    reference = problem.reference(options.reference)
+    print_hardware("sbi", "pyabc", "numba", quick=options.quick)
+
+    run_ours(problem, 0, num_particles=50, max_rounds=1)
+    rows, times, calls = [], [], []
+    for seed in range(1 if options.quick else 3):
+        populations, seconds, step = run_ours(problem, seed, max_seconds=cap)
+        rows.append(row(f"pyro_cle ABCSMCDC, seed {seed}", populations, seconds, reference))
+        times.append(first_close(populations, reference))
+        calls.append(seconds)
+
+    peers = {
+        "sbi": partial(peers_fit.sbi_smcabc, problem, step, size),
+        "pyabc": partial(peers_fit.pyabc_smc, problem, False, size),
+        "pyabc-learned": partial(peers_fit.pyabc_smc, problem, True, size),
+    }
+    best = {}
+    for name in options.peers:
+        found, seconds = run_peer(peers[name], reference, cap)
+        package = "sbi's SMCABC" if name == "sbi" else "pyABC"
+        for label, populations in (found or {name: []}).items():
+            rows.append(row(label, populations, seconds, reference))
+            best[package] = min(best.get(package, cap), first_close(populations, reference))
+
+    print(
+        f"**Fitting {problem.name} on {options.threads} threads, capped at {cap:g} s**\n\n"
+        "Close means every mean within 0.5 reference sd, and every sd 0.7 to 1.5 times the "
+        f"reference's. ABCSMCDC runs at its defaults. The peers have {size} particles and median "
+        "tolerances, and stop once close. sbi uses pyro_cle's batched Strang simulator at the "
+        f"step that ABCSMCDC ended on ({step:.3g}); pyABC uses a numba Euler loop in "
+        f"{options.threads} processes. The last two columns describe each run's best round.\n"
+    )
+    header = ["Sampler", "Close after (s)", "Whole run (s)", "Rounds"]
+    print_table([*header, "Worst shift of a mean (sd)", "Ratios of sds"], rows)
+    targets, reached = [], statistics.median(times)
+    for package, seconds in best.items():
+        name = f"{package}{', at its cap,' if seconds >= cap else ''} over our median time"
+        targets.append(at_least(f"{name} until close", seconds / reached, 10))
+        whole = statistics.median(calls) if reached < math.inf else math.inf
+        targets.append((f"{name} for the whole call", figure(seconds / whole), "", ""))
+    print_targets(targets)
+
+
+if __name__ == "__main__":
+    main()

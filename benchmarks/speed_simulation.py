@@ -1,0 +1,155 @@
+"""The speed of simulation beside other simulators, as Markdown tables.
+
+    python benchmarks/speed_simulation.py [--quick] [--threads N]
+
+Each row is the best of a few runs after a warm-up, so no row counts compilation.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import peers_simulation as peers
+from peers_networks import NETWORKS
+from problems import PROBLEMS
+from speed_report import (
+    at_least,
+    best_of,
+    figure,
+    print_hardware,
+    print_table,
+    print_targets,
+    threads,
+)
+
+from pyro_cle.plugins import Strang
+
+STEP = 0.01
+NUM_PATHS = 20_000
+TITLES = {"lotka_volterra": "Lotka-Volterra", "repressilator": "Repressilator"}
+# Exact paths stop here: prey that outlive their predators would take billions of events.
+FEW_TIMES = 10
+
+EULER, STRANG = "pyro_cle, Euler", "pyro_cle, Strang (default)"
+EAGER, TORCHSDE = "eager torch, Euler", "torchsde, Euler"
+GILLESPIE = "pyro_cle, Gillespie"
+
+
+class Entry(NamedTuple):
+    name: str
+    run: Callable
+    threads: int
+    num_paths: int = NUM_PATHS
+    num_times: int | None = None
+    repeats: int = 2
+
+
+def ours(problem, integrator):
+    return lambda times, num_paths: problem.model.simulate(
+        times, num_paths=num_paths, integrator=integrator, step=STEP, seed=0
+    )
+
+
+def langevin_entries(problem, many):
+    network, lamperti = NETWORKS[problem.name], ours(problem, Strang(flow="lamperti"))
+    for count in dict.fromkeys((many, 1)):
+        yield Entry(EULER, ours(problem, "euler_maruyama"), count, repeats=7)
+        yield Entry(STRANG, ours(problem, "strang"), count, repeats=5)
+    yield Entry("pyro_cle, Strang (Lamperti flow)", lamperti, many, repeats=5)
+    for count in dict.fromkeys((many, 1)):
+        yield Entry(EAGER, peers.eager_torch(network, STEP), count)
+    yield Entry("parallel numba loop, Euler", peers.numba_loop(network, STEP), many, 5000)
+    yield Entry(TORCHSDE, peers.torchsde_euler(network, STEP), many, num_times=FEW_TIMES)
+    yield Entry("smfsb, Euler", peers.smfsb_cle(network, STEP), 1, 40)
+    yield Entry("GillesPy2, CLE solver", peers.gillespy2_cle(network, STEP), 1, 10)
+
+
+def exact_entries(problem, many):
+    network = NETWORKS[problem.name]
+    for count in dict.fromkeys((many, 1)):
+        yield Entry(GILLESPIE, ours(problem, "gillespie"), count, num_times=FEW_TIMES)
+    yield Entry("GillesPy2, C++ SSA", peers.gillespy2_ssa(network, STEP), 1, 4000, FEW_TIMES)
+    yield Entry("rebop", peers.rebop_ssa(network, STEP), 1, 4000, FEW_TIMES)
+
+
+def measure(entry, problem, quick):
+    """Path-steps a second, paths a second, and the cells that say what was run."""
+    times = np.round(problem.data.times.double().numpy(), 6)
+    times = times[: 2 if quick else entry.num_times].tolist()
+    num_paths = max(2, entry.num_paths // 10) if quick and entry.threads == 1 else entry.num_paths
+    with threads(entry.threads):
+        entry.run(times, 2)
+        seconds, paths = best_of(1 if quick else entry.repeats, lambda: entry.run(times, num_paths))
+    # Equal means show that every row solves the same problem.
+    check = np.asarray(paths)[:, 1, 0].astype(float)
+    mean = f"{check.mean():.1f} ± {check.std(ddof=1) / num_paths**0.5:.1f}"
+    cells = [entry.name, entry.threads, f"{num_paths:,}", f"{times[-1]:g}", mean]
+    return num_paths * times[-1] / STEP / seconds, num_paths / seconds, cells
+
+
+def header(problem, speed):
+    check = f"Mean {problem.model.species_names[0]} at t = {float(problem.data.times[1]):g}"
+    return ["Simulator", "Threads", "Paths", "Until t", check, speed]
+
+
+def report_langevin(problem, many, quick):
+    """Prints the table, and returns the speeds by (name, threads)."""
+    speeds, rows = {}, []
+    for entry in langevin_entries(problem, many):
+        speed, _, cells = measure(entry, problem, quick)
+        speeds[entry.name, entry.threads] = speed
+        rows.append([*cells, figure(speed / 1e6)])
+    print(f"**{TITLES[problem.name]}, Langevin paths at h = {STEP}**\n")
+    print_table(header(problem, "Million path-steps a second"), rows)
+    return speeds
+
+
+def report_exact(problem, many, quick):
+    results = {
+        (entry.name, entry.threads): measure(entry, problem, quick)[1:]
+        for entry in exact_entries(problem, many)
+    }
+    base = results[GILLESPIE, 1][0]
+    rows = [[*cells, figure(speed), figure(speed / base)] for speed, cells in results.values()]
+    print(f"**{TITLES[problem.name]}, exact paths**\n")
+    print_table([*header(problem, "Paths a second"), "Over ours on one thread"], rows)
+
+
+def ratios(speeds, many):
+    """(name, ratio, target). Eager torch counts at whichever number of threads suits it."""
+    eager = max(speeds[EAGER, many], speeds[EAGER, 1])
+    yield "Euler over eager torch", speeds[EULER, many] / eager, 10
+    yield "Strang over eager torch", speeds[STRANG, many] / eager, 4
+    yield "Strang over torchsde", speeds[STRANG, many] / speeds[TORCHSDE, many], 30
+    for label, name in (("Euler", EULER), ("Strang", STRANG)) if many > 1 else ():
+        yield f"{label}, {many} threads over one", speeds[name, many] / speeds[name, 1], 1.7
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="only check that everything runs")
+    parser.add_argument("--threads", type=int, default=2)
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", ".* paths exploded")
+    print_hardware("numba", "torchsde", "smfsb", "gillespy2", "rebop", quick=options.quick)
+    print(
+        "smfsb, GillesPy2 and rebop are single-threaded. Slow simulators run fewer paths or "
+        "stop sooner, as the tables say. GillesPy2's CLE solver picks its own steps, and is "
+        f"credited with the steps of {STEP} that cover the same time. Eager torch counts in the "
+        "ratios at its faster number of threads.\n"
+    )
+    found = []
+    for name in TITLES:
+        speeds = report_langevin(PROBLEMS[name], options.threads, options.quick)
+        found.append(list(ratios(speeds, options.threads)))
+        report_exact(PROBLEMS[name], options.threads, options.quick)
+    print("**Targets, on Lotka-Volterra**\n")
+    print_targets([at_least(*ratio) for ratio in found[0]])
+    print("**The same ratios on the Repressilator**\n")
+    print_table(["Measure", "Found"], [(name, figure(value)) for name, value, _ in found[1]])
+
+
+if __name__ == "__main__":
+    main()
