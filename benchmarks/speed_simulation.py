@@ -81,6 +81,8 @@ def measure(entry, problem, quick):
     num_paths = max(2, entry.num_paths // 10) if quick and entry.threads == 1 else entry.num_paths
     with threads(entry.threads):
         entry.run(times, 2)
+    # Set again, since numba's first parallel call resets the OpenMP count that torch shares.
+    with threads(entry.threads):
         seconds, paths = best_of(1 if quick else entry.repeats, lambda: entry.run(times, num_paths))
     # Equal means show that every row solves the same problem.
     check = np.asarray(paths)[:, 1, 0].astype(float)

@@ -28,7 +28,7 @@ def _fitted(function: Callable[[Any], Any], end: float, terms: int) -> list[floa
     fit = np.polynomial.Chebyshev.interpolate(
         lambda square: function(np.sqrt(square)), terms - 1, [0, end**2]
     )
-    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return [float(term.real) for term in fit.convert(kind=np.polynomial.Polynomial).coef]
 
 
 def _layout(x: Vector) -> tuple[int, int]:
