@@ -47,10 +47,10 @@ class Gillespie:
         passed = [happens, *(happens & (target >= bound) for bound in bounds)]
         zero, one = torch.zeros_like(t), torch.ones_like(t)
         stairs = [*(torch.where(flag, one, zero) for flag in passed), zero]
-        changes = system.changes([above - below for above, below in pairwise(stairs)])
+        jumps = system.changes([above - below for above, below in pairwise(stairs)])
         # Adding 0 * total hands a NaN or infinite propensity on, to be flagged.
         taken = torch.where(happens, wait, horizon) + 0 * total
-        return [x + dx for x, dx in zip(state, changes, strict=True)], taken
+        return [x + dx for x, dx in zip(state, jumps, strict=True)], taken
 
 
 def _until_next_switch(system: System, state: list[Tensor], t: Tensor, remaining: Tensor) -> Tensor:

@@ -4,12 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pyro_cle import models, plots, plugins
     from pyro_cle.cle import CLE
     from pyro_cle.diagnostics import FitWarning
     from pyro_cle.inference.network import SummaryNetwork
     from pyro_cle.io.data import Data, read_data
-    from pyro_cle.io.results import load_result
+    from pyro_cle.io.result_file import load_result
     from pyro_cle.model.reaction import Event, Reaction
     from pyro_cle.pyro_bridge import PathDistribution, posterior_samples
     from pyro_cle.refinement import refine
@@ -28,9 +27,6 @@ __all__ = [
     "Simulator",
     "SummaryNetwork",
     "load_result",
-    "models",
-    "plots",
-    "plugins",
     "posterior_samples",
     "read_data",
     "refine",
@@ -48,7 +44,7 @@ _HOMES = {
     "Reaction": "model.reaction",
     "Simulator": "simulation.simulator",
     "SummaryNetwork": "inference.network",
-    "load_result": "io.results",
+    "load_result": "io.result_file",
     "posterior_samples": "pyro_bridge",
     "read_data": "io.data",
     "refine": "refinement",
@@ -60,7 +56,7 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("pyro-cle")
     if name in _HOMES:
         return getattr(import_module(f"pyro_cle.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in ("models", "plots", "plugins"):
         return import_module(f"pyro_cle.{name}")
     raise AttributeError(f"module 'pyro_cle' has no attribute {name!r}")
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import pandas as pd
 import pytest
 
-from pyro_cle import cli_fit, load_result, plots, read_data, refinement, samplers
+from pyro_cle import load_result, plots, read_data, refinement, samplers
+from pyro_cle.cli import fit as cli_fit
 from pyro_cle.cli import main
 from pyro_cle.io.result_folder import ResultFolder
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyro_cle.io.table_grid import file_grids, frame_grid
-from pyro_cle.io.table_header import find_table
-from pyro_cle.io.table_layout import find_layout
-from pyro_cle.io.table_values import collect
+from pyro_cle.io.tables.grid import file_grids, frame_grid
+from pyro_cle.io.tables.header import find_table
+from pyro_cle.io.tables.layout import find_layout
+from pyro_cle.io.tables.values import collect
 from pyro_cle.io.text import read_bytes
 
 if TYPE_CHECKING:

@@ -3,8 +3,9 @@ import datetime
 import openpyxl
 import pytest
 
-from pyro_cle.io import table_grid, table_values
 from pyro_cle.io.data import read_data
+from pyro_cle.io.tables import grid as table_grid
+from pyro_cle.io.tables import values as table_values
 from pyro_cle.io.text import read_text
 
 TABLE = [["time", "S"], [0, 5], [1.5, "7,5"]]

@@ -118,7 +118,7 @@ def test_a_built_in_model_is_amended(load):
 
 def test_antimony_and_sbml_files(load, tmp_path):
     pytest.importorskip("antimony")
-    from pyro_cle.io.sbml_antimony import antimony_to_sbml
+    from pyro_cle.io.sbml.antimony import antimony_to_sbml
 
     (tmp_path / "models").mkdir()
     (tmp_path / "models" / "a.ant").write_text(ANTIMONY)

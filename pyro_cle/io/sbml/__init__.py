@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
-from pyro_cle.io.sbml_antimony import antimony_to_sbml
-from pyro_cle.io.sbml_document import MAX_FILE_BYTES, read_document
-from pyro_cle.io.sbml_events import translate_events
-from pyro_cle.io.sbml_reactions import translate_reactions
-from pyro_cle.io.sbml_symbols import Symbols
-from pyro_cle.io.sbml_units import molecules_per_unit
-from pyro_cle.io.sbml_unsupported import refuse_unsupported
+from pyro_cle.io.sbml.antimony import antimony_to_sbml
+from pyro_cle.io.sbml.document import MAX_FILE_BYTES, read_document
+from pyro_cle.io.sbml.events import translate_events
+from pyro_cle.io.sbml.reactions import translate_reactions
+from pyro_cle.io.sbml.symbols import Symbols
+from pyro_cle.io.sbml.units import molecules_per_unit
+from pyro_cle.io.sbml.unsupported import refuse_unsupported
 from pyro_cle.io.text import read_text
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from pyro_cle.io.sbml_trees import call, negative, plus, terms_of, times
-from pyro_cle.io.sbml_unsupported import unsupported
+from pyro_cle.io.sbml.trees import call, negative, plus, terms_of, times
+from pyro_cle.io.sbml.unsupported import unsupported
 from pyro_cle.model.evaluation import evaluate_at
 from pyro_cle.model.expression import (
     TIME,

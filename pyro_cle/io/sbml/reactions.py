@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pyro_cle.io.sbml_directions import RateSigns, directions
-from pyro_cle.io.sbml_symbols import Symbols
-from pyro_cle.io.sbml_trees import times
-from pyro_cle.io.sbml_unsupported import participants, unsupported
+from pyro_cle.io.sbml.directions import RateSigns, directions
+from pyro_cle.io.sbml.symbols import Symbols
+from pyro_cle.io.sbml.trees import times
+from pyro_cle.io.sbml.unsupported import participants, unsupported
 from pyro_cle.model.expression import ONE, ZERO, Expression, Number, names_in, unknown_name
 from pyro_cle.model.reaction import Reaction
 

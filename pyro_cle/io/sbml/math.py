@@ -6,9 +6,9 @@ from functools import cache, reduce
 from itertools import pairwise
 from typing import Any
 
-from pyro_cle.io.sbml_trees import Budget, call, finite, negative, over, plus, times
-from pyro_cle.io.sbml_units import AVOGADRO
-from pyro_cle.io.sbml_unsupported import unsupported
+from pyro_cle.io.sbml.trees import Budget, call, finite, negative, over, plus, times
+from pyro_cle.io.sbml.units import AVOGADRO
+from pyro_cle.io.sbml.unsupported import unsupported
 from pyro_cle.model.expression import ONE, TIME, ZERO, Expression, Number, Symbol, substitute
 
 _Builder = Callable[..., Expression]

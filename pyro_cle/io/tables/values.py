@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyro_cle.io.table_grid import MAX_CELLS, Cell, Row, as_text
-from pyro_cle.io.table_header import Table
-from pyro_cle.io.table_layout import Layout, pick
-from pyro_cle.io.table_numbers import Entry, detect_decimal, is_missing, is_number, to_number
+from pyro_cle.io.tables.grid import MAX_CELLS, Cell, Row, as_text
+from pyro_cle.io.tables.header import Table
+from pyro_cle.io.tables.layout import Layout, pick
+from pyro_cle.io.tables.numbers import Entry, detect_decimal, is_missing, is_number, to_number
 
 _WHOLE_NUMBER_WITH_POINT = re.compile(r"^(\d+)\.0$")
 

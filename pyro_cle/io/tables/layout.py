@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pyro_cle.io.table_grid import as_text
-from pyro_cle.io.table_header import Table, matches, without_unit
-from pyro_cle.io.table_numbers import is_missing, is_number
+from pyro_cle.io.tables.grid import as_text
+from pyro_cle.io.tables.header import Table, matches, without_unit
+from pyro_cle.io.tables.numbers import is_missing, is_number
 
 _ID = r"(?:[ _.]?(?:id|no|number|name))?"
 _SERIES = re.compile(

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
-from pyro_cle.io.table_grid import Grid, Row, as_text, clean
-from pyro_cle.io.table_numbers import is_number
+from pyro_cle.io.tables.grid import Grid, Row, as_text, clean
+from pyro_cle.io.tables.numbers import is_number
 
 MAX_ROWS_ABOVE_HEADER = 500
 

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import pyro_cle
-from pyro_cle import cli_fit, cli_simulate
+from pyro_cle.cli import fit, simulate
 from pyro_cle.io.problem_file import ProblemFile, read_problem_file
 from pyro_cle.io.result_folder import check_writable
 
-_EXAMPLES = Path(__file__).with_name("examples")
+_EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -75,8 +75,8 @@ def _parser() -> argparse.ArgumentParser:
         return added
 
     for name, module, purpose in (
-        ("fit", cli_fit, "fit a model to data, and write the posterior, a summary and plots"),
-        ("simulate", cli_simulate, "simulate a problem's model, and write a table of paths"),
+        ("fit", fit, "fit a model to data, and write the posterior, a summary and plots"),
+        ("simulate", simulate, "simulate a problem's model, and write a table of paths"),
     ):
         added = command(name, lambda a, run=module.run: run(_problem_file(a), a), purpose)
         source = added.add_mutually_exclusive_group(required=True)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pyro_cle.io.table_grid import Cell, Grid
+from pyro_cle.io.tables.grid import Cell, Grid
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing"}
 _MISSING |= {"-", "--", "\u2013", "\u2014", ".", "?"}

@@ -6,9 +6,9 @@ from functools import reduce
 from itertools import groupby, permutations
 from typing import Any
 
-from pyro_cle.io.sbml_symbols import Symbols
-from pyro_cle.io.sbml_trees import call, negative, over, plus, times
-from pyro_cle.io.sbml_unsupported import event_label, unsupported
+from pyro_cle.io.sbml.symbols import Symbols
+from pyro_cle.io.sbml.trees import call, negative, over, plus, times
+from pyro_cle.io.sbml.unsupported import event_label, unsupported
 from pyro_cle.model.expression import (
     ONE,
     TIME,

@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
-from pyro_cle.io.sbml_math import MathReader
-from pyro_cle.io.sbml_trees import Budget, finite, over, times, to_text
-from pyro_cle.io.sbml_units import Scales
-from pyro_cle.io.sbml_unsupported import participants, unsupported
+from pyro_cle.io.sbml.math import MathReader
+from pyro_cle.io.sbml.trees import Budget, finite, over, times, to_text
+from pyro_cle.io.sbml.units import Scales
+from pyro_cle.io.sbml.unsupported import participants, unsupported
 from pyro_cle.model.evaluation import evaluate_at
 from pyro_cle.model.expression import (
     ONE,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
-from pyro_cle.io.sbml_unsupported import unsupported
+from pyro_cle.io.sbml.unsupported import unsupported
 
 #: The value that SBML level 3 fixes.
 AVOGADRO = 6.02214179e23
