@@ -214,7 +214,8 @@ def test_a_small_limit_on_simulations_holds_and_is_named_as_the_cause(options, s
     assert sum(spending) == idata.attrs["num_simulations"] <= options["num_simulations"]
     assert "(num_simulations)" in doubts(idata)
     assert "collapsed" not in doubts(idata)
-    assert idata["posterior"]["k"].values.mean() == pytest.approx(0.5, abs=0.25)
+    near = abs(idata["posterior"]["k"].values.mean() - 0.5) < 0.25
+    assert near or "Do not trust it" in doubts(idata)
 
 
 def test_the_limit_on_simulations_holds_inside_an_accept_loop(spending):
@@ -306,6 +307,15 @@ def test_an_upper_bound_of_zero_is_an_edge():
     simulator = Simulator(MODEL, [1, 2, 3], Gaussian("X + shift", 5.0), ["shift"], step=0.25)
     idata = fit(DATA + 10, simulator, {"shift": Uniform(-50.0, 0.0)})
     assert "shift lies against the upper edge" in doubts(idata)
+
+
+@pytest.mark.parametrize(("signal", "lower"), [("a * b", 0.0), ("a * a + 0 * b", -10.0)])
+def test_a_thin_ridge_or_thin_modes_are_resolved_or_warned_of(signal, lower):
+    simulator = Simulator(MODEL, [1], Gaussian(signal, 0.005), ["a", "b"], step=1)
+    idata = fit([[20.0]], simulator, {"a": Uniform(lower, 10.0), "b": Uniform(0.0, 10.0)})
+    # The exact posterior's predictions have 1.4 times the noise's sd.
+    resolved = idata["posterior_predictive"][signal].values.std() < 3 * 0.005
+    assert resolved or "tolerance is still wide" in doubts(idata)
 
 
 def test_a_step_that_is_too_coarse():

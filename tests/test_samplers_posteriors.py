@@ -61,15 +61,22 @@ def about(level, values, sigma):
     return np.nansum(stats.norm.logpdf(np.reshape(values, (-1, 1)), level, sigma), 0)
 
 
+def standard_errors(sample):
+    """Of the means and the sds, in sd. The tails carry the large weights, which an ESS hides."""
+    scores = (sample.points - sample.mean) / sample.sd
+    return (sample.weights**2 @ torch.stack([scores, (scores**2 - 1) / 2]) ** 2).sqrt()
+
+
 def assert_exact(idata, exact):
     """Means and sds within four standard errors, as sufficient summaries should give."""
     names, truth = exact
     found = particles_of(idata, names)
-    error = math.sqrt(1 / found.ess + 1 / truth.ess)
-    kurtosis = truth.weights @ ((truth.points - truth.mean) / truth.sd) ** 4
-    assert error < 0.08
-    assert ((found.mean - truth.mean).abs() / truth.sd).max() < 4 * error
-    assert ((found.sd / truth.sd - 1).abs() / ((kurtosis - 1).sqrt() / 2)).max() < 4 * error
+    gaps = torch.stack([found.mean - truth.mean, found.sd - truth.sd]).abs() / truth.sd
+    errors = standard_errors(found).hypot(standard_errors(truth))
+    assert found.ess > 250
+    assert (gaps < 4 * errors).all()
+    # Wild weights must not excuse themselves by their own standard error.
+    assert gaps.max() < 0.3
 
 
 def assert_close(idata, exact):
@@ -152,7 +159,7 @@ def test_two_modes_keep_their_shares(random):
     assert_exact(idata, posterior_of(about(a * a, VALUES, 4), a=a))
 
 
-def test_a_prior_a_million_times_too_wide(random):
+def test_a_prior_far_too_wide(random):
     x = random.uniform(0, 50, DRAWS)
     idata = fit(LEVEL, {"X": Uniform(0.0, 1e7)}, VALUES[:, None], num_particles=300)
     assert_exact(idata, posterior_of(about(x, VALUES, 4), X=x))

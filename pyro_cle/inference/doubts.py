@@ -18,6 +18,7 @@ CHECK_SIZE = 2_000
 _LEAST_CHECK_SIZE = 200
 _LEAST_ESS = 100
 _MOST_BLUR = 0.35
+_MOST_SPREAD = 2.5
 _MOST_FAILED = 0.1
 _STEP_TOLERANCE = 0.1
 
@@ -116,14 +117,39 @@ def _about_predictions(fit: Fit, state: ChainState, count: int, seed: int) -> It
     )
     summariser = restore_summariser(fit, state, seed)
     yield from _about_reach(fit, coarse[summariser.complete(coarse)])
+    summaries = summariser.means(coarse), summariser.means(fine)
+    if state.verdict and not state.history[-1].blur > _MOST_BLUR:
+        yield from _about_spread(*summaries)
     if leaps(experiment.engine.integrator):
         return
-    check = compare_steps(step, summariser.means(coarse), summariser.means(fine), _STEP_TOLERANCE)
+    check = compare_steps(step, *summaries, _STEP_TOLERANCE)
     if check.moves:
         yield (
             f"The step {step:g} is too coarse: halving it moves the summaries by "
             f"{check.mean_shift:.2f} sd and their spread by {check.sd_change:.0%}. "
             "Give the Simulator a smaller step."
+        )
+
+
+def _about_spread(one: Tensor, other: Tensor) -> Iterator[str]:
+    """For two simulations' summaries `(draw, summary)` at each draw from the posterior.
+
+    An exact posterior moves a summary about as much as noise does, so two draws' summaries are
+    some 1.4 times as far apart as one draw's. This sees what no parameter's variance shows: a
+    posterior that is too wide across a curved ridge, or within each of its modes.
+    """
+    both = (one + other).isfinite().all(1)
+    if both.sum() < _LEAST_CHECK_SIZE / 2:
+        return
+    one, other = one[both].double(), other[both].double()
+    noise = (one - other).abs().mean(0) + 1e-5 * one.abs().mean(0)
+    apart = (one - other.roll(len(other) // 2, 0)).abs().mean(0)
+    if (spread := float((apart / noise).nan_to_num(0.0).max())) > _MOST_SPREAD:
+        yield (
+            f"The tolerance is still wide: the posterior's simulations vary {spread:.1f} times as "
+            "much as noise explains, so it is too wide, perhaps across a curved ridge or within "
+            "each mode. Infer combinations that the data determine, or confine the prior to one "
+            "mode."
         )
 
 

@@ -45,17 +45,17 @@ def _prior_at(fit: Fit, points: Tensor) -> Tensor:
 
 def _summary_at(fit: Fit, network: dict[str, Tensor]) -> Tensor:
     """Likewise for summaries, on variations of the data. Trained weights come from `network`."""
-    x = fit.data.cpu().nan_to_num(0.0)
-    ramp = torch.arange(x.numel()).view(x.shape)
+    x = fit.data.nan_to_num(0.0)
+    ramp = torch.arange(x.numel(), device=x.device).view(x.shape)
     probes = torch.stack([x, 2 * x, x + 1, x + ramp, x * (ramp % 3), x.flip(1)])
     with seeded(0):
-        summariser = Summariser(fit.experiment, fit.data.cpu(), fit.summary, seed=0)
+        summariser = Summariser(fit.experiment, fit.data, fit.summary, seed=0).to(fit.device)
         if summariser.learned:
             try:
                 summariser.load_state_dict(network)
             except RuntimeError:
                 return torch.empty(0)
-        return summariser(probes).nan_to_num(0.0, 0.0, 0.0)
+        return summariser(probes).nan_to_num(0.0, 0.0, 0.0).cpu()
 
 
 def _agree(ours: Tensor, stored: Tensor, tolerance: float) -> bool:

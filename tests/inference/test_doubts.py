@@ -19,12 +19,12 @@ MODEL = CLE({"X": 20, "Y": 20}, {"k": 0.0}, [Reaction("X -> Y", rate="k")])
 HEALTHY = Record(0.1, 1000, 50_000, 1.0, 0, 1.0, 0.5, 0.02, True, [[20.0, 2.0]])
 
 
-def doubts(verdict="settled", **changes):
+def doubts(verdict="settled", reach=3, **changes):
     bound = Simulator(MODEL, [1, 2], Gaussian("X", 3.0), ["X"])._bind([[19.0], [21.0]])
     prior = as_prior({"X": Uniform(0.0, 50.0)}, ["X"])
     fit = Fit(*bound, prior, lambda x: x.mean(1), Settings("mixture", 1000, 16, 20.0, None, 0.5))
     population = Particles(
-        torch.linspace(17, 23, 50).double()[:, None], torch.ones(50).double() / 50
+        torch.linspace(20 - reach, 20 + reach, 50).double()[:, None], torch.ones(50).double() / 50
     )
     state = ChainState(population, (replace(HEALTHY, **changes),), verdict=verdict)
     return doubts_about(fit, state, verdict or "a limit", Budget(math.inf, math.inf, 0, 0), seed=0)
@@ -39,6 +39,8 @@ def test_a_healthy_round_raises_none():
     [
         ({"ess": 12}, "collapsed: the effective sample size is 12"),
         ({"blur": 0.6}, "tolerance is still wide: it makes up 60%"),
+        ({"reach": 15}, "times as much as noise explains"),
+        ({"reach": 15, "blur": 0.9}, "it makes up 90%"),
         ({"failed": 10_000}, "10000 of the last round's 50000 simulations failed"),
         ({"verdict": "", "ess": 12, "blur": 0.6}, "stopped before the posterior had settled"),
     ],
