@@ -22,7 +22,8 @@ from pyro_cle.inference.importance import (
     pareto_shape,
 )
 from pyro_cle.inference.particle_filter import check_count, check_density
-from pyro_cle.inference.priors import Prior, as_prior
+from pyro_cle.inference.prior_kinds import as_prior
+from pyro_cle.inference.priors import Prior
 from pyro_cle.inference.weights import Particles
 from pyro_cle.io.results import build_result, named_values, particles_of, variable_name
 from pyro_cle.simulation.experiment import Experiment

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.posterior import Posterior
-from pyro_cle.inference.priors import as_prior
+from pyro_cle.inference.prior_kinds import as_prior
 from pyro_cle.inference.smc import ROUNDS, Limits
 from pyro_cle.inference.state import Fit, Settings
 from pyro_cle.inference.workers import one_thread_an_operation

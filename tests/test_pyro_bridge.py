@@ -11,7 +11,7 @@ from pyro.ops.stats import effective_sample_size
 from scipy import stats
 
 from pyro_cle import CLE, PathDistribution, Reaction, Simulator, posterior_samples
-from pyro_cle.inference.priors import as_prior
+from pyro_cle.inference.prior_kinds import as_prior
 from pyro_cle.inference.weights import Particles
 from pyro_cle.io.results import build_result
 from pyro_cle.plugins import Exact, Gaussian

@@ -10,7 +10,7 @@ from pyro.distributions import Exponential, LogNormal, Normal, Uniform
 from scipy import linalg, special, stats
 
 from pyro_cle import CLE, FitWarning, Reaction, Simulator, load_result, refine
-from pyro_cle.inference.priors import as_prior
+from pyro_cle.inference.prior_kinds import as_prior
 from pyro_cle.inference.weights import Particles
 from pyro_cle.io.results import build_result, particles_of, save_result
 from pyro_cle.plugins import Exact, Gaussian

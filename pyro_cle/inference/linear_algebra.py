@@ -28,4 +28,6 @@ def gaussian_log_density(points: Tensor, mean: Tensor, covariance: Tensor) -> Te
     factor, failed = torch.linalg.cholesky_ex(covariance)
     scores = torch.linalg.solve_triangular(factor, (points - mean).mT, upper=False)
     log_volume = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-    return torch.where(failed[..., None] == 0, -0.5 * scores.square().sum(-2) - log_volume, torch.nan)
+    return torch.where(
+        failed[..., None] == 0, -0.5 * scores.square().sum(-2) - log_volume, torch.nan
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import one_hot, silu
+from torch.nn.functional import batch_norm, one_hot, silu
 
 from pyro_cle.inference.linear_algebra import whitening
 
@@ -41,9 +41,16 @@ class SummaryNetwork(nn.Module):
     cell_sd: Tensor
     window_mean: Tensor
     window_whitening: Tensor
+    pooled_mean: Tensor
+    pooled_variance: Tensor
 
     def __init__(
-        self, x_o: Any, num_summaries: int, *, times: Any = None, groups: Sequence[int] | None = None
+        self,
+        x_o: Any,
+        num_summaries: int,
+        *,
+        times: Any = None,
+        groups: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         x_o = torch.as_tensor(x_o).float().cpu()
@@ -55,18 +62,23 @@ class SummaryNetwork(nn.Module):
         window = min(length, 6 if columns == 1 else 4)
         for name, value in _layout(~x_o.isnan(), clock, group, window).items():
             self.register_buffer(name, value, persistent=False)
-        width, kinds = min(128, max(64 if len(self.cell) <= _SHORT else 32, 8 + 8 * columns)), len(self.pooling)
+        width, kinds = (
+            min(128, max(64 if len(self.cell) <= _SHORT else 32, 8 + 8 * columns)),
+            len(self.pooling),
+        )
 
         self.register_buffer("unit", typical_size(x_o))
         self.register_buffer("cell_mean", torch.zeros(x_o.shape))
         self.register_buffer("cell_sd", torch.ones(x_o.shape))
         self.register_buffer("window_mean", torch.zeros(window * columns))
         self.register_buffer("window_whitening", torch.eye(window * columns))
+        self.register_buffer("pooled_mean", torch.zeros(kinds * width))
+        self.register_buffer("pooled_variance", torch.ones(kinds * width))
         self.read_window = nn.Linear(window * columns, width, bias=False)
         self.read_context = nn.Linear(self.context.shape[1], width)
         self.cell_bias = nn.Parameter(torch.zeros(kinds * length, width))
         self.inner = nn.Linear(width, width)
-        self.normalise = nn.BatchNorm1d(kinds * width, affine=False)
+        self.gate = nn.Linear(width, width)
         self.trend = nn.Linear(kinds * length * columns, _TREND_WIDTH)
         self.outer = nn.Linear(kinds * width + _TREND_WIDTH, _OUTER_WIDTH)
         self.deeper = nn.Linear(_OUTER_WIDTH, _OUTER_WIDTH)
@@ -75,7 +87,7 @@ class SummaryNetwork(nn.Module):
             self.head.weight *= 0.1
 
     def _hidden_matrices(self) -> list[Tensor]:
-        layers = (self.read_window, self.inner, self.trend, self.outer, self.deeper)
+        layers = (self.read_window, self.inner, self.gate, self.trend, self.outer, self.deeper)
         return [layer.weight for layer in layers]
 
     def _compress(self, x: Tensor) -> Tensor:
@@ -100,8 +112,12 @@ class SummaryNetwork(nn.Module):
         windows = self._windows(values) - self.window_mean
         hidden = windows @ (self.window_whitening @ self.read_window.weight.T)
         hidden = silu(hidden.add_(self.read_context(self.context) + self.cell_bias[self.cell]))
+        hidden = hidden + silu(self.inner(hidden))
         # A product, since a likelihood's terms are quadratic in the innovations.
-        pooled = self.normalise((self.pooling @ (self.inner(hidden) * hidden)).flatten(1))
+        pooled = (self.pooling @ (self.gate(hidden) * hidden)).flatten(1)
+        # A batch of one, as sbi probes with, has no spread to learn from.
+        learning = self.training and len(pooled) > 1
+        pooled = batch_norm(pooled, self.pooled_mean, self.pooled_variance, training=learning)
         scores = ((values - self.cell_mean) / self.cell_sd).clamp(-6, 6)
         course = (scores[:, None] * self.averaging).sum(2).flatten(1)
         signed, misfit = self.trend(course).chunk(2, 1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.budget import Budget
-from pyro_cle.inference.proposal import Coordinates, KernelProposal, Proposal
+from pyro_cle.inference.proposal import Coordinates, Kernel, KernelProposal, Proposal
 from pyro_cle.inference.rounds import Round
 from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.inference.weights import Particles
@@ -39,7 +39,7 @@ def paper_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Chain
         plain = Coordinates.of(
             state.population, torch.zeros(len(fit.prior.names), dtype=torch.bool)
         )
-        proposal = KernelProposal(state.population, fit.prior, plain, ((1.0, 2.0),))
+        proposal = KernelProposal(state.population, fit.prior, plain, [Kernel(1.0, 2.0)])
         tolerance = float(memory["distances"].quantile(fit.settings.epsilon_decay))
     points, distances, log_ratios, closest = _accept(this, proposal, tolerance)
     if len(points) < wanted and not this.first:

@@ -66,21 +66,6 @@ class Prior:
         raise NotImplementedError
 
 
-def as_prior(prior: Any, unknowns: Sequence[str]) -> Prior:
-    if isinstance(prior, Mapping):
-        return _NamedPrior(prior, unknowns)
-    if hasattr(prior, "sample") and hasattr(prior, "log_prob"):
-        return _VectorPrior(prior, unknowns)
-    if isinstance(prior, Callable):  # type: ignore[arg-type]
-        from pyro_cle.inference.pyro_prior import PyroPrior
-
-        return PyroPrior(prior, unknowns)
-    raise TypeError(
-        f"{prior!r} is no prior. Give a dict of distributions by name, one distribution over "
-        "the vector, or a Pyro model function."
-    )
-
-
 def check_continuous(distribution: Any, name: str) -> None:
     support = _elementwise_support(distribution)
     # Pyro's point mass and sphere are known by name, so that Pyro need not be imported.
@@ -174,7 +159,7 @@ def row_by_row_if_refused(log_prob: Callable[[Tensor], Tensor], rows: Tensor) ->
     return torch.cat([row_by_row_if_refused(log_prob, half) for half in rows.chunk(2)])
 
 
-class _VectorPrior(Prior):
+class VectorPrior(Prior):
     def __init__(self, distribution: Any, names: Sequence[str]) -> None:
         self.names, self._distribution = tuple(names), distribution
         check_continuous(distribution, ", ".join(names))
@@ -202,7 +187,7 @@ class _VectorPrior(Prior):
         return checked_log_prob(self._distribution, values, self._inside)
 
 
-class _NamedPrior(Prior):
+class NamedPrior(Prior):
     def __init__(self, distributions: Mapping[str, Any], names: Sequence[str]) -> None:
         for name, distribution in distributions.items():
             if name not in names:
@@ -215,7 +200,7 @@ class _NamedPrior(Prior):
         if missing := [name for name in names if name not in distributions]:
             raise ValueError(f"No prior is given for {', '.join(missing)}. Give each unknown one.")
         self.names = tuple(names)
-        self._parts = [_VectorPrior(distributions[name], [name]) for name in names]
+        self._parts = [VectorPrior(distributions[name], [name]) for name in names]
         self.lower = torch.cat([part.lower for part in self._parts])
         self.upper = torch.cat([part.upper for part in self._parts])
 

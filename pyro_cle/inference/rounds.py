@@ -61,12 +61,19 @@ class Round:
         return max(1, _CHUNK.get(self.fit.device.type, _CHUNK["cpu"]) // (paths_each * size))
 
     def simulate(
-        self, job: Callable[..., Any], theta: Tensor, paths_each: int, label: str, share: float = 1.0
+        self,
+        job: Callable[..., Any],
+        theta: Tensor,
+        paths_each: int,
+        label: str,
+        share: float = 1.0,
     ) -> Iterator[Any]:
         """The job's result for each chunk of `theta`, while there is time."""
         chunks = theta.split(self.chunk_size(paths_each))
         self.budget.check_room(len(theta) * paths_each)
-        tasks = ((chunk.clone(), derive_seed(self.seed, label, i)) for i, chunk in enumerate(chunks))
+        tasks = (
+            (chunk.clone(), derive_seed(self.seed, label, i)) for i, chunk in enumerate(chunks)
+        )
         with closing(run_tasks(job, tasks, self.fit.workers)) as results:
             for chunk, result in zip(chunks, results, strict=True):
                 self.budget.spend(len(chunk) * paths_each)
@@ -85,7 +92,7 @@ class Round:
             kept.append(complete + done)
             done, stored = done + len(part), stored + len(complete)
         self.failed += done - stored
-        if stored < _LEAST_TRAINING_PATHS:
+        if stored < min(done, _LEAST_TRAINING_PATHS):
             raise self.nothing_to_go_on(done - stored, done)
         return x[:stored], theta[torch.cat(kept)].cpu()
 
@@ -119,7 +126,7 @@ class Round:
 
 
 def restore_summariser(fit: Fit, state: ChainState, seed: int) -> Summariser:
-    summariser = Summariser(fit.experiment, fit.data.cpu(), fit.summary, derive_seed(seed, "network"))
+    summariser = Summariser(fit.experiment, fit.data, fit.summary, derive_seed(seed, "network"))
     if state.network:
         summariser.load_state_dict(state.network)
     return summariser.to(fit.device)

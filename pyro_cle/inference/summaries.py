@@ -1,24 +1,25 @@
 """The summaries of a fit, ours or the user's, and their training."""
 
 import copy
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
-from pyro_cle.inference.network import SummaryNetwork
+from pyro_cle.inference.network import SummaryNetwork, compress, typical_size
 from pyro_cle.inference.optimiser import Optimiser
 from pyro_cle.inference.priors import seeded
 from pyro_cle.simulation.experiment import Experiment
-import os
-X=lambda k,d: float(os.environ.get(k,d))
 
-#: In data values: small enough for a network's activations to stay in the processor's cache.
-_VALUES_AT_ONCE = {"cpu": 2**16, "cuda": 2**23}
+#: Rows of data, few enough for a network's activations to stay in the processor's cache.
+_ROWS_AT_ONCE = {"cpu": 2**13, "cuda": 2**21}
 _ROWS_A_BATCH = 6400
 _BATCH_SIZES = (48, 256)
 _CALIBRATION_PATHS = 4096
-_WIDTH_WEIGHT = X('WW',4.0)
+_NEAR_SHARE, _FAR_SHARE = 0.35, 0.2
+#: A change of 25% in a posterior sd is as far as a change of one sd in its mean.
+_WIDTH_WEIGHT = 4.0
 
 
 class Summariser(nn.Module):
@@ -55,7 +56,8 @@ class Summariser(nn.Module):
                 self.eval()
                 return
             # A copy, so that training leaves the user's network as it was.
-            self.body = copy.deepcopy(summary).cpu() if isinstance(summary, nn.Module) else summary
+            self.body = copy.deepcopy(summary) if isinstance(summary, nn.Module) else summary
+            self.to(data.device)
             self.eval()
             width = self._check(data)
             if self.learned:
@@ -89,21 +91,40 @@ class Summariser(nn.Module):
     @torch.no_grad()
     def forward(self, x: Tensor) -> Tensor:
         """Summaries `(..., summary)` of `x` `(..., series, time, column)`, NaN where it failed."""
-        rows = max(16, _VALUES_AT_ONCE.get(x.device.type, 2**16) // self.present.numel())
         parts = []
-        for part in x.flatten(0, -4).split(rows):
+        for part in x.flatten(0, -4).split(self._paths_at_once(x)):
             output = self._outputs(part.nan_to_num(0.0))
             parts.append(torch.where(self.complete(part)[:, None], output, torch.nan))
         return torch.cat(parts).unflatten(0, x.shape[:-3])
 
+    @property
+    def locations(self) -> slice:
+        """All summaries but the log sds among learned ones."""
+        return slice(self.num_unknowns if self.learned else None)
+
     def means(self, x: Tensor) -> Tensor:
-        """The summaries, less the log sds among learned ones."""
-        return self(x)[..., : self.num_unknowns if self.learned else None]
+        return self(x)[..., self.locations]
 
     def metric(self, observed: Tensor) -> Tensor:
         """For learned summaries: means count in sds of the posterior given the `observed` ones."""
         log_sd = observed[self.num_unknowns :]
         return torch.diag(torch.cat([(-log_sd).exp(), torch.full_like(log_sd, _WIDTH_WEIGHT)]))
+
+    def focus(self, x: Tensor, data: Tensor, generator: torch.Generator) -> Tensor:
+        """Which paths to train on: all that look most like the data, and some of the rest.
+
+        A choice that looks at the paths alone leaves the posterior given each as it was.
+        """
+        scale = (self.present, typical_size(data))
+        target = compress(data, *scale)
+        parts = (compress(part, *scale) - target for part in x.split(self._paths_at_once(x)))
+        gaps = torch.cat([part.square().sum((1, 2, 3)) for part in parts]).cpu()
+        near = gaps <= gaps.kthvalue(math.ceil(_NEAR_SHARE * len(gaps))).values
+        return near | (torch.rand(len(gaps), generator=generator) < _FAR_SHARE)
+
+    def _paths_at_once(self, x: Tensor) -> int:
+        series, times, _ = self.present.shape
+        return max(4, _ROWS_AT_ONCE.get(x.device.type, _ROWS_AT_ONCE["cpu"]) // (series * times))
 
     def learn(
         self, x: Tensor, targets: Tensor, steps: int, seed: int, go_on: Callable[[], bool]

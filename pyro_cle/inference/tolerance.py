@@ -53,7 +53,9 @@ def weigh(distances: Tensor, shares: Tensor, log_ratio: Tensor, target_ess: floa
     """
     distances = distances.nan_to_num(math.inf, math.inf)
     ordered = distances[distances.isfinite()].sort().values
-    ranks = torch.logspace(math.log10(min(target_ess, len(ordered))), math.log10(len(ordered)), _LEVELS)
+    ranks = torch.logspace(
+        math.log10(min(target_ess, len(ordered))), math.log10(len(ordered)), _LEVELS
+    )
     levels = ordered[(ranks.long() - 1).clamp(0, len(ordered) - 1)]
     hits = shares.new_zeros(len(shares), _LEVELS + 1)
     hits.scatter_add_(1, torch.bucketize(distances, levels), shares)

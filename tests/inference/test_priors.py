@@ -8,7 +8,7 @@ from sbi.utils import BoxUniform, MultipleIndependent, process_prior
 from scipy import stats
 from torch.distributions import Distribution, ExpTransform
 
-from pyro_cle.inference.priors import as_prior
+from pyro_cle.inference.prior_kinds import as_prior
 
 INF = math.inf
 

@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch.distributions import Uniform
 
-from pyro_cle.inference.priors import as_prior
-from pyro_cle.inference.proposal import Coordinates, KernelProposal
+from pyro_cle.inference.prior_kinds import as_prior
+from pyro_cle.inference.proposal import Coordinates, Kernel, KernelProposal
 from pyro_cle.inference.tolerance import blur, local_metric, weigh
 from pyro_cle.inference.weights import Particles, effective_size, systematic_resample
 
@@ -45,7 +45,12 @@ def test_a_proposals_density_is_that_of_its_draws(random):
     population = Particles(torch.tensor(points), torch.tensor(random.dirichlet(np.ones(200))))
     coordinates = Coordinates.of(population, prior.lower >= 0)
     assert coordinates.logged.tolist() == [True, False]
-    proposal = KernelProposal(population, prior, coordinates, ((0.7, 1.0), (0.3, 4.0)))
+    proposal = KernelProposal(
+        population,
+        prior,
+        coordinates,
+        [Kernel(0.4, 1.0), Kernel(0.3, 4.0), Kernel(0.3, 1.5, local=True)],
+    )
     draws = proposal.sample(40_000, seed=0)
     assert prior.log_prob(draws).isfinite().all()
     lower, upper = torch.tensor([[0.1, -0.3], [2.0, 1.0]])

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from pyro_cle import models
-from pyro_cle.inference.priors import as_prior
+from pyro_cle.inference.prior_kinds import as_prior
 from pyro_cle.io.problem_file import MAX_FILE_BYTES, read_problem_file
 from pyro_cle.io.problem_priors import parse_prior
 from pyro_cle.problem import Problem

@@ -10,7 +10,7 @@ import xarray as xr
 from torch.distributions import Uniform
 
 from pyro_cle import CLE, Reaction, Simulator
-from pyro_cle.inference.priors import as_prior
+from pyro_cle.inference.prior_kinds import as_prior
 from pyro_cle.inference.weights import Particles
 from pyro_cle.io.result_file import group_of, label_series, load_result, save_result
 from pyro_cle.io.results import build_result, particles_of
