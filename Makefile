@@ -1,6 +1,6 @@
 PYTHON ?= python3
 # The folder of reference posteriors that `make bench` measures fits against.
-REFERENCE ?= benchmarks/reference
+REFERENCE ?= ../shared/reference
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 INSTALLED := .venv/installed

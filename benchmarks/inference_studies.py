@@ -1,6 +1,6 @@
 """The samplers against reference posteriors, and the paper's inference studies.
 
-    python benchmarks/inference_studies.py [--reference FOLDER] [--studies NAME ...] [--paper-sizes]
+    python benchmarks/inference_studies.py --reference FOLDER [--studies NAME ...] [--paper-sizes]
 
 accuracy     the defaults, three seeds a problem; exits with 1 if one misses its bounds
 samplers     posteriors by round, with run times, for each sampler and weighting
@@ -217,7 +217,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--reference", type=Path, default=here / "reference")
+    parser.add_argument("--reference", type=Path, required=True, help="a folder of NAME.json")
     parser.add_argument("--studies", nargs="+", choices=studies, default=list(studies))
     parser.add_argument("--paper-sizes", action="store_true", help="10,000 particles, 50,000 paths")
     parser.add_argument("--cap", type=float, default=60, help="seconds, for the paper's weighting")

@@ -1,11 +1,14 @@
 """The rate equations, without noise."""
 
+from dataclasses import dataclass
+
 from torch import Tensor
 
 from pyro_cle.hookspecs import Noise, System, hookimpl
 from pyro_cle.plugins._splitting import Sweep
 
 
+@dataclass(frozen=True)
 class ODE:
     """Conditionally linear Strang splitting of the drift alone. Every path is the same."""
 

@@ -75,7 +75,7 @@ def test_npe_learns_from_flat_data():
 @pytest.mark.parametrize(("simulator", "z_score"), [(SIMULATOR, "none"), (FLAT, "independent")])
 def test_the_summary_network_is_an_embedding_net(simulator, z_score):
     def estimator_for(x, x_o):
-        network = SummaryNetwork(x_o.reshape(4, 2), 4).eval()
+        network = SummaryNetwork(x_o.reshape(4, 2), 4)
         if z_score == "none":
             network.calibrate(x)
         return posterior_nn("mdn", embedding_net=network, z_score_x=z_score)

@@ -178,7 +178,8 @@ def _measurements(
     # A simulator needs an unknown. An initial amount serves, as no event's time depends on one.
     first = problem.model.species_names[0]
     theta = torch.full((num_paths, 1), problem.numbers(values)[first], dtype=torch.float64)
-    return problem.simulator_for(times, [first], [values])(theta, seed)[:, 0]
+    others = {name: value for name, value in values.items() if name != first}
+    return problem.simulator_for(times, [first], [others])(theta, seed)[:, 0]
 
 
 def _rows(

@@ -1,4 +1,4 @@
-"""Regression adjustment (Beaumont, Zhang and Balding 2002): taking the tolerance's blur back out."""
+"""Regression adjustment (Beaumont, Zhang and Balding 2002) of the tolerance's blur."""
 
 import torch
 from torch import Tensor

@@ -1,6 +1,6 @@
 """Adam, with orthogonalised momentum (Muon) for the weight matrices.
 
-It reaches Adam's loss in fewer steps. torch's own Muon iterates in bfloat16, which many CPUs emulate.
+It reaches Adam's loss in fewer steps. torch's own Muon needs bfloat16, which many CPUs emulate.
 """
 
 from collections.abc import Sequence

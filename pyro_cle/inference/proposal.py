@@ -25,7 +25,7 @@ class Proposal(Protocol):
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Axes in which a population is roughly a standard normal: logs where it is skewed, whitened."""
+    """Axes in which a population is near a standard normal: logs where it is skewed, whitened."""
 
     logged: Tensor
     centre: Tensor
