@@ -84,7 +84,6 @@ class Problem:
             with blaming(self.file.path):
                 _check_labels(data.series or [], self.file.conditions)
                 conditions = [self.condition(label) for label in data.series or []]
-                _check_all_matter(unknowns, conditions)
         return self.simulator_for(data.times, unknowns, conditions)
 
     @property
@@ -226,11 +225,3 @@ def _check_labels(labels: Sequence[str], given: Mapping[str, Condition]) -> None
 def _leading_parts(label: str) -> list[str]:
     parts = label.split("/")
     return ["/".join(parts[: count + 1]) for count in range(len(parts))]
-
-
-def _check_all_matter(unknowns: Sequence[str], conditions: Sequence[Condition]) -> None:
-    for name in unknowns:
-        if all(name in condition and name not in condition.values() for condition in conditions):
-            raise ValueError(
-                f"priors.{name} has no effect, since every condition sets {name}. Remove one."
-            )

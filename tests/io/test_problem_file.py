@@ -244,7 +244,11 @@ def test_a_header_is_not_taken_for_an_expression(load):
     [
         ("[conditions.wt]", "[conditions.WT]", "Did you mean 'wt'?"),
         ("[conditions.wt]", "", "The series 'wt/a' has no condition"),
-        ("[conditions.wt]", "[conditions.wt]\nk = 10", "priors.k has no effect"),
+        (
+            "[conditions.wt]",
+            "[conditions.wt]\nk = 10",
+            "k is to be inferred, but every condition sets it",
+        ),
         ("dose = 60", "doze = 60", "Did you mean 'dose'?"),
         ('k = "k_mutant"', 'k = "k_mutant"\ndecay = "k_mutnat"', "Did you mean 'k_mutant'?"),
     ],
