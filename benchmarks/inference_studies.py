@@ -3,6 +3,7 @@
     python benchmarks/inference_studies.py --reference FOLDER [--studies NAME ...] [--paper-sizes]
 
 accuracy     the defaults, three seeds a problem; exits with 1 if one misses its bounds
+other_data   the defaults against refine, on new data from other parameters
 samplers     posteriors by round, with run times, for each sampler and weighting
 inflation    what the data-conditional paths carry, by the paper's C
 integrators  Euler against Strang on the Repressilator, by the number of sub-steps
@@ -27,7 +28,7 @@ from matplotlib.figure import Figure
 from problems import PROBLEMS, distance, is_close, moments
 from torch.distributions import Uniform
 
-from pyro_cle import ABCSMC, ABCSMCDC, Simulator, load_result, models
+from pyro_cle import ABCSMC, ABCSMCDC, Simulator, load_result, models, refine
 from pyro_cle.plugins import Exact
 
 PAPER_PROBLEMS = ("lotka_volterra", "two_pool", "repressilator")
@@ -53,9 +54,12 @@ class Job:
     inflation: float | None = None
     #: For the study of integrators.
     scheme: tuple[str, int] | None = None
+    #: The seed of new data, in place of the problem's own.
+    data: int | None = None
 
     def path(self, options):
         parts = [self.problem, self.sampler, self.seed, self.inflation, *(self.scheme or ())]
+        parts += [] if self.data is None else ["data", self.data]
         name = "-".join(str(part) for part in parts if part is not None).replace(" ", "_")
         return (
             options.results / ("paper-sizes" if options.paper_sizes else "default") / f"{name}.nc"
@@ -71,12 +75,22 @@ def fully_observed_repressilator(integrator, sub_steps):
     return Simulator(model, times, observation, list(prior), integrator, 2 / sub_steps), prior, x_o
 
 
+def new_data(problem, seed):
+    """From the jump process, with each of the model's rates moved by up to 30%."""
+    numbers = dict(zip(problem.model.parameter_names, problem.model.parameter_values, strict=True))
+    centre = torch.tensor([float(numbers.get(name, 2.0)) for name in problem.upper_bounds])
+    draws = torch.rand(len(centre), generator=torch.Generator().manual_seed(seed))
+    return problem.simulator(integrator="gillespie")(centre * (0.7 + 0.6 * draws), seed)
+
+
 def fit(options, job):
     torch.set_num_threads(1)
     problem, build, call = PROBLEMS[job.problem], {}, {}
     as_printed = job.sampler.startswith("paper")
     simulator = problem.simulator(step=problem.paper_step if options.paper_sizes else None)
     prior, x_o = problem.prior, problem.data.values
+    if job.data is not None:
+        x_o = new_data(problem, job.data)
     if job.scheme:
         simulator, prior, x_o = fully_observed_repressilator(*job.scheme)
         call = {"num_particles": 250, "max_rounds": 7}
@@ -95,6 +109,12 @@ def fit(options, job):
     with warnings.catch_warnings(action="ignore"):
         idata = sampler(x_o, seed=job.seed, **call)
     idata["posterior"].attrs["call_seconds"] = time.perf_counter() - start
+    if job.data is not None:
+        exact = refine(
+            simulator, prior, x_o, idata, job.seed, target_ess=300, show_progress_bars=False
+        )
+        idata["posterior"].attrs["from_exact"] = distance(moments(idata), moments(exact))
+        idata["posterior"].attrs["exact_ess"] = exact.attrs["weights_ess"]
     job.path(options).parent.mkdir(parents=True, exist_ok=True)
     idata.to_netcdf(str(job.path(options)), engine="h5netcdf")
 
@@ -133,6 +153,17 @@ def accuracy(options):
     header = ["Problem", "Seed", "Worst mean (sd)", "sd ratios", "ESS", "Rounds", "Seconds"]
     table([*header, "Warnings"], rows)
     return met
+
+
+def other_data(options):
+    jobs = [Job(name, data=seed) for name in reversed(PAPER_PROBLEMS) for seed in (1, 2)]
+    rows = []
+    for job, idata in results_of(jobs, options).items():
+        facts = idata.attrs
+        shift, least, most = facts["from_exact"]
+        found = [f"{shift:.2f}", f"{least:.2f} to {most:.2f}", f"{facts['exact_ess']:.0f}"]
+        rows.append([job.problem, job.data, *found, len(json.loads(facts["warnings"]))])
+    table(["Problem", "Data", "Worst mean (sd)", "sd ratios", "ESS of refine", "Warnings"], rows)
 
 
 def first_close(history, reference):
@@ -212,7 +243,9 @@ def integrators(options):
 
 
 def main():
-    studies = {study.__name__: study for study in (accuracy, samplers, inflation, integrators)}
+    studies = {
+        study.__name__: study for study in (accuracy, other_data, samplers, inflation, integrators)
+    }
     here = Path(__file__).parent
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

@@ -9,11 +9,14 @@ import argparse
 import json
 import sys
 import time
+from pathlib import Path
 
 from problems import PROBLEMS, distance, moments
 
-from pyro_cle import ABCSMCDC, refine
+from pyro_cle import ABCSMCDC, load_result, refine
 
+#: Where inference_studies.py keeps the same default fits.
+KEPT_FITS = Path(__file__).parent / "results" / "default"
 COLUMNS = (
     "Problem",
     "ABC: worst mean (sd)",
@@ -32,7 +35,11 @@ COLUMNS = (
 def measure(problem, folder, seed):
     """A row of the table, and whether the refined posterior is close to the reference."""
     simulator, reference = problem.simulator(), problem.reference(folder)
-    approximate = ABCSMCDC(simulator, problem.prior)(problem.data, seed=seed)
+    kept = KEPT_FITS / f"{problem.name}-mixture-{seed}.nc"
+    if kept.exists():
+        approximate = load_result(kept)
+    else:
+        approximate = ABCSMCDC(simulator, problem.prior)(problem.data, seed=seed)
     began = time.perf_counter()
     exact = refine(simulator, problem.prior, problem.data, approximate, seed=seed)
     seconds, facts, row = time.perf_counter() - began, exact.attrs, [problem.name]

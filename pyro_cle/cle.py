@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from pyro_cle.model.checks import check_count
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME
 from pyro_cle.model.module import NetworkModule
@@ -176,8 +177,7 @@ class CLE(NetworkModule):
 
 
 def _count_paths(numbers: Mapping[str, Tensor], num_paths: int) -> int:
-    if not hasattr(num_paths, "__index__") or num_paths < 1:
-        raise ValueError(f"num_paths must be a whole number from 1 on, not {num_paths!r}.")
+    check_count("num_paths", num_paths)
     for name, values in numbers.items():
         if num_paths == 1 and values.ndim == 1 and len(values):
             num_paths = len(values)

@@ -21,11 +21,14 @@ from pyro_cle.inference.importance import (
     Settings,
     pareto_shape,
 )
-from pyro_cle.inference.particle_filter import check_count, check_density
+from pyro_cle.inference.particle_filter import check_density
 from pyro_cle.inference.prior_kinds import as_prior
 from pyro_cle.inference.priors import Prior
 from pyro_cle.inference.weights import Particles
+from pyro_cle.io.data import Data
+from pyro_cle.io.result_file import label_series
 from pyro_cle.io.results import build_result, named_values, particles_of, variable_name
+from pyro_cle.model.checks import check_count
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.simulator import Simulator
 from pyro_cle.simulation.streams import resolve_seed
@@ -46,7 +49,7 @@ def refine(
     target_ess: int | None = None,
     num_filter_particles: int | None = None,
     max_filter_runs: int | None = None,
-    progress: bool = True,
+    show_progress_bars: bool = True,
 ) -> Any:
     """The exact posterior and the evidence, by importance sampling with a particle filter.
 
@@ -63,7 +66,7 @@ def refine(
         num_filter_particles: None chooses it from the measured noise of the likelihood.
         max_filter_runs: Stop after about this many likelihood estimates. None allows work worth
             some ten minutes of one core.
-        progress: Show a progress bar.
+        show_progress_bars: Show the filter runs and the effective sample size.
 
     Returns:
         Arviz data. The group `species` holds hidden paths `(chain, draw, [series,] time)` given
@@ -88,7 +91,8 @@ def refine(
     _check_same_data(idata, experiment, data)
     start, seed = _inside(prior, particles_of(idata, prior.names)), resolve_seed(seed)
 
-    with tqdm(desc="refine", unit=" filter runs", disable=not progress) as bar, torch.no_grad():
+    bar = tqdm(desc="refine", unit=" filter runs", disable=not show_progress_bars)
+    with bar, torch.no_grad():
 
         def report(latest: Round) -> None:
             stage = "tuning" if latest.tuning else "sampling"
@@ -113,7 +117,7 @@ def refine(
 
     # A draw keeps the path of the filter run that weighted it. A new run's would be biased.
     lookup = KDTree(exact.points[:, : len(experiment.unknowns)].numpy())
-    return build_result(
+    result = build_result(
         experiment,
         data,
         prior,
@@ -135,6 +139,7 @@ def refine(
             "warnings": doubts,
         },
     )
+    return label_series(result, x_o.series if isinstance(x_o, Data) else None)
 
 
 def _check_same_problem(idata: Any, experiment: Experiment, names: Sequence[str]) -> None:

@@ -17,6 +17,7 @@ from pyro_cle.inference.workers import one_thread_an_operation
 from pyro_cle.io.data import Data
 from pyro_cle.io.result_file import label_series
 from pyro_cle.io.results import particles_of
+from pyro_cle.model.checks import check_count
 from pyro_cle.run import Run
 from pyro_cle.simulation.simulator import Simulator
 
@@ -66,7 +67,7 @@ class ABCSMC:
         if client is not None and not hasattr(client, "submit"):
             raise TypeError(f"client must be a distributed.Client, not {client!r}.")
         if paths_per_particle is not None:
-            _check_count(
+            check_count(
                 "paths_per_particle", paths_per_particle, 1 if self._inflation is None else 3
             )
         self._device = torch.device(device or simulator._experiment.model.parameter_values.device)
@@ -113,14 +114,14 @@ class ABCSMC:
         Warns:
             FitWarning: For each reason to doubt the result.
         """
-        _check_count("num_particles", num_particles, 10)
-        _check_count("max_rounds", max_rounds, 1)
-        _check_count("num_chains", num_chains, 1)
-        _check_count("num_samples", num_samples, 1)
+        check_count("num_particles", num_particles, 10)
+        check_count("max_rounds", max_rounds, 1)
+        check_count("num_chains", num_chains, 1)
+        check_count("num_samples", num_samples, 1)
         if num_initial_pop is not None:
-            _check_count("num_initial_pop", num_initial_pop, _LEAST_INITIAL_POP)
+            check_count("num_initial_pop", num_initial_pop, _LEAST_INITIAL_POP)
         if num_simulations is not None:
-            _check_count("num_simulations", num_simulations, _LEAST_SIMULATIONS * num_chains)
+            check_count("num_simulations", num_simulations, _LEAST_SIMULATIONS * num_chains)
         if not 0 < epsilon_decay < 1:
             raise ValueError(f"epsilon_decay must lie between 0 and 1, not {epsilon_decay!r}.")
         if max_seconds is not None and not max_seconds > 0:
@@ -186,8 +187,3 @@ class ABCSMCDC(ABCSMC):
         """Enough paths to fit a Gaussian to two summaries an unknown."""
         least = _PAPER_CLOUD if self._weighting == "paper" else 16
         return max(least, 4 * len(self._simulator.parameter_names))
-
-
-def _check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} must be a whole number from {least} on, not {value!r}.")

@@ -4,6 +4,7 @@ import argparse
 import inspect
 from importlib import import_module
 from pathlib import Path
+from typing import Protocol
 
 from pyro_cle import cli
 
@@ -33,7 +34,7 @@ def arguments(name, function):
     if not (inspect.isroutine(function) or inspect.isclass(function)):
         return
     if inspect.isclass(function) and (
-        issubclass(function, Warning) or ("_is_protocol" in vars(function) and function._is_protocol)
+        issubclass(function, Warning) or Protocol in function.__bases__
     ):
         return
     given = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]

@@ -42,7 +42,7 @@ def rough_result(simulator, prior, data, centre, spread):
 
 
 def quick(*arguments, seed=0, **options):
-    return refine(*arguments, seed, **{"target_ess": 600, "progress": False, **options})
+    return refine(*arguments, seed, **{"target_ess": 600, "show_progress_bars": False, **options})
 
 
 @pytest.fixture(scope="module")

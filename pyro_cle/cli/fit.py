@@ -118,6 +118,7 @@ def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argpars
         options.pop("seed", None)
     if arguments.overwrite:
         folder.checkpoint.unlink(missing_ok=True)
+    # Bare values, since the problem file has already said which column measures what.
     with _fit_warnings_held():
         result = sampler(
             problem.data.values, checkpoint=folder.checkpoint, resume=arguments.resume, **options
@@ -136,7 +137,7 @@ def _refine(problem: Problem, folder: ResultFolder, abc: Any, quiet: bool) -> An
     data, seed = problem.data, int(abc.attrs["seed"])
     with _fit_warnings_held():
         result = refine(
-            problem.simulator, problem.prior, data.values, abc, seed, progress=not quiet
+            problem.simulator, problem.prior, data.values, abc, seed, show_progress_bars=not quiet
         )
     result = label_series(result, data.series)
     save_result(abc, folder.abc)

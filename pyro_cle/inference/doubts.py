@@ -28,8 +28,9 @@ def doubts_about(
 ) -> list[str]:
     found = [
         *_about_the_stop(fit, state, stop_reason, budget),
-        *_about_the_last_round(state),
+        # A prior that shuts the answer out also keeps the tolerance wide, so it is named first.
         *_about_the_prior(fit, state, seed),
+        *_about_the_last_round(state),
     ]
     count = int(min(CHECK_SIZE, (budget.max_simulations - budget.simulations) / 2))
     if count >= _LEAST_CHECK_SIZE:

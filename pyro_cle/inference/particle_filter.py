@@ -36,11 +36,6 @@ def check_density(experiment: Experiment) -> None:
         )
 
 
-def check_count(name: str, value: object) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < 1:
-        raise ValueError(f"{name} must be a whole number from 1 on, not {value!r}.")
-
-
 def bytes_per_particle(experiment: Experiment) -> int:
     """The memory of one particle's past: its amounts and its ancestor at every time."""
     return len(experiment.times) * (4 * len(experiment.network.species) + 8)

@@ -1,4 +1,4 @@
-"""Checks of a model's numbers, made before anything is simulated."""
+"""Checks of a model's numbers and of counts, made before anything is simulated."""
 
 import math
 import warnings
@@ -49,3 +49,8 @@ def check_propensities(network: Network, numbers: Mapping[str, float]) -> None:
                     f"Multiply the propensity by a term such as {name} / (K + {name}).",
                     stacklevel=4,
                 )
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise ValueError(f"{name} must be a whole number from {least} on, not {value!r}.")
