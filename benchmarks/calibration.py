@@ -1,6 +1,6 @@
 """Do the posterior's intervals hold the truth as often as they claim?
 
-    python benchmarks/calibration.py [--data-sets 40] [--particles 100] [--seed 0]
+    python benchmarks/calibration.py [--data-sets 40] [--particles 100] [--seed 0] [--exact]
 
 Each data set comes from parameters drawn from the prior of an immigration-death process. The 50%
 intervals are there to show a posterior that is too wide, which 90% ones hide in so few data sets.
@@ -18,7 +18,7 @@ from scipy import stats
 from torch.distributions import Uniform
 from tqdm.auto import tqdm
 
-from pyro_cle import ABCSMCDC, CLE, FitWarning, Reaction, Simulator
+from pyro_cle import ABCSMCDC, CLE, FitWarning, Reaction, Simulator, refine
 from pyro_cle.plugins import Gaussian
 
 BOUNDS = {"birth": (10.0, 100.0), "death": (0.2, 2.0)}
@@ -27,7 +27,7 @@ INTERVALS = (0.9, 0.5)
 CONFIDENCE = 0.997
 
 
-def ranks_of_the_truth(data_sets, particles, seed, summary=None):
+def ranks_of_the_truth(data_sets, particles, seed, summary=None, exact=False):
     """`(data set, parameter)`: the posterior's mass below the truth, uniform if it is right."""
     reactions = [Reaction("-> X", rate="birth"), Reaction("X ->", rate="death")]
     model = CLE({"X": 150}, {"birth": 40.0, "death": 1.0}, reactions)
@@ -42,7 +42,18 @@ def ranks_of_the_truth(data_sets, particles, seed, summary=None):
         with warnings.catch_warnings():
             # Some truths do lie at the prior's edge. Every fit counts, warned of or not.
             warnings.simplefilter("ignore", FitWarning)
-            idata = sampler(x_o, particles, seed=int(random.integers(2**31)), num_samples=10)
+            options = {"seed": int(random.integers(2**31)), "num_samples": 10}
+            idata = sampler(x_o, particles, **options)
+            if exact:
+                idata = refine(
+                    simulator,
+                    prior,
+                    x_o,
+                    idata,
+                    target_ess=400,
+                    show_progress_bars=False,
+                    **options,
+                )
         weights, values = (idata["particles"][name].values[0] for name in ("weight", "value"))
         ranks.append(weights @ (values < truth))
     return np.array(ranks)
@@ -62,9 +73,16 @@ def main():
     parser.add_argument("--data-sets", type=int, default=40)
     parser.add_argument("--particles", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--exact", action="store_true", help="the exact posterior, on the same data"
+    )
     arguments = parser.parse_args()
+    # The exact posterior needs only a rough start, which the bare data give quickly.
+    summary = torch.nn.Flatten() if arguments.exact else None
     start = time.monotonic()
-    ranks = ranks_of_the_truth(arguments.data_sets, arguments.particles, arguments.seed)
+    ranks = ranks_of_the_truth(
+        arguments.data_sets, arguments.particles, arguments.seed, summary, arguments.exact
+    )
     print(f"| Parameter | Interval | Covered | Binomial {CONFIDENCE:.1%} band | Within |")
     print("|---|---|---|---|---|")
     within = []

@@ -9,7 +9,7 @@ import xarray as xr
 from pyro.distributions import Exponential, LogNormal, Normal, Uniform
 from scipy import linalg, special, stats
 
-from pyro_cle import CLE, FitWarning, Reaction, Simulator, load_result, refine
+from pyro_cle import CLE, Data, FitWarning, Reaction, Simulator, load_result, refine
 from pyro_cle.inference.prior_kinds import as_prior
 from pyro_cle.inference.weights import Particles
 from pyro_cle.io.results import build_result, particles_of, save_result
@@ -201,3 +201,10 @@ def test_what_does_not_belong_together_is_refused(start, changes, message):
     arguments = {"simulator": SIMULATOR, "prior": PRIOR, "x_o": DATA, "idata": start}
     with pytest.raises((TypeError, ValueError), match=message):
         refine(**arguments | changes)
+
+
+def test_the_labels_of_series_reach_the_result(start):
+    times = torch.tensor(start["observed_data"]["time"].values)
+    table = Data(times, DATA, list(start["observed_data"].data_vars), ["left", "right"])
+    result = quick(SIMULATOR, PRIOR, table, start, num_filter_particles=32)
+    assert list(result["species"]["series"].values) == ["left", "right"]
