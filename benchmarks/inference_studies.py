@@ -156,7 +156,7 @@ def accuracy(options):
 
 
 def other_data(options):
-    jobs = [Job(name, data=seed) for name in reversed(PAPER_PROBLEMS) for seed in (1, 2)]
+    jobs = [Job(name, data=seed) for seed in options.data_seeds for name in PAPER_PROBLEMS]
     rows = []
     for job, idata in results_of(jobs, options).items():
         facts = idata.attrs
@@ -254,6 +254,7 @@ def main():
     parser.add_argument("--studies", nargs="+", choices=studies, default=list(studies))
     parser.add_argument("--paper-sizes", action="store_true", help="10,000 particles, 50,000 paths")
     parser.add_argument("--cap", type=float, default=60, help="seconds, for the paper's weighting")
+    parser.add_argument("--data-seeds", type=int, nargs="+", default=[1])
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--results", type=Path, default=here / "results")
     parser.add_argument("--figures", type=Path, default=here.parent / "docs" / "figures")

@@ -104,6 +104,7 @@ def parse_options():
     parser.add_argument("--cap", type=float, help="seconds for each run (240, or 4 if quick)")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--peer-particles", type=int, default=500)
+    parser.add_argument("--seeds", type=int, default=3, help="runs of ABCSMCDC")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--quick", action="store_true", help="only check that everything runs")
     options = parser.parse_args()
@@ -121,7 +122,7 @@ def main():
 
     run_ours(problem, 0, num_particles=50, max_rounds=1)
     rows, times, calls = [], [], []
-    for seed in range(1 if options.quick else 3):
+    for seed in range(1 if options.quick else options.seeds):
         populations, seconds, step = run_ours(problem, seed, max_seconds=cap)
         rows.append(row(f"pyro_cle ABCSMCDC, seed {seed}", populations, seconds, reference))
         times.append(first_close(populations, reference))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_cle.inference.adjustment import adjust
 from pyro_cle.inference.budget import Budget
+from pyro_cle.inference.priors import Prior
 from pyro_cle.inference.proposal import Coordinates, Kernel, KernelProposal, Proposal
 from pyro_cle.inference.rounds import Round
 from pyro_cle.inference.state import ChainState, Fit
@@ -23,8 +24,8 @@ SETTLED = "the posterior has settled"
 
 # The wide kernel bounds the weights, and keeps the network trained on what lies further out.
 _KERNELS = (Kernel(0.3, 1.5, local=True), Kernel(0.55, 1.0), Kernel(0.15, 5.0))
-_CENTRES = 400
-_MAX_TRAINING_VALUES = 10**8
+_CENTRES, _INHERITED_CENTRES = 400, 110
+_MAX_TRAINING_VALUES = 2**27
 #: Proposals for each effective particle: fewer leave no choice, and more never get a weight.
 _LEAST_PROPOSALS, _MOST_PROPOSALS = 4, 40
 
@@ -49,6 +50,12 @@ def _effort(fit: Fit, state: ChainState, budget: Budget) -> Effort:
     base, scale = _FULL if state.finishing else _SMALL, fit.settings.num_particles / 1_000
     # Fewer particles add noise, which shows. Less training adds error that does not.
     care = math.sqrt(min(scale, 1))
+    if state.finishing:
+        # More data values give the network more weights to pin down.
+        care *= min(1 + fit.data.numel() / 200, 1.75)
+    else:
+        # A population of a few dozen steers the next round badly.
+        scale = max(scale, care)
     training = base.training_paths * care
     if not state.history and fit.settings.num_initial_pop:
         training = fit.settings.num_initial_pop
@@ -73,7 +80,11 @@ def mixture_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Cha
     size, summariser = this.jobs.cloud_size, this.summariser
     count = max(1, int(effort.forward_paths / size))
     budget.check_room(count * size + summariser.learned * int(effort.training_paths))
-    proposal = _proposal(this)
+    proposal: Proposal = fit.prior
+    memory = {}
+    if state.population is not None:
+        memory["centres"] = _centres(this, state.population)
+        proposal = _kernels(memory["centres"], state.population, fit.prior)
     if summariser.learned:
         _train(this, proposal, effort)
 
@@ -114,16 +125,23 @@ def mixture_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Cha
         blur=blur(theta, offsets, parts),
         full_size=state.finishing,
     )
-    return _judge(state, after)
+    return _judge(state, replace(after, memory=memory))
 
 
-def _proposal(this: Round) -> Proposal:
-    prior, population = this.fit.prior, this.state.population
-    if population is None:
-        return prior
+def _centres(this: Round, population: Particles) -> Tensor:
+    """Mostly the last population, and some of the centres before it.
+
+    A small population can miss a long tail by chance, which its own kernels would not find again.
+    """
+    generator = generator_for(this.seed, "centres")
+    earlier = this.state.memory.get("centres", population.points[:0])
+    inherited = earlier[torch.randperm(len(earlier), generator=generator)[:_INHERITED_CENTRES]]
+    return torch.cat([population.resample(_CENTRES - len(inherited), generator), inherited])
+
+
+def _kernels(centres: Tensor, population: Particles, prior: Prior) -> Proposal:
+    points, counts = centres.unique(dim=0, return_counts=True)
     coordinates = Coordinates.of(population, prior.lower >= 0)
-    centres = population.resample(_CENTRES, generator_for(this.seed, "centres"))
-    points, counts = centres.unique_consecutive(dim=0, return_counts=True)
     return KernelProposal(
         Particles(points, counts.double() / _CENTRES), prior, coordinates, _KERNELS
     )

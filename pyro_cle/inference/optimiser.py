@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-_ADAM_RATE, _MUON_RATE = 5e-3, 0.02
+_ADAM_RATE, _MUON_RATE = 5e-3, 0.015
 _MOMENTUM = 0.9
 # Jordan's quintic, which drives every singular value towards 1.
 _QUINTIC = (3.4445, -4.775, 2.0315)

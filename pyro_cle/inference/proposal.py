@@ -15,7 +15,7 @@ from pyro_cle.simulation.streams import generator_for
 
 _PAIRS_AT_ONCE = 2**18
 _DRAWS_AT_ONCE = 2**15
-_SKEWED = 1.0
+_SKEWED = 0.6
 
 
 class Proposal(Protocol):
