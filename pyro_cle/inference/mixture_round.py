@@ -169,11 +169,14 @@ def _judge(before: ChainState, after: ChainState) -> ChainState:
     if not before.history:
         return after
     old, new = before.history[-1], after.history[-1]
-    (old_mean, old_sd), (mean, sd) = (torch.tensor(r.statistics).T[:2] for r in (old, new))
+    old_mean, old_sd, old_low, *_, old_high = torch.tensor(old.statistics).T
+    mean, sd, low, *_, high = torch.tensor(new.statistics).T
     narrowing = (sd / old_sd).nan_to_num(1.0)
     in_place = ((mean - old_mean).abs() / old_sd).nan_to_num(0.0).max() < 0.6
     if before.finishing:
-        steady = in_place and narrowing.min() > 0.7 and narrowing.max() < 1.5
+        # By intervals: one heavy particle in a small round's sd must not cost a full round more.
+        widths = ((high - low) / (old_high - old_low)).nan_to_num(1.0)
+        steady = in_place and widths.min() > 0.7 and widths.max() < 1.5
         return replace(after, verdict=SETTLED if steady else "")
     # Along a ridge the margins settle early, while the tolerance still closes in across it.
     closing = new.tolerance < 0.6 * old.tolerance
