@@ -93,7 +93,7 @@ def fit(options, job):
         x_o = new_data(problem, job.data)
     if job.scheme:
         simulator, prior, x_o = fully_observed_repressilator(*job.scheme)
-        call = {"num_particles": 250, "max_rounds": 7}
+        call = {"num_particles": 100, "max_rounds": 5}
     if job.inflation:
         build, call = {"inflation": job.inflation}, {"num_particles": 250}
     if job.sampler == "mixture without them":
@@ -253,7 +253,7 @@ def main():
     parser.add_argument("--reference", type=Path, required=True, help="a folder of NAME.json")
     parser.add_argument("--studies", nargs="+", choices=studies, default=list(studies))
     parser.add_argument("--paper-sizes", action="store_true", help="10,000 particles, 50,000 paths")
-    parser.add_argument("--cap", type=float, default=60, help="seconds, for the paper's weighting")
+    parser.add_argument("--cap", type=float, default=45, help="seconds, for the paper's weighting")
     parser.add_argument("--data-seeds", type=int, nargs="+", default=[1])
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--results", type=Path, default=here / "results")
