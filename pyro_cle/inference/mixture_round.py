@@ -53,6 +53,9 @@ def _effort(fit: Fit, state: ChainState, budget: Budget) -> Effort:
     if state.finishing:
         # More data values give the network more weights to pin down.
         care *= min(1 + fit.data.numel() / 200, 1.75)
+        if state.history[-1].full_size:
+            # The network has had its long training once.
+            care /= 2
     else:
         # A population of a few dozen steers the next round badly.
         scale = max(scale, care)

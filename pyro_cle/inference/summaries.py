@@ -15,7 +15,7 @@ from pyro_cle.simulation.experiment import Experiment
 #: Rows of data, few enough for a network's activations to stay in the processor's cache.
 _ROWS_AT_ONCE = {"cpu": 2**13, "cuda": 2**21}
 _ROWS_A_BATCH = 6400
-_BATCH_SIZES = (48, 160)
+_BATCH_SIZES = (48, 256)
 _CALIBRATION_PATHS = 4096
 _NEAR_SHARE, _FAR_SHARE = 0.35, 0.2
 #: A change of 25% in a posterior sd is as far as a change of one sd in its mean.
