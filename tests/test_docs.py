@@ -15,7 +15,8 @@ def examples_in(page):
 
 
 def run(page, folder, monkeypatch):
-    shutil.copytree(ROOT / "pyro_cle/examples", folder / "pyro_cle/examples")
+    for files in ("pyro_cle/examples", "tutorials/data"):
+        shutil.copytree(ROOT / files, folder / files)
     monkeypatch.chdir(folder)
     namespace = {"__name__": "__main__"}
     for example in examples_in(page):
