@@ -77,7 +77,8 @@ class SummaryNetwork(nn.Module):
         self.read_window = nn.Linear(window * columns, width, bias=False)
         self.read_context = nn.Linear(self.context.shape[1], width)
         self.cell_bias = nn.Parameter(torch.zeros(kinds * length, width))
-        self.inner = nn.Linear(width, width)
+        # On short data a further layer gains little, and makes odd data's summaries erratic.
+        self.inner = nn.ModuleList([] if len(self.cell) <= _SHORT else [nn.Linear(width, width)])
         self.gate = nn.Linear(width, width)
         self.trend = nn.Linear(kinds * length * columns, _TREND_WIDTH)
         self.outer = nn.Linear(kinds * width + _TREND_WIDTH, _OUTER_WIDTH)
@@ -87,7 +88,7 @@ class SummaryNetwork(nn.Module):
             self.head.weight *= 0.1
 
     def _hidden_matrices(self) -> list[Tensor]:
-        layers = (self.read_window, self.inner, self.gate, self.trend, self.outer, self.deeper)
+        layers = (self.read_window, *self.inner, self.gate, self.trend, self.outer, self.deeper)
         return [layer.weight for layer in layers]
 
     def _compress(self, x: Tensor) -> Tensor:
@@ -112,7 +113,8 @@ class SummaryNetwork(nn.Module):
         windows = self._windows(values) - self.window_mean
         hidden = windows @ (self.window_whitening @ self.read_window.weight.T)
         hidden = silu(hidden.add_(self.read_context(self.context) + self.cell_bias[self.cell]))
-        hidden = hidden + silu(self.inner(hidden))
+        for layer in self.inner:
+            hidden = hidden + silu(layer(hidden))
         # A product, since a likelihood's terms are quadratic in the innovations.
         pooled = (self.pooling @ (self.gate(hidden) * hidden)).flatten(1)
         # A batch of one, as sbi probes with, has no spread to learn from.
