@@ -1,6 +1,6 @@
 """The partially exchangeable network that learns the summaries."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import batch_norm, one_hot, silu
 
 from pyro_cle.inference.linear_algebra import whitening
+from pyro_cle.inference.windows import pool
 
 #: Data of up to this many rows can afford an inner network twice as wide.
 _SHORT = 24
@@ -109,14 +110,18 @@ class SummaryNetwork(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Summaries `(batch, num_summaries)`. Flat data `(batch, n)` do as well."""
+        return self._summarise(x, pool)
+
+    def _summarise(self, x: Tensor, pooler: Callable[..., Tensor]) -> Tensor:
         values = self._compress(x)
+        weights = [
+            self.window_whitening @ self.read_window.weight.T,
+            self.read_context(self.context) + self.cell_bias[self.cell],
+        ]
+        for layer in (*self.inner, self.gate):
+            weights += [layer.weight.T, layer.bias]
         windows = self._windows(values) - self.window_mean
-        hidden = windows @ (self.window_whitening @ self.read_window.weight.T)
-        hidden = silu(hidden.add_(self.read_context(self.context) + self.cell_bias[self.cell]))
-        for layer in self.inner:
-            hidden = hidden + silu(layer(hidden))
-        # A product, since a likelihood's terms are quadratic in the innovations.
-        pooled = (self.pooling @ (self.gate(hidden) * hidden)).flatten(1)
+        pooled = pooler(windows, self.pooling, weights).flatten(1)
         # A batch of one, as sbi probes with, has no spread to learn from.
         learning = self.training and len(pooled) > 1
         pooled = batch_norm(pooled, self.pooled_mean, self.pooled_variance, training=learning)

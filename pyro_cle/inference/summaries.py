@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from pyro_cle.inference.network import SummaryNetwork, compress, typical_size
 from pyro_cle.inference.optimiser import Optimiser
 from pyro_cle.inference.priors import seeded
+from pyro_cle.inference.windows import pool_compiled
 from pyro_cle.simulation.experiment import Experiment
 
 #: Rows of data, few enough for a network's activations to stay in the processor's cache.
@@ -76,7 +77,10 @@ class Summariser(nn.Module):
     def _outputs(self, x: Tensor) -> Tensor:
         if not isinstance(self.body, SummaryNetwork):
             x = torch.where(self.present, x, 0.0 if self.learned else torch.nan).squeeze(1)
-        output = torch.as_tensor(self.body(x), dtype=torch.float32, device=x.device)
+        # A subclass may have a `forward` of its own.
+        ours = type(self.body) is SummaryNetwork
+        output = self.body._summarise(x, pool_compiled) if ours else self.body(x)  # type: ignore[attr-defined]
+        output = torch.as_tensor(output, dtype=torch.float32, device=x.device)
         if output.shape[:1] != x.shape[:1]:
             raise ValueError(
                 f"The summary turned data {tuple(x.shape)} into {tuple(output.shape)}. "

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from pyro_cle import CLE, Reaction
+from pyro_cle.simd import compiler
 from pyro_cle.simulation.grid import Segment
-from pyro_cle.simulation.kernel import compiler
 from pyro_cle.simulation.kernel.driver import KernelDriver
 from pyro_cle.simulation.kernel.operations import ON_NUMBERS
 from pyro_cle.simulation.kernel.program import trace_program

@@ -18,12 +18,12 @@ _STEPS_IN_A_LEAPING_SEGMENT = 200
 class KernelDriver:
     def __init__(self, program: Program, dtype: torch.dtype) -> None:
         # Deferred, to keep LLVM out of the package's import time.
-        from pyro_cle.simulation.kernel.compiler import lanes_for, load_kernel
+        from pyro_cle.simulation.kernel.loops import kernel_for, lanes_for
 
         double = dtype == torch.float64
         self._program, self._dtype = program, np.float64 if double else np.float32
         self._lanes = lanes_for(program, double)
-        self._kernel = load_kernel(program, double)
+        self._kernel = kernel_for(program, double)
 
     def __call__(
         self,

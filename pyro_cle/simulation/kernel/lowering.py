@@ -7,10 +7,11 @@ behind a branch, taken only when some lane needs it.
 from collections import defaultdict
 from collections.abc import Sequence
 
-from pyro_cle.simulation.kernel.functions import KernelStream, to_float
+from pyro_cle.simd.functions import to_float
+from pyro_cle.simd.vector import Vector
+from pyro_cle.simulation.kernel.draws import KernelStream
 from pyro_cle.simulation.kernel.operations import COSTLY, ON_NUMBERS, ON_TRUTHS
 from pyro_cle.simulation.kernel.program import Program
-from pyro_cle.simulation.kernel.vector import Vector
 
 #: The nested sides, as (position of the `where`, argument), that alone need a node.
 Scope = tuple[tuple[int, int], ...]

@@ -5,8 +5,8 @@ import operator
 from collections.abc import Callable
 from functools import partial
 
-from pyro_cle.simulation.kernel import functions
-from pyro_cle.simulation.kernel.vector import Vector
+from pyro_cle.simd import functions
+from pyro_cle.simd.vector import Vector
 
 Table = dict[str, tuple[int, Callable[..., Vector]]]
 

@@ -1,21 +1,23 @@
-"""Machine code for a program, kept on disk between runs."""
+"""Machine code for this processor, kept on disk between runs."""
 
 import contextlib
+import ctypes
 import hashlib
+import inspect
 import os
 import threading
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+from llvmlite import ir
 from platformdirs import user_cache_path
 
 from pyro_cle.files import write_atomically
-from pyro_cle.simulation import streams
-from pyro_cle.simulation.kernel.loops import NAME, SIGNATURE, build_module
-from pyro_cle.simulation.kernel.program import Program
+from pyro_cle.simd.control import NAME
 
 _DIGEST_SIZE = 32
 # LLVM's global context is not thread-safe.
@@ -34,17 +36,14 @@ def _host() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
+def register_bytes() -> int:
+    return 64 if "+avx512f" in _host()[2] else 32
+
+
 @cache
-def _generator_version() -> str:
-    sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(streams.__file__)]
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
-
-
-def lanes_for(program: Program, double: bool) -> int:
-    """Several registers side by side hide a step's latency, until they no longer fit."""
-    register_bytes = 64 if "+avx512f" in _host()[2] else 32
-    registers = 4 if len(program.nodes) < 1500 else 1
-    return registers * register_bytes // (8 if double else 4)
+def _digest_of_sources(*paths: Path) -> str:
+    files = [file for path in paths for file in sorted(path.glob("*.py")) or [path]]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def _target() -> Any:
@@ -54,9 +53,9 @@ def _target() -> Any:
     )
 
 
-def _compile(program: Program, double: bool) -> bytes:
+def _compile(source: ir.Module) -> bytes:
     target = _target()
-    module = llvm.parse_assembly(str(build_module(program, double, lanes_for(program, double))))
+    module = llvm.parse_assembly(str(source))
     module.triple, module.data_layout = target.triple, str(target.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=1)
@@ -66,28 +65,39 @@ def _compile(program: Program, double: bool) -> bytes:
     return target.emit_object(module)
 
 
-def _cached_code(key: str, program: Program, double: bool) -> bytes:
+def _cached_code(key: str, write: Callable[[], ir.Module]) -> bytes:
     folder = Path(os.environ.get("PYRO_CLE_CACHE_DIR") or user_cache_path("pyro_cle"))
     path = folder / f"{key}.kernel"
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[_DIGEST_SIZE:]).digest() == stored[:_DIGEST_SIZE]:
             return stored[_DIGEST_SIZE:]
-    code = _compile(program, double)
+    code = _compile(write())
     # A cache that cannot be written only costs the next run a compilation.
     with contextlib.suppress(OSError), write_atomically(path) as draft:
         draft.write_bytes(hashlib.sha256(code).digest() + code)
     return code
 
 
-def load_kernel(program: Program, double: bool) -> Any:
-    """A function of `SIGNATURE`, which releases the interpreter lock while it runs."""
+def load_kernel(
+    write: Callable[..., ir.Module],
+    settings: tuple[Any, ...],
+    arguments: Sequence[Any],
+    also_written_by: Sequence[Path] = (),
+) -> Any:
+    """The function in `write(*settings)`, which releases the interpreter lock while it runs.
+
+    `arguments` are its ctypes. It is compiled again when the settings or its writers' files change.
+    """
     with _lock:
-        identity = (program, double, _host(), llvmlite.__version__, _generator_version())
-        key = hashlib.sha256(repr(identity).encode()).hexdigest()
+        writers = (Path(__file__).parent, Path(inspect.getfile(write)), *also_written_by)
+        identity = (settings, _host(), llvmlite.__version__, _digest_of_sources(*writers))
+        key = hashlib.sha256(repr((write.__name__, identity)).encode()).hexdigest()
         if key not in _loaded:
+            code = _cached_code(key, lambda: write(*settings))
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
-            engine.add_object_file(llvm.ObjectFileRef.from_data(_cached_code(key, program, double)))
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
-            _loaded[key] = (SIGNATURE(engine.get_function_address(NAME)), engine)
+            signature = ctypes.CFUNCTYPE(None, *arguments)
+            _loaded[key] = (signature(engine.get_function_address(NAME)), engine)
         return _loaded[key][0]

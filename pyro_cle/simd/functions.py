@@ -1,4 +1,4 @@
-"""Elementary functions and random draws as polynomials: a libm call would run lane by lane."""
+"""Elementary functions as polynomials: a libm call would run lane by lane."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,22 +8,21 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from pyro_cle.simulation.kernel.vector import FLOAT32, Vector
-from pyro_cle.simulation.streams import Stream
+from pyro_cle.simd.vector import Vector
 
 # log(2) in two parts, the first short enough that its multiples are exact.
 _LOG2_HIGH = 2839 / 4096
 _LOG2_LOW = 3.194618494530941723e-05
 
 
-def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
+def polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
     total = x.like(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
 
 
-def _fitted(function: Callable[[Any], Any], end: float, terms: int) -> list[float]:
+def fitted(function: Callable[[Any], Any], end: float, terms: int) -> list[float]:
     """A series in x^2 for an even function on |x| <= end, shorter than Taylor's for its error."""
     fit = np.polynomial.Chebyshev.interpolate(
         lambda square: function(np.sqrt(square)), terms - 1, [0, end**2]
@@ -31,14 +30,14 @@ def _fitted(function: Callable[[Any], Any], end: float, terms: int) -> list[floa
     return [float(term.real) for term in fit.convert(kind=np.polynomial.Polynomial).coef]
 
 
-def _layout(x: Vector) -> tuple[int, int]:
+def layout(x: Vector) -> tuple[int, int]:
     """The bits of the mantissa, and the bias of the exponent."""
     return (52, 1023) if x.is_double else (23, 127)
 
 
 def _exp_parts(x: Vector) -> tuple[Vector, Vector]:
     """(s, r) with exp(x) = s * (1 + r). Beyond the exponent's range s is 0 or infinite."""
-    mantissa, bias = _layout(x)
+    mantissa, bias = layout(x)
     x = x.at_least(-bias * math.log(2)).at_most((bias + 1) * math.log(2))
     # Adding 1.5 * 2^mantissa rounds to an integer, and leaves it in the low bits.
     shifted = x * (1 / math.log(2)) + 1.5 * 2.0**mantissa
@@ -46,7 +45,7 @@ def _exp_parts(x: Vector) -> tuple[Vector, Vector]:
     rest = x - whole * _LOG2_HIGH - whole * _LOG2_LOW
     scale = ((shifted.bits() + bias) << mantissa).convert("bitcast", x.element)
     series = [1 / math.factorial(k) for k in range(1, 14 if x.is_double else 8)]
-    return scale, rest * _polynomial(rest, series)
+    return scale, rest * polynomial(rest, series)
 
 
 def exp(x: Vector) -> Vector:
@@ -59,9 +58,9 @@ def expm1(x: Vector) -> Vector:
     return (x > 1).select(scale * (rest + 1) - 1, scale * rest + (scale - 1))
 
 
-def _log_of_normal(x: Vector, factor: float = 1.0) -> Vector:
+def log_of_normal(x: Vector, factor: float = 1.0) -> Vector:
     """`factor * log(x)`, where x is positive, finite and not subnormal."""
-    mantissa, _ = _layout(x)
+    mantissa, _ = layout(x)
     # The exponent stays in its place among the bits, which saves two shifts.
     exponent = (x.bits() - x.bits_of(math.sqrt(0.5))) & -(1 << mantissa)
     near_one = (x.bits() - exponent).convert("bitcast", x.element)
@@ -69,14 +68,14 @@ def _log_of_normal(x: Vector, factor: float = 1.0) -> Vector:
     if x.is_double:
         series = [2 / (2 * k + 1) for k in range(11)]
     else:
-        series = _fitted(lambda s: 2 * np.arctanh(s) / s, 3 - 2 * math.sqrt(2), 4)
-    rest = ratio * _polynomial(ratio * ratio, [factor * term for term in series])
+        series = fitted(lambda s: 2 * np.arctanh(s) / s, 3 - 2 * math.sqrt(2), 4)
+    rest = ratio * polynomial(ratio * ratio, [factor * term for term in series])
     return exponent.convert("sitofp", x.element) * (factor * math.log(2) / 2**mantissa) + rest
 
 
 def log(x: Vector) -> Vector:
     special = x.compare("==", 0).select(x.like(-math.inf), (x > 0).select(x, math.nan))
-    return ((x > 0) & (x < math.inf)).select(_log_of_normal(x), special)
+    return ((x > 0) & (x < math.inf)).select(log_of_normal(x), special)
 
 
 def log1p(x: Vector) -> Vector:
@@ -112,7 +111,7 @@ def _erfc_series(degree: int) -> list[float]:
 
 def erfc(x: Vector) -> Vector:
     u = 2 / (abs(x) + 2)
-    tail = u * exp(_polynomial(2 * u - 1, _erfc_series(24 if x.is_double else 11)) - x * x)
+    tail = u * exp(polynomial(2 * u - 1, _erfc_series(24 if x.is_double else 11)) - x * x)
     return (x < 0).select(2 - tail, tail)
 
 
@@ -120,27 +119,3 @@ def to_float(x: Vector, element: ir.Type) -> Vector:
     if x.element == element:
         return x
     return x.convert("fptrunc" if x.is_double else "fpext" if x.is_float else "uitofp", element)
-
-
-class KernelStream(Stream[Vector, Vector]):
-    """The same draws as `TorchStream`."""
-
-    def __init__(self, key: Sequence[Vector], place: Sequence[Vector], element: ir.Type) -> None:
-        super().__init__(key, *place)
-        self._element = element
-
-    def _box_muller(self, radial: Vector, angular: Vector) -> list[Vector]:
-        unit = (radial >> 1).convert("sitofp", FLOAT32) * 2.0**-31 + 2.0**-32
-        radius = _log_of_normal(unit, -2.0).intrinsic("sqrt")
-        signed = (radius.bits() ^ (angular & 0x80000000)).convert("bitcast", FLOAT32)
-        # With y = pi/2 - |angle|, the angle's cosine is sin(y), and its sine is cos(y) up to sign.
-        y = abs(angular.convert("sitofp", FLOAT32)) * (-math.pi * 2.0**-31) + math.pi / 2
-        cosine, sinc = (
-            _polynomial(y * y, _fitted(wave, math.pi / 2, 5))
-            for wave in (np.cos, lambda x: np.sin(x) / x)
-        )
-        return [to_float(z, self._element) for z in (signed * cosine, radius * (sinc * y))]
-
-    def _open_unit(self, word: Vector) -> Vector:
-        unit = ((word >> 1).convert("sitofp", self._element) + 0.5) * 2.0**-31
-        return unit.at_most(1 - 2.0 ** -_layout(unit)[0])

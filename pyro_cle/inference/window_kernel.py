@@ -1,0 +1,166 @@
+"""`windows.pool` and its gradient as machine code.
+
+Rows pass through all layers a block at a time, in the processor's nearest cache. The gradient
+repeats the forward pass, which costs less than fetching its results from memory.
+"""
+
+import ctypes
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+
+from pyro_cle.simd.compiler import load_kernel, register_bytes
+from pyro_cle.simd.control import loop, new_function
+from pyro_cle.simd.functions import exp
+from pyro_cle.simd.matrices import Matrix, Span, Tiling
+from pyro_cle.simd.vector import FLOAT32, INT64, Vector
+
+_BLOCK = 32
+#: The rows of one data set, the groups, and the rows of all data sets.
+_COUNTS = 3
+
+
+class Shape(NamedTuple):
+    window: int
+    width: int
+    #: The dense layers: residual ones, and then the gate.
+    layers: int
+
+
+def _count_arrays(shape: Shape, backward: bool) -> int:
+    """Windows, shares, pooled values and weights; then upright matrices and weights' gradients."""
+    weights = 2 + 2 * shape.layers
+    return 3 + weights + backward * (shape.layers + weights)
+
+
+@cache
+def kernel_for(shape: Shape, backward: bool) -> Any:
+    """Its arguments are each row's group, the float32 arrays, and the counts."""
+    arguments = [ctypes.c_void_p] * (1 + _count_arrays(shape, backward)) + [
+        ctypes.c_int64
+    ] * _COUNTS
+    return load_kernel(_write, (shape, backward), arguments)
+
+
+def _write(shape: Shape, backward: bool) -> ir.Module:
+    arrays = [FLOAT32.as_pointer()] * _count_arrays(shape, backward)
+    writer = _Writer(new_function([INT64.as_pointer(), *arrays, *[INT64] * _COUNTS]), shape)
+    with loop(writer.builder, INT64(0), writer.total, _BLOCK) as first:
+        writer.forward(first, keep_slopes=backward)
+        (writer.backward if backward else writer.pool)(first)
+    writer.builder.ret_void()
+    return writer.builder.module
+
+
+class _Place(NamedTuple):
+    #: Among all rows, among a data set's rows, and among the pooled ones.
+    source: ir.Value
+    row: ir.Value
+    slot: ir.Value
+    share: ir.Value
+
+
+class _Writer:
+    def __init__(self, builder: ir.IRBuilder, shape: Shape) -> None:
+        self.builder, self.shape = builder, shape
+        self.group, windows, self.shares, *arrays = builder.function.args[:-_COUNTS]
+        self.rows, self.groups, self.total = builder.function.args[-_COUNTS:]
+        self.windows = Matrix(builder, windows, shape.window)
+        self.pooled, *matrices = (Matrix(builder, array, shape.width) for array in arrays)
+        count = 2 + 2 * shape.layers
+        self.weights, self.upright = matrices[:count], matrices[count : count + shape.layers]
+        self.gradients = matrices[count + shape.layers :]
+        # Two registers wide, and half of all registers in all.
+        self.tiling = Tiling(builder, register_bytes() // 8, register_bytes() // 2)
+        self.inputs = Matrix.on_the_stack(builder, _BLOCK, shape.window)
+        #: What each layer puts out, and its activation's slope.
+        self.outputs = [self._buffer() for _ in range(shape.layers + 1)]
+        self.slopes = [self._buffer() for _ in range(shape.layers)]
+
+    def _buffer(self) -> Matrix:
+        return Matrix.on_the_stack(self.builder, _BLOCK, self.shape.width)
+
+    def _spans(self) -> Iterator[Span]:
+        return self.tiling.spans(self.shape.width)
+
+    def _place(self, first: ir.Value, i: ir.Value) -> _Place:
+        """Past the end the last row stands in, with no share."""
+        builder = self.builder
+        wanted = builder.add(first, i)
+        exists = builder.icmp_signed("<", wanted, self.total)
+        source = builder.select(exists, wanted, builder.sub(self.total, INT64(1)))
+        row = builder.urem(source, self.rows)
+        group, share = (builder.load(builder.gep(x, [row])) for x in (self.group, self.shares))
+        slot = builder.add(builder.mul(builder.udiv(source, self.rows), self.groups), group)
+        return _Place(source, row, slot, builder.select(exists, share, FLOAT32(0)))
+
+    def _share(self, place: _Place, span: Span) -> Vector:
+        return Vector.splat(self.builder, place.share, len(span))
+
+    def forward(self, first: ir.Value, keep_slopes: bool) -> None:
+        (window, width, layers), tiling = self.shape, self.tiling
+        reading, row_bias, *dense = self.weights
+        with tiling.count(_BLOCK) as i:
+            place = self._place(first, i)
+            for span in tiling.spans(window):
+                self.inputs[i, span] = self.windows[place.source, span]
+            for span in self._spans():
+                self.outputs[0][i, span] = row_bias[place.row, span]
+        tiling.multiply(self.inputs, reading, (_BLOCK, window), self.outputs[0])
+        for layer, matrix, bias in zip(range(layers), dense[::2], dense[1::2], strict=True):
+            self._activate(layer, keep_slopes)
+            tiling.multiply(
+                self.outputs[layer],
+                matrix,
+                (_BLOCK, width),
+                self.outputs[layer + 1],
+                plus=lambda _, span, bias=bias: bias[INT64(0), span],  # type: ignore[misc]
+            )
+
+    def _activate(self, layer: int, keep_slope: bool) -> None:
+        """SiLU, and after the first layer the residual connection."""
+        with self.tiling.count(_BLOCK) as i:
+            for span in self._spans():
+                x = self.outputs[layer][i, span]
+                sigmoid = 1 / (1 + exp(-x))
+                y = x * sigmoid
+                self.outputs[layer][i, span] = y + self.outputs[layer - 1][i, span] if layer else y
+                if keep_slope:
+                    self.slopes[layer][i, span] = sigmoid + y * (1 - sigmoid)
+
+    def pool(self, first: ir.Value) -> None:
+        hidden, gate = self.outputs[-2:]
+        with self.tiling.count(_BLOCK) as i:
+            place = self._place(first, i)
+            for span in self._spans():
+                product = hidden[i, span] * gate[i, span]
+                self.pooled[place.slot, span] += self._share(place, span) * product
+
+    def backward(self, first: ir.Value) -> None:
+        """`pooled` holds the gradient that arrives."""
+        (window, width, layers), tiling = self.shape, self.tiling
+        reading, row_bias, *dense = self.gradients
+        hidden, gate = self.outputs[-2:]
+        # The gradients by the residual stream, and by the current layer's linear output.
+        stream, linear = self._buffer(), self._buffer()
+        with tiling.count(_BLOCK) as i:
+            place = self._place(first, i)
+            for span in self._spans():
+                arriving = self._share(place, span) * self.pooled[place.slot, span]
+                stream[i, span] = arriving * gate[i, span]
+                linear[i, span] = arriving * hidden[i, span]
+        for layer in reversed(range(layers)):
+            matrix, bias = dense[2 * layer : 2 * layer + 2]
+            tiling.multiply(self.outputs[layer].transpose(), linear, (width, _BLOCK), matrix)
+            tiling.multiply(linear, self.upright[layer], (_BLOCK, width), stream)
+            with tiling.count(_BLOCK) as i:
+                for span in self._spans():
+                    bias[INT64(0), span] += linear[i, span]
+                    linear[i, span] = stream[i, span] * self.slopes[layer][i, span]
+        tiling.multiply(self.inputs.transpose(), linear, (window, _BLOCK), reading)
+        with tiling.count(_BLOCK) as i:
+            row = self._place(first, i).row
+            for span in self._spans():
+                row_bias[row, span] += linear[i, span]

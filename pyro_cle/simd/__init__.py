@@ -1,0 +1,1 @@
+"""Machine code from explicit vector arithmetic, through LLVM."""

@@ -1,0 +1,54 @@
+"""Functions, loops and variables."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from llvmlite import ir
+
+from pyro_cle.simd.vector import INT64, Vector
+
+#: Of a module's one function.
+NAME = "kernel"
+
+
+def new_function(arguments: Sequence[ir.Type]) -> ir.IRBuilder:
+    function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), arguments), NAME)
+    function.attributes.add("nounwind")
+    return ir.IRBuilder(function.append_basic_block())
+
+
+@contextmanager
+def loop(
+    builder: ir.IRBuilder,
+    start: ir.Value,
+    stop: ir.Value,
+    stride: int = 1,
+    only_while: Callable[[], Vector] | None = None,
+) -> Iterator[ir.Value]:
+    before = builder.block
+    head, body, after = (builder.append_basic_block() for _ in range(3))
+    builder.branch(head)
+    builder.position_at_end(head)
+    index = builder.phi(INT64)
+    index.add_incoming(start, before)
+    go_on = builder.icmp_signed("<", index, stop)
+    builder.cbranch(builder.and_(go_on, only_while().any()) if only_while else go_on, body, after)
+    builder.position_at_end(body)
+    yield index
+    index.add_incoming(builder.add(index, INT64(stride)), builder.block)
+    builder.branch(head)
+    builder.position_at_end(after)
+
+
+class Variable:
+    def __init__(self, initial: Vector) -> None:
+        self.builder = initial.builder
+        with self.builder.goto_entry_block():
+            self.slot = self.builder.alloca(initial.value.type)
+        self.set(initial)
+
+    def get(self) -> Vector:
+        return Vector(self.builder, self.builder.load(self.slot))
+
+    def set(self, vector: Vector) -> None:
+        self.builder.store(vector.value, self.slot)
