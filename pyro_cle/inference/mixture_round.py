@@ -77,8 +77,9 @@ def _effort(fit: Fit, state: ChainState, budget: Budget) -> Effort:
 def mixture_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> ChainState:
     effort = _effort(fit, state, budget)
     this = Round(fit, state, budget, seed, effort.max_steps)
-    if effort.forward_paths < _LEAST_PROPOSALS * effort.ess * this.jobs.cloud_size:
-        # Too few simulations for clouds: each goes to a parameter of its own.
+    clouds = effort.forward_paths / this.jobs.cloud_size
+    if not state.finishing or clouds < _LEAST_PROPOSALS * effort.ess:
+        # While closing in, or with few simulations, each does most for a parameter of its own.
         this.jobs = replace(this.jobs, cloud_size=1, inflation=None)
     size, summariser = this.jobs.cloud_size, this.summariser
     count = max(1, int(effort.forward_paths / size))

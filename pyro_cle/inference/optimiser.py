@@ -1,6 +1,7 @@
 """Adam, with orthogonalised momentum (Muon) for the weight matrices.
 
-It reaches Adam's loss in fewer steps. torch's own Muon needs bfloat16, which many CPUs emulate.
+It reaches Adam's loss in fewer steps. The tensors are so small that calls cost more than
+arithmetic, so all of them share one vector, which torch's optimisers do not offer.
 """
 
 from collections.abc import Sequence
@@ -8,42 +9,51 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from pyro_cle.inference.orthogonal import orthogonaliser
+
 _ADAM_RATE, _MUON_RATE = 5e-3, 0.015
-_MOMENTUM = 0.9
-# Jordan's quintic, which drives every singular value towards 1.
-_QUINTIC = (3.4445, -4.775, 2.0315)
-_ITERATIONS = 5
-
-
-def _orthogonalise(matrix: Tensor) -> Tensor:
-    if matrix.shape[0] > matrix.shape[1]:
-        return _orthogonalise(matrix.T).T
-    linear, cubic, quintic = _QUINTIC
-    x = matrix / (matrix.norm() + 1e-12)
-    for _ in range(_ITERATIONS):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic), x, beta=linear)
-    return x
+_MOMENTUM, _SQUARES_DECAY = 0.9, 0.99
+_LARGEST_GRADIENT = 2.0
 
 
 class Optimiser:
     def __init__(self, module: nn.Module, matrices: Sequence[Tensor]) -> None:
-        self._trainable = [p for p in module.parameters() if p.requires_grad]
-        self._momenta = {matrix: torch.zeros_like(matrix) for matrix in matrices}
-        others = [p for p in self._trainable if p not in self._momenta]
-        self._adam = torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
+        special = set(matrices)
+        others = [p for p in module.parameters() if p.requires_grad and p not in special]
+        matrices = [matrix for matrix in matrices if matrix.requires_grad]
+        self._trainable = [*others, *matrices]
+        sizes = [parameter.numel() for parameter in self._trainable]
+        self._gradient, self._momentum, self._squares, self._move = (
+            self._trainable[0].new_zeros(sum(sizes)) for _ in range(4)
+        )
+        self._gradients, self._moves = (
+            [part.view(p.shape) for part, p in zip(flat.split(sizes), self._trainable, strict=True)]
+            for flat in (self._gradient, self._move)
+        )
+        self._orthogonalisers = [orthogonaliser(move) for move in self._moves[len(others) :]]
+        self._by_adam, self._steps = sum(sizes[: len(others)]), 0
 
     def descend(self, loss: Tensor, pace: float) -> None:
         """One step, at `pace` times the full learning rates."""
-        loss.backward()
-        nn.utils.clip_grad_norm_(self._trainable, 2.0, foreach=True)
-        self._adam.param_groups[0]["lr"] = pace * _ADAM_RATE
-        self._adam.step()
+        found = torch.autograd.grad(loss, self._trainable, materialize_grads=True)
+        self._steps += 1
         with torch.no_grad():
-            for matrix, momentum in self._momenta.items():
-                assert matrix.grad is not None
-                momentum.mul_(_MOMENTUM).add_(matrix.grad)
-                ahead = matrix.grad.add(momentum, alpha=_MOMENTUM)
-                matrix.sub_(_orthogonalise(ahead), alpha=pace * _MUON_RATE)
-        for parameter in self._trainable:
-            parameter.grad = None
+            torch._foreach_copy_(self._gradients, found)
+            self._gradient *= (_LARGEST_GRADIENT / self._gradient.norm()).clamp(max=1.0)
+            self._momentum.lerp_(self._gradient, 1 - _MOMENTUM)
+            self._adam(slice(self._by_adam))
+            self._muon(slice(self._by_adam, None))
+            torch._foreach_sub_(self._trainable, self._moves, alpha=pace)
+
+    def _adam(self, part: slice) -> None:
+        squares = self._squares[part].lerp_(self._gradient[part].square(), 1 - _SQUARES_DECAY)
+        size = (squares / (1 - _SQUARES_DECAY**self._steps)).sqrt_().add_(1e-8)
+        rate = _ADAM_RATE / (1 - _MOMENTUM**self._steps)
+        torch.div(self._momentum[part], size, out=self._move[part]).mul_(rate)
+
+    def _muon(self, part: slice) -> None:
+        move = self._move[part]
+        torch.lerp(self._gradient[part], self._momentum[part], _MOMENTUM, out=move)
+        for orthogonalise in self._orthogonalisers:
+            orthogonalise()
+        move *= _MUON_RATE

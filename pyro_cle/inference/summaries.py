@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from pyro_cle.inference.network import SummaryNetwork, compress, typical_size
-from pyro_cle.inference.optimiser import Optimiser
 from pyro_cle.inference.priors import seeded
 from pyro_cle.inference.windows import pool_compiled
 from pyro_cle.simulation.experiment import Experiment
@@ -134,6 +133,9 @@ class Summariser(nn.Module):
         self, x: Tensor, targets: Tensor, steps: int, seed: int, go_on: Callable[[], bool]
     ) -> None:
         """Train, warm, on complete simulations, for `steps` or while `go_on()`."""
+        # Deferred, to keep LLVM out of the package's import time.
+        from pyro_cle.inference.optimiser import Optimiser
+
         matrices = []
         if isinstance(self.body, SummaryNetwork):
             self.body.calibrate(x[:_CALIBRATION_PATHS])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 
-from pyro_cle.simd.compiler import load_kernel, register_bytes
+from pyro_cle.simd.compiler import load_kernel
 from pyro_cle.simd.control import loop, new_function
 from pyro_cle.simd.functions import exp
 from pyro_cle.simd.matrices import Matrix, Span, Tiling
@@ -72,8 +72,7 @@ class _Writer:
         count = 2 + 2 * shape.layers
         self.weights, self.upright = matrices[:count], matrices[count : count + shape.layers]
         self.gradients = matrices[count + shape.layers :]
-        # Two registers wide, and half of all registers in all.
-        self.tiling = Tiling(builder, register_bytes() // 8, register_bytes() // 2)
+        self.tiling = Tiling.for_this_processor(builder)
         self.inputs = Matrix.on_the_stack(builder, _BLOCK, shape.window)
         #: What each layer puts out, and its activation's slope.
         self.outputs = [self._buffer() for _ in range(shape.layers + 1)]

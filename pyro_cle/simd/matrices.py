@@ -7,11 +7,14 @@ from typing import Self
 
 from llvmlite import ir
 
+from pyro_cle.simd.compiler import register_bytes
 from pyro_cle.simd.control import Variable, loop
 from pyro_cle.simd.vector import FLOAT32, INT64, Vector
 
 #: Neighbouring columns, held in one vector.
 Span = range
+#: A multiple of any tile's rows.
+TILE_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,13 @@ class Tiling:
     rows: int
     lanes: int
 
-    def count(self, stop: int, stride: int = 1) -> AbstractContextManager[ir.Value]:
-        return loop(self.builder, INT64(0), INT64(stop), stride)
+    @classmethod
+    def for_this_processor(cls, builder: ir.IRBuilder) -> Self:
+        """Two registers wide, and half of all registers in all."""
+        return cls(builder, register_bytes() // 8, register_bytes() // 2)
+
+    def count(self, stop: int | ir.Value, stride: int = 1) -> AbstractContextManager[ir.Value]:
+        return loop(self.builder, INT64(0), INT64(stop) if isinstance(stop, int) else stop, stride)
 
     def spans(self, width: int) -> Iterator[Span]:
         """Of lengths that are powers of two, which LLVM handles best."""
@@ -76,11 +84,15 @@ class Tiling:
         self,
         left: Matrix,
         right: Matrix,
-        shape: tuple[int, int],
+        shape: tuple[int | ir.Value, int | ir.Value],
         into: Matrix,
         plus: Callable[[ir.Value, Span], Vector] | None = None,
+        scale: float = 1.0,
     ) -> None:
-        """`into = left @ right + plus`, for a `left` of this `shape`. By default, add to `into`."""
+        """`into = (left @ right + plus) * scale`, where `plus` is by default `into` itself.
+
+        `shape` is that of `left`. A height known only at run time is a multiple of `TILE_ROWS`.
+        """
         height, depth = shape
 
         def tile(first: ir.Value, size: int) -> None:
@@ -92,10 +104,10 @@ class Tiling:
                     for row, total in zip(rows, sums, strict=True):
                         total.set(total.get() + left.at(row, k, len(span)) * factor)
                 for row, total in zip(rows, sums, strict=True):
-                    into[row, span] = total.get()
+                    into[row, span] = total.get() * scale
 
-        rest = height % self.rows
-        with self.count(height - rest, self.rows) as first:
+        rest = height % self.rows if isinstance(height, int) else 0
+        with self.count(height - rest if rest else height, self.rows) as first:
             tile(first, self.rows)
         if rest:
             tile(INT64(height - rest), rest)

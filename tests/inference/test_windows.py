@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch.nn.functional import one_hot
 
-from pyro_cle.inference import window_kernel
 from pyro_cle.inference.windows import pool, pool_compiled
+from pyro_cle.simd import matrices
 
 
 def inputs(batch, rows, groups, window, width, layers, scale=1.0):
@@ -43,7 +43,7 @@ def test_the_kernel_gives_the_values_and_gradients_of_torch(sizes, scale):
 
 
 def test_the_tiles_for_narrower_registers_do_too(monkeypatch):
-    monkeypatch.setattr(window_kernel, "register_bytes", lambda: 32)
+    monkeypatch.setattr(matrices, "register_bytes", lambda: 32)
     assert_equal_to_torch(*inputs(4, 11, 2, 7, 40, 2))
 
 
