@@ -38,7 +38,8 @@ class ABCSMC:
             to `(batch, summary)`; several series come as `(batch, series, time, observed)`.
             If it is a module with trainable weights, a copy is trained.
         weighting: `"mixture"`, or `"paper"` for the paper's Algorithm 2 as printed.
-        paths_per_particle: Forward paths for each proposed parameter. None picks the number.
+        paths_per_particle: Forward paths for each proposed parameter. None takes one in the
+            small rounds, and picks the number for the full-size ones.
         device: Where simulation, the network and the weights run. None is the model's device.
         client: A `distributed.Client`, whose workers run the simulations.
         show_progress_bars: Show the round, the tolerance and the effective sample size.
@@ -134,6 +135,7 @@ class ABCSMC:
             self._inflation,
             None if num_initial_pop is None else int(num_initial_pop),
             float(epsilon_decay),
+            clouds_throughout=self._paths_per_particle is not None,
         )
         limits = Limits(
             (num_simulations or math.inf) / num_chains,
@@ -142,9 +144,9 @@ class ABCSMC:
         )
         path = None if checkpoint is None else Path(checkpoint)
         with one_thread_an_operation() as threads:
-            workers = self._client or (threads if self._device.type == "cpu" else 1)
+            workers = (threads if self._device.type == "cpu" else 1, self._client)
             fit = Fit(
-                experiment, data.to(self._device), self._prior, self._summary, settings, workers
+                experiment, data.to(self._device), self._prior, self._summary, settings, *workers
             )
             run = Run(fit, limits, num_chains, seed, path, resume)
             run.advance(self._show_progress)

@@ -194,9 +194,8 @@ def test_failed_simulations_are_rejections_and_are_counted(sampler, random):
         idata = fit(LEVEL, {"X": Normal(0.0, 5.0)}, data, sampler=sampler)
     assert_exact(idata, posterior_of(np.where(x < 0, -np.inf, about(x, data, 4)), X=x))
     failed, simulated = (idata["history"][name].values[0] for name in ("failed", "simulations"))
-    # Half of the prior is a negative amount, and a parameter's paths fail together.
-    paths = 16 if sampler is ABCSMCDC else 1
-    assert failed[0] / simulated[0] == pytest.approx(0.5, abs=2 * math.sqrt(paths / simulated[0]))
+    # Half of the prior is a negative amount.
+    assert failed[0] / simulated[0] == pytest.approx(0.5, abs=2 / math.sqrt(simulated[0]))
     assert idata.attrs["num_failed"] == failed.sum()
 
 

@@ -15,10 +15,11 @@ from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.priors import Prior
 from pyro_cle.inference.proposal import Coordinates, Kernel, KernelProposal, Proposal
 from pyro_cle.inference.rounds import Round
+from pyro_cle.inference.search import search
 from pyro_cle.inference.state import ChainState, Fit
-from pyro_cle.inference.tolerance import blur, local_metric, weigh
+from pyro_cle.inference.tolerance import blur, weigh
 from pyro_cle.inference.weights import Particles
-from pyro_cle.simulation.streams import derive_seed, generator_for
+from pyro_cle.simulation.streams import generator_for
 
 SETTLED = "the posterior has settled"
 
@@ -26,8 +27,8 @@ SETTLED = "the posterior has settled"
 _KERNELS = (Kernel(0.3, 1.5, local=True), Kernel(0.55, 1.0), Kernel(0.15, 5.0))
 _CENTRES, _INHERITED_CENTRES = 400, 110
 _MAX_TRAINING_VALUES = 2**27
-#: Proposals for each effective particle: fewer leave no choice, and more never get a weight.
-_LEAST_PROPOSALS, _MOST_PROPOSALS = 4, 40
+#: For each effective particle: fewer proposals leave no choice, and more paths never get a weight.
+_LEAST_PROPOSALS, _MOST_PATHS = 4, 40
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,11 @@ def _effort(fit: Fit, state: ChainState, budget: Budget) -> Effort:
 def mixture_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> ChainState:
     effort = _effort(fit, state, budget)
     this = Round(fit, state, budget, seed, effort.max_steps)
-    clouds = effort.forward_paths / this.jobs.cloud_size
-    if not state.finishing or clouds < _LEAST_PROPOSALS * effort.ess:
+    wants_clouds = state.finishing or fit.settings.clouds_throughout
+    if (
+        not wants_clouds
+        or effort.forward_paths / this.jobs.cloud_size < _LEAST_PROPOSALS * effort.ess
+    ):
         # While closing in, or with few simulations, each does most for a parameter of its own.
         this.jobs = replace(this.jobs, cloud_size=1, inflation=None)
     size, summariser = this.jobs.cloud_size, this.summariser
@@ -92,41 +96,24 @@ def mixture_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Cha
     if summariser.learned:
         _train(this, proposal, effort)
 
-    points = proposal.sample(count, derive_seed(this.seed, "particles"))
-    theta = this.theta(points)
-    chunks = this.simulate(this.jobs.mixture, theta, size, "particles")
-    summaries, shares = (torch.cat(parts) for parts in zip(*chunks, strict=True))
-    points, theta = points[: len(shares)], theta[: len(shares)]
-    observed = summariser(fit.data[None])[0]
-    offsets = summaries.sub_(observed)
-    failed = ~offsets[:, :size].isfinite().all(2)
-    this.failed += int(failed.sum())
-    if failed.all():
-        raise this.nothing_to_go_on(failed.numel(), failed.numel())
-
-    learned = summariser.learned
-    offsets = offsets @ (
-        summariser.metric(observed) if learned else local_metric(offsets[:, :size], theta)
-    )
-    near, distances = _nearest(offsets.norm(dim=2), int(_MOST_PROPOSALS * effort.ess))
-    points, theta, offsets = (
-        points[near.cpu()],
-        theta[near],
-        offsets[near][..., summariser.locations],
-    )
+    points, hits = search(this, proposal, count, _MOST_PATHS * effort.ess / (count * size))
     log_ratio = (fit.prior.log_prob(points) - proposal.log_prob(points)).nan_to_num(-math.inf)
-    tolerance, parts = weigh(distances, shares[near], log_ratio.to(fit.device), effort.ess)
+    tolerance, accepted, parts = weigh(hits, log_ratio.to(fit.device), effort.ess)
 
-    weights = parts.sum(1).cpu()
+    def by_particle(values: Tensor) -> Tensor:
+        totals = values.new_zeros(len(points), *values.shape[1:])
+        return totals.index_add_(0, accepted.particle, values).cpu()
+
+    weights = by_particle(parts)
     population = Particles(points[weights > 0], weights[weights > 0])
     if state.finishing:
-        misses = (parts[..., None] * offsets.nan_to_num(0.0, 0.0, 0.0)).sum(1).cpu()
-        population = adjust(population, (misses / weights[:, None])[weights > 0], fit.prior)
+        misses = by_particle(parts[:, None] * accepted.miss) / weights[:, None]
+        population = adjust(population, misses[weights > 0], fit.prior)
     after = this.finish(
         population,
         tolerance=tolerance,
-        conditional_share=float(parts[:, size:].sum()),
-        blur=blur(theta, offsets, parts),
+        conditional_share=float(parts[accepted.conditional].sum()),
+        blur=blur(this.theta(points)[accepted.particle], accepted.miss, parts),
         full_size=state.finishing,
     )
     return _judge(state, replace(after, memory=memory))
@@ -158,15 +145,6 @@ def _train(this: Round, proposal: Proposal, effort: Effort) -> None:
     sample = Particles(theta, torch.full((len(theta),), 1 / len(theta), dtype=torch.float64))
     targets = Coordinates.of(sample, (theta > 0).all(0)).forward(theta)
     this.train(x, targets, int(effort.training_steps))
-
-
-def _nearest(distances: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The `count` particles that came nearest, and their distances up to where the others start."""
-    distances = distances.nan_to_num(math.inf, math.inf)
-    best = distances.amin(1)
-    cutoff = best.kthvalue(count).values if count < len(best) else math.inf
-    near = (best <= cutoff).nonzero()[:, 0]
-    return near, torch.where(distances[near] <= cutoff, distances[near], math.inf)
 
 
 def _judge(before: ChainState, after: ChainState) -> ChainState:

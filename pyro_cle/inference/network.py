@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import batch_norm, one_hot, silu
 
 from pyro_cle.inference.linear_algebra import whitening
-from pyro_cle.inference.windows import pool
+from pyro_cle.inference.windows import Windows, gather, pool
 
 #: Data of up to this many rows can afford an inner network twice as wide.
 _SHORT = 24
@@ -95,16 +95,13 @@ class SummaryNetwork(nn.Module):
     def _compress(self, x: Tensor) -> Tensor:
         return compress(x.reshape(-1, *self.present.shape), self.present, self.unit)
 
-    def _windows(self, values: Tensor) -> Tensor:
-        return values.flatten(1).index_select(1, self.lags.flatten()).unflatten(1, self.lags.shape)
-
     @torch.no_grad()
     def calibrate(self, x: Tensor) -> None:
         """Standardise inputs by a batch of simulated data, before training on their like."""
         values = self._compress(x)
         self.cell_mean.copy_(values.mean(0))
         self.cell_sd.copy_(values.std(0) + 0.01 * values.std(0).mean() + 1e-6)
-        windows = self._windows(values).flatten(0, 1)
+        windows = gather(values.flatten(1), self.lags).flatten(0, 1)
         self.window_mean.copy_(windows.mean(0))
         self.window_whitening.copy_(whitening(torch.cov(windows.T.double()), floor=1e-4))
 
@@ -114,14 +111,12 @@ class SummaryNetwork(nn.Module):
 
     def _summarise(self, x: Tensor, pooler: Callable[..., Tensor]) -> Tensor:
         values = self._compress(x)
-        weights = [
-            self.window_whitening @ self.read_window.weight.T,
-            self.read_context(self.context) + self.cell_bias[self.cell],
-        ]
+        reading = self.window_whitening @ self.read_window.weight.T
+        row_bias = self.read_context(self.context) + self.cell_bias.index_select(0, self.cell)
+        weights = [reading, row_bias - self.window_mean @ reading]
         for layer in (*self.inner, self.gate):
             weights += [layer.weight.T, layer.bias]
-        windows = self._windows(values) - self.window_mean
-        pooled = pooler(windows, self.pooling, weights).flatten(1)
+        pooled = pooler(Windows(values.flatten(1), self.lags, self.pooling), weights).flatten(1)
         # A batch of one, as sbi probes with, has no spread to learn from.
         learning = self.training and len(pooled) > 1
         pooled = batch_norm(pooled, self.pooled_mean, self.pooled_variance, training=learning)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -74,7 +75,7 @@ class Round:
         tasks = (
             (chunk.clone(), derive_seed(self.seed, label, i)) for i, chunk in enumerate(chunks)
         )
-        with closing(run_tasks(job, tasks, self.fit.workers)) as results:
+        with closing(run_tasks(job, tasks, self.fit.client or self.fit.threads)) as results:
             for chunk, result in zip(chunks, results, strict=True):
                 self.budget.spend(len(chunk) * paths_each)
                 yield result
@@ -105,7 +106,8 @@ class Round:
 
     def train(self, x: Tensor, targets: Tensor, steps: int) -> None:
         seed = derive_seed(self.seed, "learn")
-        self.summariser.learn(x, targets.to(x), steps, seed, lambda: self.in_time(0.6))
+        in_time = partial(self.in_time, 0.6)
+        self.summariser.learn(x, targets.to(x), steps, seed, in_time, self.fit.threads)
 
     def finish(self, population: Particles, **measures: Any) -> ChainState:
         fit = self.fit

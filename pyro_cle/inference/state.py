@@ -23,6 +23,8 @@ class Settings:
     inflation: float | None
     num_initial_pop: int | None
     epsilon_decay: float
+    #: Whether small rounds also simulate `paths_per_particle` paths a parameter.
+    clouds_throughout: bool = False
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,9 @@ class Fit:
     prior: Prior
     summary: Callable[[Tensor], Tensor] | None
     settings: Settings
-    #: A number of threads, or a `distributed.Client`.
-    workers: Any = 1
+    threads: int = 1
+    #: A `distributed.Client`, whose workers simulate in place of the threads.
+    client: Any = None
 
     @property
     def device(self) -> torch.device:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,12 +11,17 @@ from torch import Tensor, nn
 from pyro_cle.inference.network import SummaryNetwork, compress, typical_size
 from pyro_cle.inference.priors import seeded
 from pyro_cle.inference.windows import pool_compiled
+from pyro_cle.simd.crew import Crew
 from pyro_cle.simulation.experiment import Experiment
 
 #: Rows of data, few enough for a network's activations to stay in the processor's cache.
 _ROWS_AT_ONCE = {"cpu": 2**13, "cuda": 2**21}
+#: The compiled network keeps no activations, so it gains from fewer calls.
+_COMPILED_ROWS_AT_ONCE = 2**17
 _ROWS_A_BATCH = 6400
 _BATCH_SIZES = (48, 256)
+#: Longer training merges steps into larger batches, which reach the same loss for less overhead.
+_ENOUGH_STEPS, _MOST_MERGED = 900, 4
 _CALIBRATION_PATHS = 4096
 _NEAR_SHARE, _FAR_SHARE = 0.35, 0.2
 #: A change of 25% in a posterior sd is as far as a change of one sd in its mean.
@@ -73,12 +79,14 @@ class Summariser(nn.Module):
             )
         return output.shape[1]
 
-    def _outputs(self, x: Tensor) -> Tensor:
+    def _outputs(self, x: Tensor, crew: Crew | None = None) -> Tensor:
         if not isinstance(self.body, SummaryNetwork):
             x = torch.where(self.present, x, 0.0 if self.learned else torch.nan).squeeze(1)
         # A subclass may have a `forward` of its own.
-        ours = type(self.body) is SummaryNetwork
-        output = self.body._summarise(x, pool_compiled) if ours else self.body(x)  # type: ignore[attr-defined]
+        if type(self.body) is SummaryNetwork:
+            output = self.body._summarise(x, partial(pool_compiled, crew=crew))
+        else:
+            output = self.body(x)
         output = torch.as_tensor(output, dtype=torch.float32, device=x.device)
         if output.shape[:1] != x.shape[:1]:
             raise ValueError(
@@ -127,10 +135,19 @@ class Summariser(nn.Module):
 
     def _paths_at_once(self, x: Tensor) -> int:
         series, times, _ = self.present.shape
-        return max(4, _ROWS_AT_ONCE.get(x.device.type, _ROWS_AT_ONCE["cpu"]) // (series * times))
+        rows = _ROWS_AT_ONCE.get(x.device.type, _ROWS_AT_ONCE["cpu"])
+        if x.device.type == "cpu" and type(self.body) is SummaryNetwork:
+            rows = _COMPILED_ROWS_AT_ONCE
+        return max(4, rows // (series * times))
 
     def learn(
-        self, x: Tensor, targets: Tensor, steps: int, seed: int, go_on: Callable[[], bool]
+        self,
+        x: Tensor,
+        targets: Tensor,
+        steps: int,
+        seed: int,
+        go_on: Callable[[], bool],
+        threads: int = 1,
     ) -> None:
         """Train, warm, on complete simulations, for `steps` or while `go_on()`."""
         # Deferred, to keep LLVM out of the package's import time.
@@ -143,16 +160,18 @@ class Summariser(nn.Module):
         optimiser = Optimiser(self, matrices)
         rows = int(self.present.any(2).sum())
         size = min(max(_ROWS_A_BATCH // rows, _BATCH_SIZES[0]), _BATCH_SIZES[1])
+        merged = min(max(steps / _ENOUGH_STEPS, 1), _MOST_MERGED)
+        size, steps = round(size * merged), round(steps / merged)
         order = torch.empty(0, dtype=torch.int64)
         self.train()
-        with seeded(seed), torch.enable_grad():
+        with seeded(seed), torch.enable_grad(), Crew(threads) as crew:
             for step in range(steps):
                 if not go_on():
                     break
                 if len(order) < size:
                     order = torch.randperm(len(x), device=x.device)
                 batch, order = order[:size], order[size:]
-                mean, log_sd = self._outputs(x.index_select(0, batch)).chunk(2, 1)
+                mean, log_sd = self._outputs(x.index_select(0, batch), crew).chunk(2, 1)
                 log_sd = log_sd.clamp(-7, 7)
                 loss = (0.5 * ((mean - targets[batch]) / log_sd.exp()) ** 2 + log_sd).mean()
                 # The pace ends at zero: what noise is left in the weights shifts the posterior.

@@ -1,6 +1,7 @@
 """From summaries to weights: the metric, and the smallest tolerance that the sample supports."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -12,9 +13,25 @@ from pyro_cle.inference.weights import Particles, effective_size
 _LEVELS = 96
 
 
+class Hits(NamedTuple):
+    """Simulated paths that came near the data, one a row."""
+
+    particle: Tensor
+    distance: Tensor
+    #: What the path counts for in its particle's likelihood.
+    share: Tensor
+    #: (path, summary): its summaries of location less the data's, in the units of the distance.
+    miss: Tensor
+    conditional: Tensor
+
+    def only(self, rows: Tensor) -> "Hits":
+        return Hits(*(column[rows] for column in self))
+
+
 class Weighing(NamedTuple):
     tolerance: float
-    #: (particle, path): each path's part in its particle's weight. All sum to 1.
+    accepted: Hits
+    #: Each accepted path's part in its particle's weight. All sum to 1.
     parts: Tensor
 
 
@@ -46,36 +63,36 @@ def _scatter_given(offsets: Tensor, theta: Tensor) -> Tensor:
     return within + 1e-6 * scatter(offsets[:, 0])
 
 
-def weigh(distances: Tensor, shares: Tensor, log_ratio: Tensor, target_ess: float) -> Weighing:
+def weigh(hits: Hits, log_ratio: Tensor, target_ess: float) -> Weighing:
     """Weights at the least tolerance that keeps `target_ess`, or nearly the most within reach.
 
-    `distances` and `shares` are `(particle, path)`; `log_ratio` is log prior less log proposal.
+    `log_ratio` is each particle's log prior less its log proposal.
     """
-    distances = distances.nan_to_num(math.inf, math.inf)
-    ordered = distances[distances.isfinite()].sort().values
+    ordered, order = hits.distance.sort(stable=True)
     ranks = torch.logspace(
         math.log10(min(target_ess, len(ordered))), math.log10(len(ordered)), _LEVELS
     )
-    levels = ordered[(ranks.long() - 1).clamp(0, len(ordered) - 1)]
-    hits = shares.new_zeros(len(shares), _LEVELS + 1)
-    hits.scatter_add_(1, torch.bucketize(distances, levels), shares)
-    ratio = log_ratio.softmax(0)[:, None]
-    sizes = effective_size((hits[:, :-1].cumsum(1) * ratio).T)
+    levels = ordered[(ranks.round().long() - 1).clamp(0, len(ordered) - 1)]
+    ends = torch.searchsorted(ordered, levels, right=True).tolist()
+    particle = hits.particle[order]
+    parts = log_ratio.softmax(0)[particle] * hits.share[order]
+    weights, sizes = torch.zeros_like(log_ratio), log_ratio.new_zeros(_LEVELS)
+    for level, (start, end) in enumerate(pairwise([0, *ends])):
+        sizes[level] = effective_size(weights.index_add_(0, particle[start:end], parts[start:end]))
     goal = target_ess if sizes.max() >= target_ess else 0.8 * sizes.max()
-    tolerance = levels[(sizes >= goal).int().argmax()]
-    parts = ratio * torch.where(distances <= tolerance, shares, 0.0)
-    return Weighing(float(tolerance), parts / parts.sum())
+    end = ends[int((sizes >= goal).int().argmax())]
+    return Weighing(
+        float(ordered[end - 1]), hits.only(order[:end]), parts[:end] / parts[:end].sum()
+    )
 
 
-def blur(theta: Tensor, offsets: Tensor, parts: Tensor) -> float:
+def blur(theta: Tensor, misses: Tensor, parts: Tensor) -> float:
     """The largest share of a parameter's variance that a tolerance of zero would remove.
 
-    It is what a linear regression on the accepted summaries explains, beyond chance.
+    It is what a linear regression on the accepted paths' summaries explains, beyond chance.
     """
-    particle, path = parts.nonzero().T
-    joint = torch.cat([theta[particle], offsets[particle, path].double()], 1)
-    sample = Particles(joint, parts[particle, path])
+    sample = Particles(torch.cat([theta, misses.double()], 1), parts)
     covariance, d = sample.covariance, theta.shape[1]
     explained = (covariance[:d, d:] @ whitening(covariance[d:, d:], 1e-6)).square().sum(1)
-    chance = offsets.shape[2] / sample.ess
+    chance = misses.shape[1] / sample.ess
     return max(0.0, float((explained / covariance.diagonal()[:d]).nan_to_num(0.0).max()) - chance)

@@ -18,8 +18,8 @@ from pyro_cle.simd.matrices import Matrix, Span, Tiling
 from pyro_cle.simd.vector import FLOAT32, INT64, Vector
 
 _BLOCK = 32
-#: The rows of one data set, the groups, and the rows of all data sets.
-_COUNTS = 3
+#: A data set's values and rows, the groups, the first data set and the one after the last.
+_COUNTS = 5
 
 
 class Shape(NamedTuple):
@@ -30,24 +30,22 @@ class Shape(NamedTuple):
 
 
 def _count_arrays(shape: Shape, backward: bool) -> int:
-    """Windows, shares, pooled values and weights; then upright matrices and weights' gradients."""
+    """Shares, values, averages and weights; then transposed matrices and weights' gradients."""
     weights = 2 + 2 * shape.layers
     return 3 + weights + backward * (shape.layers + weights)
 
 
 @cache
 def kernel_for(shape: Shape, backward: bool) -> Any:
-    """Its arguments are each row's group, the float32 arrays, and the counts."""
-    arguments = [ctypes.c_void_p] * (1 + _count_arrays(shape, backward)) + [
-        ctypes.c_int64
-    ] * _COUNTS
-    return load_kernel(_write, (shape, backward), arguments)
+    """Its arguments are the lags and groups of the rows, the float32 arrays, and the counts."""
+    pointers = [ctypes.c_void_p] * (2 + _count_arrays(shape, backward))
+    return load_kernel(_write, (shape, backward), [*pointers, *[ctypes.c_int64] * _COUNTS])
 
 
 def _write(shape: Shape, backward: bool) -> ir.Module:
-    arrays = [FLOAT32.as_pointer()] * _count_arrays(shape, backward)
-    writer = _Writer(new_function([INT64.as_pointer(), *arrays, *[INT64] * _COUNTS]), shape)
-    with loop(writer.builder, INT64(0), writer.total, _BLOCK) as first:
+    arrays = [INT64.as_pointer()] * 2 + [FLOAT32.as_pointer()] * _count_arrays(shape, backward)
+    writer = _Writer(new_function([*arrays, *[INT64] * _COUNTS]), shape)
+    with loop(writer.builder, writer.start, writer.end, _BLOCK) as first:
         writer.forward(first, keep_slopes=backward)
         (writer.backward if backward else writer.pool)(first)
     writer.builder.ret_void()
@@ -55,9 +53,9 @@ def _write(shape: Shape, backward: bool) -> ir.Module:
 
 
 class _Place(NamedTuple):
-    #: Among all rows, among a data set's rows, and among the pooled ones.
-    source: ir.Value
+    data_set: ir.Value
     row: ir.Value
+    #: The average that the row goes into.
     slot: ir.Value
     share: ir.Value
 
@@ -65,9 +63,9 @@ class _Place(NamedTuple):
 class _Writer:
     def __init__(self, builder: ir.IRBuilder, shape: Shape) -> None:
         self.builder, self.shape = builder, shape
-        self.group, windows, self.shares, *arrays = builder.function.args[:-_COUNTS]
-        self.rows, self.groups, self.total = builder.function.args[-_COUNTS:]
-        self.windows = Matrix(builder, windows, shape.window)
+        self.lags, self.group, self.shares, self.values, *arrays = builder.function.args[:-_COUNTS]
+        self.size, self.rows, self.groups, *data_sets = builder.function.args[-_COUNTS:]
+        self.start, self.end = (builder.mul(data_set, self.rows) for data_set in data_sets)
         self.pooled, *matrices = (Matrix(builder, array, shape.width) for array in arrays)
         count = 2 + 2 * shape.layers
         self.weights, self.upright = matrices[:count], matrices[count : count + shape.layers]
@@ -88,12 +86,23 @@ class _Writer:
         """Past the end the last row stands in, with no share."""
         builder = self.builder
         wanted = builder.add(first, i)
-        exists = builder.icmp_signed("<", wanted, self.total)
-        source = builder.select(exists, wanted, builder.sub(self.total, INT64(1)))
-        row = builder.urem(source, self.rows)
-        group, share = (builder.load(builder.gep(x, [row])) for x in (self.group, self.shares))
-        slot = builder.add(builder.mul(builder.udiv(source, self.rows), self.groups), group)
-        return _Place(source, row, slot, builder.select(exists, share, FLOAT32(0)))
+        exists = builder.icmp_signed("<", wanted, self.end)
+        source = builder.select(exists, wanted, builder.sub(self.end, INT64(1)))
+        data_set, row = builder.udiv(source, self.rows), builder.urem(source, self.rows)
+        slot = builder.add(builder.mul(data_set, self.groups), self._item(self.group, row))
+        share = builder.select(exists, self._item(self.shares, row), FLOAT32(0))
+        return _Place(data_set, row, slot, share)
+
+    def _item(self, array: ir.Value, index: ir.Value) -> ir.Value:
+        return self.builder.load(self.builder.gep(array, [index]))
+
+    def _gather(self, place: _Place, i: ir.Value) -> None:
+        builder, window = self.builder, self.shape.window
+        values = builder.gep(self.values, [builder.mul(place.data_set, self.size)])
+        lags = builder.gep(self.lags, [builder.mul(place.row, INT64(window))])
+        for k in range(window):
+            value = self._item(values, self._item(lags, INT64(k)))
+            self.inputs[i, range(k, k + 1)] = Vector.splat(builder, value, 1)
 
     def _share(self, place: _Place, span: Span) -> Vector:
         return Vector.splat(self.builder, place.share, len(span))
@@ -103,8 +112,7 @@ class _Writer:
         reading, row_bias, *dense = self.weights
         with tiling.count(_BLOCK) as i:
             place = self._place(first, i)
-            for span in tiling.spans(window):
-                self.inputs[i, span] = self.windows[place.source, span]
+            self._gather(place, i)
             for span in self._spans():
                 self.outputs[0][i, span] = row_bias[place.row, span]
         tiling.multiply(self.inputs, reading, (_BLOCK, window), self.outputs[0])

@@ -9,7 +9,7 @@ from torch.distributions import Uniform
 
 from pyro_cle.inference.prior_kinds import as_prior
 from pyro_cle.inference.proposal import Coordinates, Kernel, KernelProposal
-from pyro_cle.inference.tolerance import blur, local_metric, weigh
+from pyro_cle.inference.tolerance import Hits, blur, local_metric, weigh
 from pyro_cle.inference.weights import Particles, effective_size, systematic_resample
 
 
@@ -64,17 +64,19 @@ def test_a_proposals_density_is_that_of_its_draws(random):
 
 def test_the_tolerance_is_about_the_least_that_keeps_the_effective_size(random):
     distances, shares = torch.tensor(random.uniform(size=(2, 3000, 4))).float()
-    distances[::7] = math.nan
+    distances[::7] = math.inf
+    particle, path = distances.isfinite().nonzero().T
+    hits = Hits(particle, distances[particle, path], shares[particle, path], path, path)
     log_ratio = torch.tensor(random.normal(0, 0.5, 3000))
 
     def weights_at(tolerance):
         return log_ratio.exp() * (shares * (distances <= tolerance)).sum(1)
 
-    tolerance, parts = weigh(distances, shares, log_ratio, 200)
+    tolerance, accepted, parts = weigh(hits, log_ratio, 200)
     expected = weights_at(tolerance)
-    assert torch.allclose(parts.sum(1), expected / expected.sum())
+    assert torch.allclose(accepted.particle.bincount(parts, 3000), expected / expected.sum())
     assert effective_size(weights_at(0.8 * tolerance)) < 200 <= effective_size(expected)
-    tolerance, parts = weigh(distances, shares, log_ratio, 10_000)
+    tolerance, accepted, parts = weigh(hits, log_ratio, 10_000)
     assert float(parts.sum()) == pytest.approx(1)
     assert tolerance <= 1
 
@@ -93,5 +95,5 @@ def test_blur_is_the_share_of_variance_that_the_summaries_still_explain(share, r
     count = 5000
     offsets, rest = torch.tensor(random.normal(size=(2, count, 1)))
     theta = math.sqrt(share) * offsets + math.sqrt(1 - share) * rest
-    found = blur(theta, offsets[:, None].float(), torch.full((count, 1), 1 / count).double())
+    found = blur(theta, offsets.float(), torch.full((count,), 1 / count).double())
     assert found == pytest.approx(share, abs=4 / math.sqrt(count))

@@ -1,12 +1,12 @@
 """The compiled driver: tensors in and out of the kernel, on as many threads as torch uses."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_cle.simd.crew import Crew
 from pyro_cle.simulation.grid import Segment
 from pyro_cle.simulation.kernel.program import Program
 
@@ -54,21 +54,10 @@ class KernelDriver:
         )
         block_size = max(steps, 1) * len(self._program.nodes) * self._lanes
         width = max(1, _TASK_SIZE // block_size) * self._lanes
-        tasks = iter(range(0, row, width))
 
-        def work() -> None:
-            for first in tasks:
-                self._kernel(
-                    *arrays, len(segments), row, first, min(first + width, row), seed, limit
-                )
+        def advance(first: int) -> None:
+            self._kernel(*arrays, len(segments), row, first, min(first + width, row), seed, limit)
 
-        helpers = min(torch.get_num_threads(), -(-row // width)) - 1
-        with ThreadPoolExecutor(max(helpers, 1)) as pool:
-            for _ in range(helpers):
-                pool.submit(work)
-            try:
-                work()
-            finally:
-                # After Ctrl-C, leave the helpers nothing more to take.
-                list(tasks)
+        with Crew(torch.get_num_threads()) as crew:
+            crew.run(advance, range(0, row, width))
         return torch.from_numpy(out)[:, :, :count]
