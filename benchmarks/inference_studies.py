@@ -34,7 +34,7 @@ from pyro_cle.plugins import Exact
 PAPER_PROBLEMS = ("lotka_volterra", "two_pool", "repressilator")
 SAMPLERS = {
     "mixture": ABCSMCDC,
-    "mixture without them": ABCSMC,
+    "mixture throughout": ABCSMCDC,
     "forward": ABCSMC,
     "paper": partial(ABCSMCDC, weighting="paper"),
     "paper, forward": partial(ABCSMC, weighting="paper"),
@@ -93,11 +93,11 @@ def fit(options, job):
         x_o = new_data(problem, job.data)
     if job.scheme:
         simulator, prior, x_o = fully_observed_repressilator(*job.scheme)
-        call = {"num_particles": 100, "max_rounds": 5}
-    if job.inflation:
-        build, call = {"inflation": job.inflation}, {"num_particles": 250}
-    if job.sampler == "mixture without them":
+        call = {"num_particles": 300}
+    if job.inflation or job.sampler == "mixture throughout":
         build = {"paths_per_particle": max(16, 4 * len(prior))}
+    if job.inflation:
+        build["inflation"], call = job.inflation, {"num_particles": 250}
     if job.sampler == "paper":
         build = {"inflation": problem.paper_inflation}
     if as_printed:
@@ -124,6 +124,8 @@ def results_of(jobs, options):
     if missing:
         with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
             pool.map(partial(fit, options), missing, chunksize=1)
+            pool.close()
+            pool.join()
     return {job: load_result(job.path(options)) for job in jobs}
 
 

@@ -85,18 +85,32 @@ def numba_loop(network, step):
     return run
 
 
-def torchsde_euler(network, step):
+def torchsde_euler(network, step, fused=True):
+    """With a drift and a diffusion matrix, or `fused`, in the fastest form that it takes."""
     import torchsde
 
     changes, theta = torch.tensor(network.changes, dtype=torch.float32), network.theta
 
-    class Langevin:
+    def rates_at(y):
+        return torch.stack(network.propensities(y.relu().unbind(1), theta), 1)
+
+    class Plain:
+        noise_type, sde_type = "general", "ito"
+
+        def f(self, t, y):
+            return rates_at(y) @ changes
+
+        def g(self, t, y):
+            return rates_at(y).sqrt()[:, None] * changes.T
+
+    class Fused:
         noise_type, sde_type = "general", "ito"
 
         def f_and_g_prod(self, t, y, increments):
-            """torchsde's fastest form: it shares the propensities and builds no matrix."""
-            rates = torch.stack(network.propensities(y.relu().unbind(1), theta), 1)
+            rates = rates_at(y)
             return rates @ changes, (rates.sqrt() * increments) @ changes
+
+    equation = Fused() if fused else Plain()
 
     @torch.no_grad()
     def run(times, num_paths):
@@ -105,7 +119,7 @@ def torchsde_euler(network, step):
         motion = torchsde.BrownianInterval(
             0.0, float(grid[-1]), (num_paths, len(changes)), torch.float32, dt=step
         )
-        return torchsde.sdeint(Langevin(), start, grid, motion, "euler", step)[1:].transpose(0, 1)
+        return torchsde.sdeint(equation, start, grid, motion, "euler", step)[1:].transpose(0, 1)
 
     return run
 

@@ -1,6 +1,6 @@
 """The time that a whole fit takes to reach a reference posterior, beside sbi's SMCABC and pyABC.
 
-    python benchmarks/speed_fit.py --reference FOLDER [--problem NAME] [--cap SECONDS] [--quick]
+    python benchmarks/speed_fit.py --reference FOLDER [--problems NAME ...] [--cap SECONDS]
 
 No clock counts imports or compilation.
 """
@@ -81,7 +81,9 @@ def first_close(populations, reference):
     return next((p.seconds for p in populations if is_close(p.moments, reference)), math.inf)
 
 
-def row(label, populations, seconds, reference):
+def row(label, populations, seconds, reference, described=slice(None)):
+    """The last two cells are for the best of the `described` populations."""
+
     def badness(found):
         shift, narrowest, widest = found
         worst = max(shift, widest - 1, 1 / narrowest - 1) if narrowest > 0 else math.inf
@@ -92,7 +94,7 @@ def row(label, populations, seconds, reference):
     if not populations:
         return [*cells, 0, "", ""]
     shift, narrowest, widest = min(
-        (distance(p.moments, reference) for p in populations), key=badness
+        (distance(p.moments, reference) for p in populations[described]), key=badness
     )
     return [*cells, len(populations), f"{shift:.2f}", f"{narrowest:.2f} to {widest:.2f}"]
 
@@ -100,31 +102,27 @@ def row(label, populations, seconds, reference):
 def parse_options():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--reference", required=True, help="the folder of reference posteriors")
-    parser.add_argument("--problem", choices=PROBLEMS, default="lotka_volterra")
-    parser.add_argument("--cap", type=float, help="seconds for each run (240, or 4 if quick)")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=["lotka_volterra"])
+    parser.add_argument("--cap", type=float, help="seconds for each run (400, or 4 if quick)")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--peer-particles", type=int, default=500)
     parser.add_argument("--seeds", type=int, default=3, help="runs of ABCSMCDC")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--quick", action="store_true", help="only check that everything runs")
     options = parser.parse_args()
-    options.cap = options.cap or (4 if options.quick else 240)
+    options.cap = options.cap or (4 if options.quick else 400)
     return options
 
 
-def main():
-    options = parse_options()
-    torch.set_num_threads(options.threads)
-    warnings.simplefilter("ignore")
-    problem, cap, size = PROBLEMS[options.problem], options.cap, options.peer_particles
+def compare(problem, options):
+    cap, size = options.cap, options.peer_particles
     reference = problem.reference(options.reference)
-    print_hardware("sbi", "pyabc", "numba", quick=options.quick)
-
     run_ours(problem, 0, num_particles=50, max_rounds=1)
     rows, times, calls = [], [], []
     for seed in range(1 if options.quick else options.seeds):
         populations, seconds, step = run_ours(problem, seed, max_seconds=cap)
-        rows.append(row(f"pyro_cle ABCSMCDC, seed {seed}", populations, seconds, reference))
+        label = f"pyro_cle ABCSMCDC, seed {seed}"
+        rows.append(row(label, populations, seconds, reference, described=slice(-1, None)))
         times.append(first_close(populations, reference))
         calls.append(seconds)
 
@@ -141,14 +139,7 @@ def main():
             rows.append(row(label, populations, seconds, reference))
             best[package] = min(best.get(package, cap), first_close(populations, reference))
 
-    print(
-        f"**Fitting {problem.name} on {options.threads} threads, capped at {cap:g} s**\n\n"
-        "Close means every mean within 0.5 reference sd, and every sd 0.7 to 1.5 times the "
-        f"reference's. ABCSMCDC runs at its defaults. The peers have {size} particles and median "
-        "tolerances, and stop once close. sbi uses pyro_cle's batched Strang simulator at the "
-        f"step that ABCSMCDC ended on ({step:.3g}); pyABC uses a numba Euler loop in "
-        f"{options.threads} processes. The last two columns describe each run's best round.\n"
-    )
+    print(f"**{problem.name}, capped at {cap:g} s; sbi simulates at h = {step:.2g}**\n")
     header = ["Sampler", "Close after (s)", "Whole run (s)", "Rounds"]
     print_table([*header, "Worst shift of a mean (sd)", "Ratios of sds"], rows)
     targets, reached = [], statistics.median(times)
@@ -158,6 +149,23 @@ def main():
         whole = statistics.median(calls) if reached < math.inf else math.inf
         targets.append((f"{name} for the whole call", figure(seconds / whole), "", ""))
     print_targets(targets)
+
+
+def main():
+    options = parse_options()
+    torch.set_num_threads(options.threads)
+    warnings.simplefilter("ignore")
+    print_hardware("sbi", "pyabc", "numba", quick=options.quick)
+    print(
+        "Close means every mean within 0.5 reference sd, and every sd 0.7 to 1.5 times the "
+        f"reference's. ABCSMCDC runs at its defaults on {options.threads} threads, to its own end. "
+        f"The peers have {options.peer_particles} particles and median tolerances, and are stopped "
+        "once close. sbi uses pyro_cle's batched Strang simulator on the same threads, at the step "
+        "that ABCSMCDC ended on; pyABC uses a numba Euler loop in as many processes. The last two "
+        "columns describe our last round, and a peer's best.\n"
+    )
+    for name in options.problems:
+        compare(PROBLEMS[name], options)
 
 
 if __name__ == "__main__":

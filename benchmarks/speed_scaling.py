@@ -1,6 +1,6 @@
 """Start-up times, a large network, and how a fit's time and memory grow, as Markdown tables.
 
-python benchmarks/speed_scaling.py [--quick] [--to-end] [--parts PART ...]
+python benchmarks/speed_scaling.py [--quick] [--parts PART ...]
 """
 
 import argparse
@@ -31,7 +31,6 @@ from speed_report import (
 from pyro_cle import ABCSMCDC, CLE, Reaction, Simulator
 
 PROBLEM = PROBLEMS["lotka_volterra"]
-ROUNDS = 3
 # "About ten times" leaves a fifth for timing noise and caches.
 TENFOLD = 12
 NUM_SPECIES = 50
@@ -120,9 +119,11 @@ def large(options):
     return targets
 
 
-def fit(simulator, x_o, **settings):
+def fit(simulator, x_o, paths_per_particle=None, **settings):
     """Seconds, rounds and simulations."""
-    sampler = ABCSMCDC(simulator, PROBLEM.prior, show_progress_bars=False)
+    sampler = ABCSMCDC(
+        simulator, PROBLEM.prior, paths_per_particle=paths_per_particle, show_progress_bars=False
+    )
     with warnings.catch_warnings(action="ignore"):
         seconds, idata = timed(lambda: sampler(x_o, seed=0, **settings))
     simulations = idata["history"]["simulations"].values[0]
@@ -130,7 +131,7 @@ def fit(simulator, x_o, **settings):
 
 
 def growth(options):
-    particles, points, rounds = (20, 5, 1) if options.quick else (500, 50, ROUNDS)
+    particles, points, rounds = (20, 5, 1) if options.quick else (500, 50, 30)
 
     def cost(num_particles, num_points):
         # The series grows longer at the same spacing and step, so simulation grows with it.
@@ -143,7 +144,7 @@ def growth(options):
     cost(10, 5)
     sizes = [(particles, points), (10 * particles, points), (particles, 10 * points)]
     costs = [cost(*size) for size in sizes]
-    print("**Lotka-Volterra observed every 0.1, for a fixed number of rounds**\n")
+    print("**Lotka-Volterra observed every 0.1: whole fits**\n")
     print_table(
         ["Particles", "Time points", "Rounds", "Simulations", "Seconds"],
         [[*size, c[1], f"{c[2]:,}", figure(c[0])] for size, c in zip(sizes, costs, strict=True)],
@@ -154,25 +155,33 @@ def growth(options):
     ]
 
 
-def fit_and_peak(num_threads, settings):
+def fit_and_peak(num_threads, step, settings):
     torch.set_num_threads(num_threads)
-    cost = fit(PROBLEM.simulator(), PROBLEM.data.values, **settings)
+    cost = fit(PROBLEM.simulator(step=step), PROBLEM.data.values, **settings)
     unit = 1 if sys.platform == "darwin" else 1024
     return *cost, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def memory(options):
-    particles = 100 if options.quick else 10_000
-    settings = {"num_particles": particles, "num_initial_pop": 5 * particles}
-    if not options.to_end:
-        settings["max_rounds"] = 1 if options.quick else ROUNDS
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        seconds, rounds, _, peak = pool.submit(fit_and_peak, options.threads, settings).result()
-    name = (
-        f"Peak memory of Lotka-Volterra with {particles:,} particles and {5 * particles:,} prior "
-        f"simulations ({'all' if options.to_end else 'first'} {rounds} rounds, {seconds:.0f} s)"
+    paper = {"num_particles": 10_000, "num_initial_pop": 50_000, "paths_per_particle": 30}
+    runs = {
+        "The defaults": (None, {}),
+        "100,000 particles, first round": (None, {"num_particles": 100_000, "max_rounds": 1}),
+        "The paper's sizes": (PROBLEM.paper_step, paper),
+    }
+    rows = []
+    for name, (step, settings) in runs.items():
+        settings = {"num_particles": 50, "max_rounds": 1} if options.quick else settings
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            job = pool.submit(fit_and_peak, options.threads, step, settings)
+            seconds, rounds, simulations, peak = job.result()
+        rows.append([name, rounds, f"{simulations:,}", figure(seconds), figure(peak)])
+    print(
+        "**Memory of Lotka-Volterra fits**\n\nThe paper's sizes are 10,000 particles, 30 paths "
+        "each, 50,000 prior simulations and h = 0.01.\n"
     )
-    return [at_most(name, peak, 4, " GB")]
+    print_table(["Fit", "Rounds", "Simulations", "Seconds", "Peak of the process (GB)"], rows)
+    return [at_most("Peak memory at the paper's sizes", peak, 4, " GB")]
 
 
 # Start-up needs the cache empty, and a child process inherits its parent's peak memory.
@@ -182,7 +191,6 @@ PARTS = {part.__name__: part for part in (start_up, memory, large, growth)}
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="only check that everything runs")
-    parser.add_argument("--to-end", action="store_true", help="finish the fit at the paper's sizes")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--threads", type=int, default=2)
     options = parser.parse_args()

@@ -2,7 +2,8 @@
 
     python benchmarks/speed_simulation.py [--quick] [--threads N]
 
-Each row is the best of a few runs after a warm-up, so no row counts compilation.
+Each row is the best of a few runs after a warm-up, so no row counts compilation. The rows take
+turns, so that a drift in the machine's speed does not enter their ratios.
 """
 
 import argparse
@@ -16,12 +17,12 @@ from peers_networks import NETWORKS
 from problems import PROBLEMS
 from speed_report import (
     at_least,
-    best_of,
     figure,
     print_hardware,
     print_table,
     print_targets,
     threads,
+    timed,
 )
 
 from pyro_cle.plugins import Strang
@@ -33,7 +34,8 @@ TITLES = {"lotka_volterra": "Lotka-Volterra", "repressilator": "Repressilator"}
 FEW_TIMES = 10
 
 EULER, STRANG = "pyro_cle, Euler", "pyro_cle, Strang (default)"
-EAGER, TORCHSDE = "eager torch, Euler", "torchsde, Euler"
+EAGER, TORCHSDE = "eager torch, Euler", "torchsde, Euler (f_and_g_prod)"
+TORCHSDE_PLAIN = "torchsde, Euler (f and g)"
 GILLESPIE = "pyro_cle, Gillespie"
 
 
@@ -43,7 +45,7 @@ class Entry(NamedTuple):
     threads: int
     num_paths: int = NUM_PATHS
     num_times: int | None = None
-    repeats: int = 2
+    repeats: int = 5
 
 
 def ours(problem, integrator):
@@ -55,26 +57,28 @@ def ours(problem, integrator):
 def langevin_entries(problem, many):
     network, lamperti = NETWORKS[problem.name], ours(problem, Strang(flow="lamperti"))
     for count in dict.fromkeys((many, 1)):
-        yield Entry(EULER, ours(problem, "euler_maruyama"), count, repeats=7)
-        yield Entry(STRANG, ours(problem, "strang"), count, repeats=5)
-    yield Entry("pyro_cle, Strang (Lamperti flow)", lamperti, many, repeats=5)
+        yield Entry(EULER, ours(problem, "euler_maruyama"), count)
+        yield Entry(STRANG, ours(problem, "strang"), count)
+    yield Entry("pyro_cle, Strang (Lamperti flow)", lamperti, many)
     for count in dict.fromkeys((many, 1)):
         yield Entry(EAGER, peers.eager_torch(network, STEP), count)
     yield Entry("parallel numba loop, Euler", peers.numba_loop(network, STEP), many, 5000)
     yield Entry(TORCHSDE, peers.torchsde_euler(network, STEP), many, num_times=FEW_TIMES)
-    yield Entry("smfsb, Euler", peers.smfsb_cle(network, STEP), 1, 40)
-    yield Entry("GillesPy2, CLE solver", peers.gillespy2_cle(network, STEP), 1, 10)
+    plain = peers.torchsde_euler(network, STEP, fused=False)
+    yield Entry(TORCHSDE_PLAIN, plain, many, num_times=FEW_TIMES)
+    yield Entry("smfsb, Euler", peers.smfsb_cle(network, STEP), 1, 40, repeats=2)
+    yield Entry("GillesPy2, CLE solver", peers.gillespy2_cle(network, STEP), 1, 10, repeats=2)
 
 
 def exact_entries(problem, many):
     network = NETWORKS[problem.name]
     for count in dict.fromkeys((many, 1)):
         yield Entry(GILLESPIE, ours(problem, "gillespie"), count, num_times=FEW_TIMES)
-    yield Entry("GillesPy2, C++ SSA", peers.gillespy2_ssa(network, STEP), 1, 4000, FEW_TIMES)
-    yield Entry("rebop", peers.rebop_ssa(network, STEP), 1, 4000, FEW_TIMES)
+    yield Entry("GillesPy2, C++ SSA", peers.gillespy2_ssa(network, STEP), 1, 4000, FEW_TIMES, 2)
+    yield Entry("rebop", peers.rebop_ssa(network, STEP), 1, 4000, FEW_TIMES, 2)
 
 
-def measure(entry, problem, quick):
+def run_once(entry, problem, quick):
     """Path-steps a second, paths a second, and the cells that say what was run."""
     times = np.round(problem.data.times.double().numpy(), 6)
     times = times[: 2 if quick else entry.num_times].tolist()
@@ -83,12 +87,22 @@ def measure(entry, problem, quick):
         entry.run(times, 2)
     # Set again, since numba's first parallel call resets the OpenMP count that torch shares.
     with threads(entry.threads):
-        seconds, paths = best_of(1 if quick else entry.repeats, lambda: entry.run(times, num_paths))
+        seconds, paths = timed(lambda: entry.run(times, num_paths))
     # Equal means show that every row solves the same problem.
     check = np.asarray(paths)[:, 1, 0].astype(float)
     mean = f"{check.mean():.1f} ± {check.std(ddof=1) / num_paths**0.5:.1f}"
     cells = [entry.name, entry.threads, f"{num_paths:,}", f"{times[-1]:g}", mean]
     return num_paths * times[-1] / STEP / seconds, num_paths / seconds, cells
+
+
+def measure(entries, problem, quick):
+    """The best result of each entry, by (name, threads)."""
+    entries, best = list(entries), {}
+    for turn in range(1 if quick else max(entry.repeats for entry in entries)):
+        for entry in (entry for entry in entries if turn < entry.repeats):
+            key, result = (entry.name, entry.threads), run_once(entry, problem, quick)
+            best[key] = max(best.get(key, result), result)
+    return best
 
 
 def header(problem, speed):
@@ -98,23 +112,17 @@ def header(problem, speed):
 
 def report_langevin(problem, many, quick):
     """Prints the table, and returns the speeds by (name, threads)."""
-    speeds, rows = {}, []
-    for entry in langevin_entries(problem, many):
-        speed, _, cells = measure(entry, problem, quick)
-        speeds[entry.name, entry.threads] = speed
-        rows.append([*cells, figure(speed / 1e6)])
+    results = measure(langevin_entries(problem, many), problem, quick)
+    rows = [[*cells, figure(speed / 1e6)] for speed, _, cells in results.values()]
     print(f"**{TITLES[problem.name]}, Langevin paths at h = {STEP}**\n")
     print_table(header(problem, "Million path-steps a second"), rows)
-    return speeds
+    return {key: result[0] for key, result in results.items()}
 
 
 def report_exact(problem, many, quick):
-    results = {
-        (entry.name, entry.threads): measure(entry, problem, quick)[1:]
-        for entry in exact_entries(problem, many)
-    }
-    base = results[GILLESPIE, 1][0]
-    rows = [[*cells, figure(speed), figure(speed / base)] for speed, cells in results.values()]
+    results = measure(exact_entries(problem, many), problem, quick)
+    base = results[GILLESPIE, 1][1]
+    rows = [[*cells, figure(speed), figure(speed / base)] for _, speed, cells in results.values()]
     print(f"**{TITLES[problem.name]}, exact paths**\n")
     print_table([*header(problem, "Paths a second"), "Over ours on one thread"], rows)
 
@@ -124,7 +132,8 @@ def ratios(speeds, many):
     eager = max(speeds[EAGER, many], speeds[EAGER, 1])
     yield "Euler over eager torch", speeds[EULER, many] / eager, 10
     yield "Strang over eager torch", speeds[STRANG, many] / eager, 4
-    yield "Strang over torchsde", speeds[STRANG, many] / speeds[TORCHSDE, many], 30
+    for label, name in (("f and g", TORCHSDE_PLAIN), ("f_and_g_prod", TORCHSDE)):
+        yield f"Strang over torchsde ({label})", speeds[STRANG, many] / speeds[name, many], 30
     for label, name in (("Euler", EULER), ("Strang", STRANG)) if many > 1 else ():
         yield f"{label}, {many} threads over one", speeds[name, many] / speeds[name, 1], 1.7
 

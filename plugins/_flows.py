@@ -14,6 +14,8 @@ _SERIES_BELOW = 0.25
 # Enough to explode, but finite, so that an extinct or bounded species does not turn NaN.
 _MOST_GROWTH = 80.0
 _SWITCH = 1.5
+_ABUNDANT_BELOW = 0.05
+_SLOPE, _CURVATURE = (1, -1 / 16, -9 / 512, -49 / 8192), (1 / 4, 1 / 32, 1 / 128)
 # A ceiling of this many jump sizes cuts under 1% off the exponential's mean.
 _ROOMY = 2.5
 
@@ -48,9 +50,7 @@ def _relaxation(b: Tensor, h: Tensor) -> Tensor:
     """p = (1 - exp(-bh)) / b, for any sign of b."""
     z = b * h
     small = z.abs() < _SERIES_BELOW
-    series: Tensor | float = 1 / math.factorial(7)
-    for k in range(6, 0, -1):
-        series = 1 / math.factorial(k) - z * series
+    series = _series(z, [(-1) ** k / math.factorial(k + 1) for k in range(7)])
     away = torch.where(small, 1.0, z)
     return h * torch.where(small, series, -torch.expm1((-away).clamp(max=_MOST_GROWTH)) / away)
 
@@ -85,14 +85,28 @@ def moment_flow(sub: SubStep) -> Tensor:
     mean = foreseen.clamp(min=_TINY)
     per_mean = 1 / mean
     psi = variance * per_mean * per_mean
+    bend = per_mean * (kick * kick - variance)
     r = torch.sqrt(1 - 0.5 * psi.clamp(max=_SWITCH))
     w = 0.5 / (1 + r)
-    quadratic = x + (drift + 2 * torch.sqrt(r * w) * kick + w * per_mean * (kick * kick - variance))
+    quadratic = x + (drift + 2 * torch.sqrt(r * w) * kick + w * bend)
 
     z = kick / torch.sqrt(variance.clamp(min=_TINY**2))
     rare = _zero_or_jump(mean, mean + variance * per_mean, z, sub.ceiling)
-    drawn = torch.where(psi > _SWITCH, rare, torch.relu(quadratic))
-    return torch.where(foreseen <= _TINY, _flushed(x + drift), drawn)
+    drawn = torch.where(psi > _SWITCH, rare, quadratic)
+    scarce = torch.where(foreseen <= _TINY, _flushed(x + drift), drawn)
+
+    # Far from zero, series in psi replace the two roots and the division, to rounding.
+    abundant = (psi < _ABUNDANT_BELOW) & (foreseen > _TINY)
+    small = torch.where(abundant, psi, 0.0)
+    usual = x + (drift + _series(small, _SLOPE) * kick + _series(small, _CURVATURE) * bend)
+    return torch.relu(torch.where(abundant, usual, scarce))
+
+
+def _series(x: Tensor, coefficients: Sequence[float]) -> Tensor:
+    total = x * coefficients[-1]
+    for coefficient in coefficients[-2:0:-1]:
+        total = x * (total + coefficient)
+    return total + coefficients[0]
 
 
 def _flushed(x: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ import torch
 from torch.distributions import Uniform
 
 from pyro_cle import ABCSMC, ABCSMCDC, CLE, Reaction, Simulator
-from pyro_cle.inference import rounds
+from pyro_cle.inference import rounds, search
+from pyro_cle.inference import workers as worker_module
 from pyro_cle.inference.workers import run_tasks
 from pyro_cle.plugins import Gaussian
 
@@ -43,10 +44,14 @@ def client_of(cluster, workers):
 @pytest.fixture(autouse=True)
 def many_chunks_a_round(monkeypatch):
     monkeypatch.setitem(rounds._CHUNK, "cpu", 2**15)
+    monkeypatch.setitem(search._BATCH, "cpu", 2**13)
 
 
 def fit(sampler=ABCSMCDC, **options):
     x_o = SIMULATOR([0.3], seed=0)
+    if sampler is ABCSMCDC and "weighting" not in options:
+        # So that these two small rounds have data-conditional paths.
+        options["paths_per_particle"] = 16
     inference = sampler(SIMULATOR, PRIOR, show_progress_bars=False, **options)
     return inference(x_o, 100, num_initial_pop=1000, max_rounds=2, num_samples=100, seed=0)
 
@@ -72,12 +77,13 @@ def test_a_cluster_changes_nothing_in_a_fit(cluster, workers, options):
     assert_same(fit(client=client_of(cluster, workers), **options), fit(**options))
 
 
-def test_threads_change_nothing_in_a_fit():
+@pytest.mark.parametrize("options", [MEANS, {}], ids=["means", "network"])
+def test_threads_change_nothing_in_a_fit(options):
     before, results = torch.get_num_threads(), []
     try:
         for threads in (1, 3):
             torch.set_num_threads(threads)
-            results.append(fit(**MEANS))
+            results.append(fit(**options))
             assert torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)
@@ -134,3 +140,21 @@ def test_a_worker_killed_in_mid_round_changes_nothing(cluster, tmp_path):
     result = fit(client=client, summary=summary_that_kills_one_worker)
     assert int(killed.read_text()) not in client.run(os.getpid).values()
     assert_same(result, fit(**MEANS))
+
+
+def test_a_cluster_without_workers_is_reported_and_does_not_outlast_the_limit(monkeypatch):
+    monkeypatch.setattr(worker_module, "_POLL_SECONDS", 0.05)
+    monkeypatch.setattr(worker_module, "_POLLS_BEFORE_WARNING", 1)
+    with (
+        distributed.LocalCluster(
+            n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as empty,
+        distributed.Client(empty, set_as_default=False) as client,
+    ):
+        with pytest.warns(RuntimeWarning, match="no worker"), pytest.raises(ArithmeticError):
+            waits = iter([1, 0])
+            list(run_tasks(abs, [(1,)], client, while_stalled=lambda: 1 / next(waits)))
+        monkeypatch.setattr(worker_module, "_POLLS_BEFORE_WARNING", -1)
+        sampler = ABCSMC(SIMULATOR, PRIOR, client=client, show_progress_bars=False, **MEANS)
+        with pytest.raises(ValueError, match="max_seconds"):
+            sampler(SIMULATOR([0.3], seed=0), max_seconds=0.2)

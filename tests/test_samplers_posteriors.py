@@ -15,6 +15,7 @@ from torch import nn
 from torch.distributions import ExpTransform, TransformedDistribution
 
 from pyro_cle import ABCSMC, ABCSMCDC, CLE, FitWarning, Reaction, Simulator
+from pyro_cle.inference import search
 from pyro_cle.inference.weights import Particles
 from pyro_cle.io.results import particles_of
 from pyro_cle.plugins import Exact, Gaussian, Poisson
@@ -93,6 +94,24 @@ def test_an_initial_amount_under_known_noise_and_a_prior_that_pulls(sampler, ran
     x = random.normal(17, 2, DRAWS)
     idata = fit(LEVEL, {"X": Normal(17.0, 2.0)}, VALUES[:, None], sampler=sampler)
     assert_exact(idata, posterior_of(about(x, VALUES, 4), X=x))
+
+
+@pytest.mark.parametrize("sampler", [ABCSMC, ABCSMCDC])
+def test_a_round_searched_in_many_batches(sampler, random, monkeypatch):
+    monkeypatch.setitem(search._BATCH, "cpu", 5000)
+    x = random.normal(17, 2, DRAWS)
+    idata = fit(LEVEL, {"X": Normal(17.0, 2.0)}, VALUES[:, None], sampler=sampler)
+    assert_exact(idata, posterior_of(about(x, VALUES, 4), X=x))
+    assert idata.attrs["weights_ess"] >= 600
+
+
+@pytest.mark.parametrize("paths", [None, 8])
+def test_small_rounds_have_conditional_paths_only_if_their_number_is_given(paths, random):
+    x = random.normal(17, 2, DRAWS)
+    idata = fit(LEVEL, {"X": Normal(17.0, 2.0)}, VALUES[:, None], paths_per_particle=paths)
+    assert_exact(idata, posterior_of(about(x, VALUES, 4), X=x))
+    first, *_, last = idata["history"]["conditional_share"].values[0]
+    assert (first > 0, last > 0) == (paths is not None, True)
 
 
 def test_forward_sampling_with_the_papers_weighting(random):

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_cle.simulation.engine import SINGLE_STEPS
 from pyro_cle.simulation.experiment import Experiment, Numbers
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 # A chunk holds at most this many particles, and at most this many bytes of their past.
 _CHUNK_PARTICLES = 2**17
 _CHUNK_BYTES = 2**27
-# The engine sees one interval at a time, so it cannot tell that rounding adds up over many.
-_SINGLE_STEPS = 2**15
 # Densities of larger counts are differences of terms too large for float32.
 _SINGLE_DATUM = 2.0**10
 
@@ -81,7 +80,8 @@ class ParticleFilter:
     def _run(self, numbers: Numbers, data: Tensor, seed: int) -> tuple[Tensor, ...]:
         experiment, counts = self.experiment, self.counts
         grid = experiment.grid(self.step)
-        dtype = torch.float64 if grid.steps > _SINGLE_STEPS else torch.float32
+        # The engine sees one interval at a time, so it cannot tell that rounding adds up over many.
+        dtype = torch.float64 if grid.steps > SINGLE_STEPS else torch.float32
         generator = generator_for(seed, "resample", device=data.device)
         state, by_filter = experiment.start(numbers)
         state = state.repeat_interleave(counts[0], 1)

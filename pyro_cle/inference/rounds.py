@@ -75,7 +75,8 @@ class Round:
         tasks = (
             (chunk.clone(), derive_seed(self.seed, label, i)) for i, chunk in enumerate(chunks)
         )
-        with closing(run_tasks(job, tasks, self.fit.client or self.fit.threads)) as results:
+        workers = self.fit.client or self.fit.threads
+        with closing(run_tasks(job, tasks, workers, self.budget.check_time)) as results:
             for chunk, result in zip(chunks, results, strict=True):
                 self.budget.spend(len(chunk) * paths_each)
                 yield result

@@ -92,4 +92,4 @@ class _Call:
             own = (start + i * size for start, size in sums)
             kernel(*common, *own, *self.counts, *(batch * k // self.shards for k in (i, i + 1)))
 
-        self.crew.run(shard, range(self.shards))
+        self.crew.run(shard, self.shards)

@@ -1,16 +1,19 @@
 """Where a round's simulations run: on this process's threads, or on a Dask cluster."""
 
 import pickle
+import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import torch
 
 R = TypeVar("R")
+
+_POLL_SECONDS, _POLLS_BEFORE_WARNING = 1.0, 30
 
 
 @contextmanager
@@ -29,34 +32,61 @@ def one_thread_an_operation() -> Iterator[int]:
 
 
 def run_tasks(
-    job: Callable[..., R], tasks: Iterable[tuple[Any, ...]], workers: Any
+    job: Callable[..., R],
+    tasks: Iterable[tuple[Any, ...]],
+    workers: Any,
+    while_stalled: Callable[[], None] = lambda: None,
 ) -> Generator[R, None, None]:
     """`job(*task)` for each task, in order, on a number of threads or a `distributed.Client`.
 
     A task carries its seed, so neither its worker nor a second try changes its result.
+    `while_stalled` is called every so often while a cluster has no worker, and may raise.
     """
     if workers == 1:
         yield from (job(*task) for task in tasks)
     elif isinstance(workers, int):
         with ThreadPoolExecutor(workers) as pool:
-            yield from _in_order(partial(pool.submit, job), tasks, 2 * workers)
+            yield from _in_order(partial(pool.submit, job), tasks, 2 * workers, Future.result)
     else:
         import cloudpickle
 
         # The job travels with each task, so that no worker holds anything whose loss would matter.
         submit = partial(workers.submit, _run_packed, cloudpickle.dumps(job), pure=False)
-        yield from _in_order(submit, tasks, 2 * max(1, sum(workers.nthreads().values())))
+        ahead = 2 * max(1, sum(workers.nthreads().values()))
+        yield from _in_order(submit, tasks, ahead, partial(_fetch, workers, while_stalled))
 
 
-def _in_order(submit: Callable[..., Any], tasks: Iterable[tuple], ahead: int) -> Iterator[Any]:
+def _fetch(client: Any, while_stalled: Callable[[], None], future: Any) -> Any:
+    stalled_polls = 0
+    while not future.done():
+        with suppress(TimeoutError):
+            # It waits without fetching, so the timeout cannot cut a transfer short.
+            future.exception(timeout=_POLL_SECONDS)
+        if not future.done() and not client.nthreads():
+            while_stalled()
+            stalled_polls += 1
+            if stalled_polls == _POLLS_BEFORE_WARNING:
+                warnings.warn(
+                    "The Dask cluster has no worker, so the fit waits. Start one, or stop the fit.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+    return future.result()
+
+
+def _in_order(
+    submit: Callable[..., Any], tasks: Iterable[tuple], ahead: int, fetch: Callable[[Any], Any]
+) -> Iterator[Any]:
     pending: deque[Any] = deque()
     try:
         for task in tasks:
             pending.append(submit(*task))
             if len(pending) > ahead:
-                yield pending.popleft().result()
+                yield fetch(pending[0])
+                pending.popleft()
         while pending:
-            yield pending.popleft().result()
+            yield fetch(pending[0])
+            pending.popleft()
     finally:
         for future in pending:
             future.cancel()

@@ -1,6 +1,6 @@
 """Threads for kernels, which run without the interpreter lock."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
@@ -18,14 +18,15 @@ class Crew:
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown()
 
-    def run(self, task: Callable[[int], None], numbers: Sequence[int]) -> None:
-        waiting = iter(numbers)
+    def run(self, task: Callable[[int], None], count: int) -> None:
+        """`task(0)` to `task(count - 1)`, in any order."""
+        waiting = iter(range(count))
 
         def work() -> None:
             for number in waiting:
                 task(number)
 
-        helpers = [self._pool.submit(work) for _ in range(min(self._helpers, len(numbers) - 1))]
+        helpers = [self._pool.submit(work) for _ in range(min(self._helpers, count - 1))]
         try:
             work()
         finally:

@@ -25,7 +25,7 @@ Driver = Literal["auto", "kernel", "torch", "fused"]
 EXPLODED = 1e30
 # Beyond these, float32 would start to lose small increments.
 _SINGLE_AMOUNT = 2.0**17
-_SINGLE_STEPS = 2**15
+SINGLE_STEPS = 2**15
 _SINGLE_PARAMETER = 1e-18
 
 _built: WeakKeyDictionary[Network, dict[tuple, Any]] = WeakKeyDictionary()
@@ -119,7 +119,7 @@ class Engine:
         if (
             dtype == torch.float64
             or gradients
-            or grid.steps > _SINGLE_STEPS
+            or grid.steps > SINGLE_STEPS
             or leaps(self.integrator)
         ):
             return self._pass(name, torch.float64, state, parameters, grid, seed, paths).to(dtype)

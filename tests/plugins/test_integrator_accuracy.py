@@ -80,7 +80,7 @@ def test_a_first_order_scheme_fails_the_second_order_check(accuracy, monkeypatch
 
 def test_float32_alone_fails_the_rounding_check(accuracy, monkeypatch):
     monkeypatch.setattr(engine, "_SINGLE_AMOUNT", 1e30)
-    monkeypatch.setattr(engine, "_SINGLE_STEPS", 10**9)
+    monkeypatch.setattr(engine, "SINGLE_STEPS", 10**9)
     assert misses(accuracy.rounding(0.02))
 
 

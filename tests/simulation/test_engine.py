@@ -60,7 +60,7 @@ def test_paths_do_not_depend_on_threads_or_chunks(integrator, monkeypatch):
         for first, last in ((0, 1), (1, 130), (130, 301))
     ]
     assert torch.equal(torch.cat(chunks, 2), whole)
-    monkeypatch.setattr(kernel_driver, "_TASK_SIZE", 1)
+    monkeypatch.setattr(kernel_driver, "_MOST_TASK", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert torch.equal(engine.run(state, values, grid, 7), whole)
 

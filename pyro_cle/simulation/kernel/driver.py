@@ -10,8 +10,8 @@ from pyro_cle.simd.crew import Crew
 from pyro_cle.simulation.grid import Segment
 from pyro_cle.simulation.kernel.program import Program
 
-# In operations on one path. Tasks of a millisecond or so balance the threads and let Ctrl-C in.
-_TASK_SIZE = 20_000_000
+# In operations on one path. Shorter tasks queue for the interpreter lock; longer delay Ctrl-C.
+_LEAST_TASK, _MOST_TASK = 20_000_000, 400_000_000
 _STEPS_IN_A_LEAPING_SEGMENT = 200
 
 
@@ -53,11 +53,21 @@ class KernelDriver:
             _STEPS_IN_A_LEAPING_SEGMENT if self._program.max_leaps else 1
         )
         block_size = max(steps, 1) * len(self._program.nodes) * self._lanes
-        width = max(1, _TASK_SIZE // block_size) * self._lanes
+        threads = torch.get_num_threads()
+        bounds = [self._lanes * i for i in _cuts(row // self._lanes, block_size, threads)]
 
-        def advance(first: int) -> None:
-            self._kernel(*arrays, len(segments), row, first, min(first + width, row), seed, limit)
+        def advance(task: int) -> None:
+            self._kernel(*arrays, len(segments), row, *bounds[task : task + 2], seed, limit)
 
-        with Crew(torch.get_num_threads()) as crew:
-            crew.run(advance, range(0, row, width))
+        with Crew(threads) as crew:
+            crew.run(advance, len(bounds) - 1)
         return torch.from_numpy(out)[:, :, :count]
+
+
+def _cuts(blocks: int, block_size: int, threads: int) -> list[int]:
+    """Tasks shrink towards the end, so that the threads finish together."""
+    cuts = [0]
+    while left := blocks - cuts[-1]:
+        size = min(max(left * block_size // (4 * threads), _LEAST_TASK), _MOST_TASK)
+        cuts.append(cuts[-1] + min(max(size // block_size, 1), left))
+    return cuts

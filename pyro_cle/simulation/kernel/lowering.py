@@ -4,13 +4,13 @@ What is the same at every step is computed once a segment. A costly side of a `w
 behind a branch, taken only when some lane needs it.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from pyro_cle.simd.functions import to_float
 from pyro_cle.simd.vector import Vector
 from pyro_cle.simulation.kernel.draws import KernelStream
-from pyro_cle.simulation.kernel.operations import COSTLY, ON_NUMBERS, ON_TRUTHS
+from pyro_cle.simulation.kernel.operations import ON_NUMBERS, ON_TRUTHS, WORTH_A_BRANCH, cost_of
 from pyro_cle.simulation.kernel.program import Program
 
 #: The nested sides, as (position of the `where`, argument), that alone need a node.
@@ -25,15 +25,17 @@ class Lowering:
         self.values: dict[int, Vector] = {}
         self.steady: list[int] = []
         self.members: dict[Scope, list[int]] = defaultdict(list)
-        self.costly: set[Scope] = set()
+        self.cost: Counter[Scope] = Counter()
+        #: The lanes that take each side.
+        self.needed: dict[Scope, Vector] = {}
         varying, scopes = self._varying(), self._scopes()
         for position in sorted(scopes):
             if position not in varying:
                 self.steady.append(position)
                 continue
             self.members[scopes[position]].append(position)
-            if program.nodes[position].op in COSTLY:
-                self.costly.add(scopes[position])
+            for depth in range(len(scopes[position])):
+                self.cost[scopes[position][: depth + 1]] += cost_of(program.nodes[position].op)
 
     def _varying(self) -> set[int]:
         program = self.program
@@ -88,7 +90,7 @@ class Lowering:
 
     def _node(self, position: int, scope: Scope) -> None:
         op, args, value = self.program.nodes[position]
-        if op == "constant":
+        if op in ("constant", "zero"):
             self.values[position] = self.template.like(value)
         elif op in _DRAWS:
             self.values[position] = getattr(self.noise, op)()
@@ -103,7 +105,10 @@ class Lowering:
             self.values[position] = ON_NUMBERS[op][1](*map(self._number, args))
 
     def _side(self, scope: Scope, result: int, needed: Vector) -> Vector:
-        if scope not in self.costly:
+        if len(scope) > 1:
+            needed = needed & self.needed[scope[:-1]]
+        self.needed[scope] = needed
+        if self.cost[scope] < WORTH_A_BRANCH:
             self._scope(scope)
             return self._number(result)
         builder = needed.builder

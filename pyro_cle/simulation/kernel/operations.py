@@ -19,7 +19,6 @@ def _compare(relation: str, left: Vector, right: Vector) -> Vector:
     return left.compare(relation, right)
 
 
-#: Worth a branch that skips them when no lane needs the result.
 COSTLY: Table = {
     "exp": (1, functions.exp),
     "expm1": (1, functions.expm1),
@@ -63,6 +62,16 @@ ON_TRUTHS: Table = {
     "or_": (2, operator.or_),
     "invert": (1, operator.invert),
 }
+
+#: In additions. From this cost on, a branch skips what no lane needs.
+WORTH_A_BRANCH = 24
+
+
+def cost_of(name: str) -> int:
+    if name in COSTLY:
+        return WORTH_A_BRANCH
+    return 8 if name in ("sqrt", "rsqrt", "truediv", "reciprocal") else 1
+
 
 ALIASES = {
     "div": "truediv",

@@ -68,13 +68,26 @@ class _Reader:
         self.program = program
         self.positions: dict[Node, int] = {}
         self.seen: dict[fx.Node, int] = {}
+        self.zero: int | None = None
 
     def add(self, op: str, *args: int, value: float = 0.0) -> int:
+        if (same := self.without_zeros(op, args)) is not None:
+            return same
         node = Node(op, args, value)
         if node not in self.positions:
             self.positions[node] = len(self.program.nodes)
             self.program.nodes.append(node)
         return self.positions[node]
+
+    def without_zeros(self, op: str, args: tuple[int, ...]) -> int | None:
+        """The operand that is the result, where `zeros_like` stands for a sum with no terms."""
+        if self.zero not in args:
+            return None
+        if op in ("mul", "relu"):
+            return self.zero
+        if op == "add" or (op == "sub" and args[1] == self.zero):
+            return args[args[0] == self.zero]
+        return None
 
     def operand(self, arg: Any) -> int:
         if isinstance(arg, fx.Node):
@@ -110,8 +123,11 @@ class _Reader:
             return result
         if options:
             raise Untraceable(f"it passes {', '.join(options)} to {name!r} by keyword")
-        if name in ("zeros_like", "ones_like", "full_like"):
-            return self.operand(args[1] if name == "full_like" else float(name == "ones_like"))
+        if name == "zeros_like":
+            self.zero = self.add("zero")
+            return self.zero
+        if name in ("ones_like", "full_like"):
+            return self.operand(args[1] if name == "full_like" else 1.0)
         if name == "pow" and isinstance(args[1], int | float) and args[1] in (0.5, *range(9)):
             return self.small_power(self.operand(args[0]), args[1])
         if _ARITY.get(name) != len(args):
