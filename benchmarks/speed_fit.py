@@ -40,7 +40,7 @@ def _finish(*_):
     raise Finished
 
 
-def run_peer(peer, reference, cap):
+def run_peer(peer, reference, cap, seed):
     """Populations by label, until the first that is close or the cap."""
     populations, start = defaultdict(list), math.nan
 
@@ -58,8 +58,8 @@ def run_peer(peer, reference, cap):
             raise Finished
 
     signal.signal(signal.SIGALRM, _finish)
-    torch.manual_seed(0)
-    np.random.seed(0)
+    torch.manual_seed(seed)
+    np.random.seed(seed)
     try:
         with contextlib.suppress(Finished):
             peer(ready, record)
@@ -103,14 +103,14 @@ def parse_options():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--reference", required=True, help="the folder of reference posteriors")
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=["lotka_volterra"])
-    parser.add_argument("--cap", type=float, help="seconds for each run (400, or 4 if quick)")
+    parser.add_argument("--cap", type=float, help="seconds for each run (300, or 4 if quick)")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--peer-particles", type=int, default=500)
-    parser.add_argument("--seeds", type=int, default=3, help="runs of ABCSMCDC")
+    parser.add_argument("--seeds", type=int, default=3, help="one, for a peer that hits the cap")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--quick", action="store_true", help="only check that everything runs")
     options = parser.parse_args()
-    options.cap = options.cap or (4 if options.quick else 400)
+    options.cap = options.cap or (4 if options.quick else 300)
     return options
 
 
@@ -119,7 +119,8 @@ def compare(problem, options):
     reference = problem.reference(options.reference)
     run_ours(problem, 0, num_particles=50, max_rounds=1)
     rows, times, calls = [], [], []
-    for seed in range(1 if options.quick else options.seeds):
+    seeds = range(1 if options.quick else options.seeds)
+    for seed in seeds:
         populations, seconds, step = run_ours(problem, seed, max_seconds=cap)
         label = f"pyro_cle ABCSMCDC, seed {seed}"
         rows.append(row(label, populations, seconds, reference, described=slice(-1, None)))
@@ -133,11 +134,16 @@ def compare(problem, options):
     }
     best = {}
     for name in options.peers:
-        found, seconds = run_peer(peers[name], reference, cap)
+        reached = []
+        for seed in seeds:
+            found, seconds = run_peer(peers[name], reference, cap, seed)
+            for label, populations in (found or {name: []}).items():
+                rows.append(row(f"{label}, seed {seed}", populations, seconds, reference))
+            reached.append(min([cap, *(first_close(p, reference) for p in found.values())]))
+            if reached == [cap]:
+                break
         package = "sbi's SMCABC" if name == "sbi" else "pyABC"
-        for label, populations in (found or {name: []}).items():
-            rows.append(row(label, populations, seconds, reference))
-            best[package] = min(best.get(package, cap), first_close(populations, reference))
+        best[package] = min(best.get(package, cap), statistics.median(reached))
 
     print(f"**{problem.name}, capped at {cap:g} s; sbi simulates at h = {step:.2g}**\n")
     header = ["Sampler", "Close after (s)", "Whole run (s)", "Rounds"]
@@ -162,7 +168,8 @@ def main():
         f"The peers have {options.peer_particles} particles and median tolerances, and are stopped "
         "once close. sbi uses pyro_cle's batched Strang simulator on the same threads, at the step "
         "that ABCSMCDC ended on; pyABC uses a numba Euler loop in as many processes. The last two "
-        "columns describe our last round, and a peer's best.\n"
+        "columns describe our last round, and a peer's best. Ratios are of medians over seeds, "
+        "for each peer's best variant.\n"
     )
     for name in options.problems:
         compare(PROBLEMS[name], options)

@@ -43,7 +43,7 @@ class Effort:
 
 
 # For 1,000 particles.
-_SMALL = Effort(250, 48_000, 40_000, 400, max_steps=1_000)
+_SMALL = Effort(250, 32_000, 30_000, 300, max_steps=1_000)
 _FULL = Effort(1_000, 400_000, 500_000, 3_000, max_steps=10_000)
 
 
@@ -106,11 +106,12 @@ def mixture_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Cha
 
     weights = by_particle(parts)
     population = Particles(points[weights > 0], weights[weights > 0])
-    if state.finishing:
-        misses = by_particle(parts[:, None] * accepted.miss) / weights[:, None]
-        population = adjust(population, misses[weights > 0], fit.prior)
+    if this.first:
+        # The next round inherits some, in case the first regression leads it astray.
+        memory["centres"] = population.resample(_CENTRES, generator_for(this.seed, "centres"))
+    misses = by_particle(parts[:, None] * accepted.miss) / weights[:, None]
     after = this.finish(
-        population,
+        adjust(population, misses[weights > 0], fit.prior),
         tolerance=tolerance,
         conditional_share=float(parts[accepted.conditional].sum()),
         blur=blur(this.theta(points)[accepted.particle], accepted.miss, parts),
