@@ -15,6 +15,7 @@ _SERIES_BELOW = 0.25
 _MOST_GROWTH = 80.0
 _SWITCH = 1.5
 _ABUNDANT_BELOW = 0.05
+# Taylor series in psi, of the quadratic draw's 2 sqrt(r w) and w.
 _SLOPE, _CURVATURE = (1, -1 / 16, -9 / 512, -49 / 8192), (1 / 4, 1 / 32, 1 / 128)
 # A ceiling of this many jump sizes cuts under 1% off the exponential's mean.
 _ROOMY = 2.5
@@ -95,7 +96,7 @@ def moment_flow(sub: SubStep) -> Tensor:
     drawn = torch.where(psi > _SWITCH, rare, quadratic)
     scarce = torch.where(foreseen <= _TINY, _flushed(x + drift), drawn)
 
-    # Far from zero, series in psi replace the two roots and the division, to rounding.
+    # Far from zero, series replace the two roots and the division, to float32's rounding.
     abundant = (psi < _ABUNDANT_BELOW) & (foreseen > _TINY)
     small = torch.where(abundant, psi, 0.0)
     usual = x + (drift + _series(small, _SLOPE) * kick + _series(small, _CURVATURE) * bend)

@@ -27,8 +27,8 @@ SETTLED = "the posterior has settled"
 _KERNELS = (Kernel(0.3, 1.5, local=True), Kernel(0.55, 1.0), Kernel(0.15, 5.0))
 _CENTRES, _INHERITED_CENTRES = 400, 110
 _MAX_TRAINING_VALUES = 2**27
-#: For each effective particle: fewer proposals leave no choice, and more paths never get a weight.
-_LEAST_PROPOSALS, _MOST_PATHS = 4, 40
+#: For each effective particle. Fewer leave no choice.
+_LEAST_PROPOSALS = 4
 
 
 @dataclass(frozen=True)
@@ -79,10 +79,8 @@ def mixture_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Cha
     effort = _effort(fit, state, budget)
     this = Round(fit, state, budget, seed, effort.max_steps)
     wants_clouds = state.finishing or fit.settings.clouds_throughout
-    if (
-        not wants_clouds
-        or effort.forward_paths / this.jobs.cloud_size < _LEAST_PROPOSALS * effort.ess
-    ):
+    affords_clouds = effort.forward_paths >= _LEAST_PROPOSALS * effort.ess * this.jobs.cloud_size
+    if not (wants_clouds and affords_clouds):
         # While closing in, or with few simulations, each does most for a parameter of its own.
         this.jobs = replace(this.jobs, cloud_size=1, inflation=None)
     size, summariser = this.jobs.cloud_size, this.summariser
@@ -96,7 +94,7 @@ def mixture_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Cha
     if summariser.learned:
         _train(this, proposal, effort)
 
-    points, hits = search(this, proposal, count, _MOST_PATHS * effort.ess / (count * size))
+    points, hits = search(this, proposal, count, effort.ess)
     log_ratio = (fit.prior.log_prob(points) - proposal.log_prob(points)).nan_to_num(-math.inf)
     tolerance, accepted, parts = weigh(hits, log_ratio.to(fit.device), effort.ess)
 

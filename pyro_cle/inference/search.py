@@ -13,6 +13,9 @@ from pyro_cle.simulation.streams import derive_seed
 
 #: Forward paths whose summaries are held at once.
 _BATCH = {"cpu": 2**18, "cuda": 2**22}
+#: Kept for each effective particle. Further ones never get a weight. The particles decide when a
+#: cloud's paths are all alike.
+_KEPT_PATHS, _KEPT_PARTICLES = 40, 10
 
 
 class _Batch(NamedTuple):
@@ -22,11 +25,8 @@ class _Batch(NamedTuple):
     reach: float
 
 
-def search(this: Round, proposal: Proposal, count: int, kept_share: float) -> tuple[Tensor, Hits]:
-    """Of `count` proposals, the points that have a path nearby, and those paths.
-
-    Nearby is as near as `kept_share` of the forward paths come.
-    """
+def search(this: Round, proposal: Proposal, count: int, ess: float) -> tuple[Tensor, Hits]:
+    """Of `count` proposals, the points that have a path near enough for `ess`, and those paths."""
     size, summariser = this.jobs.cloud_size, this.summariser
     observed = summariser(this.fit.data[None])[0]
     metric = summariser.metric(observed) if summariser.learned else None
@@ -47,8 +47,7 @@ def search(this: Round, proposal: Proposal, count: int, kept_share: float) -> tu
         if not failed.all():
             if metric is None:
                 metric = local_metric(offsets[:, :size], theta[: len(shares)])
-            kept = math.ceil(kept_share * wanted * size)
-            batches.append(_nearest(this, points, offsets @ metric, shares, kept))
+            batches.append(_nearest(this, points, offsets @ metric, shares, ess / parts))
         if not this.in_time(1.0):
             break
     if not batches:
@@ -56,15 +55,21 @@ def search(this: Round, proposal: Proposal, count: int, kept_share: float) -> tu
     return _join(batches)
 
 
-def _nearest(this: Round, points: Tensor, offsets: Tensor, shares: Tensor, kept: int) -> _Batch:
+def _nearest(this: Round, points: Tensor, offsets: Tensor, shares: Tensor, ess: float) -> _Batch:
     size, distances = this.jobs.cloud_size, offsets.norm(dim=2).nan_to_num(math.inf, math.inf)
-    forward = distances[:, :size].flatten()
-    reach = float(forward.kthvalue(kept).values) if kept < len(forward) else math.inf
+    reach = max(
+        _smallest(distances[:, :size].flatten(), math.ceil(_KEPT_PATHS * ess)),
+        _smallest(distances[:, :size].amin(1), math.ceil(_KEPT_PARTICLES * ess)),
+    )
     particle, path = ((distances <= reach) & distances.isfinite()).nonzero().T
     near, renumbered = particle.unique(return_inverse=True)
     misses = offsets[particle, path][:, this.summariser.locations].contiguous()
     hits = Hits(renumbered, distances[particle, path], shares[particle, path], misses, path >= size)
     return _Batch(points[near.cpu()], hits, reach)
+
+
+def _smallest(values: Tensor, rank: int) -> float:
+    return float(values.kthvalue(rank).values) if rank < len(values) else math.inf
 
 
 def _join(batches: list[_Batch]) -> tuple[Tensor, Hits]:

@@ -35,6 +35,8 @@ def _fingerprint(fit: Fit) -> dict[str, str]:
         "summary": "built in" if fit.summary is None else "given",
         **{name: repr(value) for name, value in asdict(fit.settings).items()},
     }
+    # Any round can follow any other, with clouds or without.
+    del parts["clouds_throughout"]
     return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in parts.items()}
 
 

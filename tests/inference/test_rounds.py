@@ -59,7 +59,7 @@ def test_batches_keep_every_path_up_to_one_distance_and_no_other():
         jobs=SimpleNamespace(cloud_size=2), summariser=SimpleNamespace(locations=slice(1))
     )
     batches = [
-        search._nearest(this, *batch, batch[1][..., 1], kept=40)
+        search._nearest(this, *batch, batch[1][..., 1], ess=1)
         for batch in zip(points, offsets, strict=True)
     ]
     kept, hits = search._join(batches)
@@ -69,3 +69,11 @@ def test_batches_keep_every_path_up_to_one_distance_and_no_other():
     assert torch.equal(hits.conditional, path >= 2)
     assert torch.equal(torch.cat([hits.miss, hits.share[:, None]], 1), offsets[particle, path])
     assert 40 < (~hits.conditional).sum() <= 120
+
+
+def test_clouds_of_equal_paths_leave_enough_particles():
+    offsets = normal(500, 1, 1).float().expand(-1, 40, 1)
+    this = SimpleNamespace(
+        jobs=SimpleNamespace(cloud_size=40), summariser=SimpleNamespace(locations=slice(1))
+    )
+    assert len(search._nearest(this, offsets[:, 0], offsets, offsets[..., 0], ess=20).points) == 200
