@@ -2,12 +2,14 @@
 
     python benchmarks/speed_simulation.py [--quick] [--threads N]
 
-Each row is the best of a few runs after a warm-up, so no row counts compilation. The rows take
+Each row is the median of several runs after a warm-up, so no row counts compilation. The rows take
 turns, so that a drift in the machine's speed does not enter their ratios.
 """
 
 import argparse
+import statistics
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,7 +47,7 @@ class Entry(NamedTuple):
     threads: int
     num_paths: int = NUM_PATHS
     num_times: int | None = None
-    repeats: int = 5
+    repeats: int = 9
 
 
 def ours(problem, integrator):
@@ -62,7 +64,9 @@ def langevin_entries(problem, many):
     yield Entry("pyro_cle, Strang (Lamperti flow)", lamperti, many)
     for count in dict.fromkeys((many, 1)):
         yield Entry(EAGER, peers.eager_torch(network, STEP), count)
-    yield Entry("parallel numba loop, Euler", peers.numba_loop(network, STEP), many, 5000)
+    yield Entry(
+        "parallel numba loop, Euler", peers.numba_loop(network, STEP), many, 5000, repeats=3
+    )
     yield Entry(TORCHSDE, peers.torchsde_euler(network, STEP), many, num_times=FEW_TIMES)
     plain = peers.torchsde_euler(network, STEP, fused=False)
     yield Entry(TORCHSDE_PLAIN, plain, many, num_times=FEW_TIMES)
@@ -73,7 +77,7 @@ def langevin_entries(problem, many):
 def exact_entries(problem, many):
     network = NETWORKS[problem.name]
     for count in dict.fromkeys((many, 1)):
-        yield Entry(GILLESPIE, ours(problem, "gillespie"), count, num_times=FEW_TIMES)
+        yield Entry(GILLESPIE, ours(problem, "gillespie"), count, num_times=FEW_TIMES, repeats=3)
     yield Entry("GillesPy2, C++ SSA", peers.gillespy2_ssa(network, STEP), 1, 4000, FEW_TIMES, 2)
     yield Entry("rebop", peers.rebop_ssa(network, STEP), 1, 4000, FEW_TIMES, 2)
 
@@ -96,13 +100,12 @@ def run_once(entry, problem, quick):
 
 
 def measure(entries, problem, quick):
-    """The best result of each entry, by (name, threads)."""
-    entries, best = list(entries), {}
+    """The median result of each entry, by (name, threads)."""
+    entries, results = list(entries), defaultdict(list)
     for turn in range(1 if quick else max(entry.repeats for entry in entries)):
         for entry in (entry for entry in entries if turn < entry.repeats):
-            key, result = (entry.name, entry.threads), run_once(entry, problem, quick)
-            best[key] = max(best.get(key, result), result)
-    return best
+            results[entry.name, entry.threads].append(run_once(entry, problem, quick))
+    return {key: statistics.median_high(runs) for key, runs in results.items()}
 
 
 def header(problem, speed):
@@ -149,7 +152,8 @@ def main():
         "smfsb, GillesPy2 and rebop are single-threaded. Slow simulators run fewer paths or "
         "stop sooner, as the tables say. GillesPy2's CLE solver picks its own steps, and is "
         f"credited with the steps of {STEP} that cover the same time. Eager torch counts in the "
-        "ratios at its faster number of threads.\n"
+        "ratios at its faster number of threads. Rows in a ratio are medians of 9 runs, taken in "
+        "turns.\n"
     )
     found = []
     for name in TITLES:
