@@ -106,7 +106,7 @@ def parse_options():
     parser.add_argument("--cap", type=float, help="seconds for each run (300, or 4 if quick)")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--peer-particles", type=int, default=500)
-    parser.add_argument("--seeds", type=int, default=3, help="one, for a peer that hits the cap")
+    parser.add_argument("--seeds", type=int, default=3, help="pyABC stops at one that hits the cap")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--quick", action="store_true", help="only check that everything runs")
     options = parser.parse_args()
@@ -140,7 +140,8 @@ def compare(problem, options):
             for label, populations in (found or {name: []}).items():
                 rows.append(row(f"{label}, seed {seed}", populations, seconds, reference))
             reached.append(min([cap, *(first_close(p, reference) for p in found.values())]))
-            if reached == [cap]:
+            # sbi's time varies severalfold with the seed; pyABC ends far off.
+            if name != "sbi" and reached == [cap]:
                 break
         package = "sbi's SMCABC" if name == "sbi" else "pyABC"
         best[package] = min(best.get(package, cap), statistics.median(reached))
