@@ -52,7 +52,9 @@ class _CompiledPool(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, windows: Windows, crew: Crew, *weights: Tensor) -> Tensor:
         call = context.call = _Call(windows, crew, weights)
-        pooled = weights[0].new_zeros(len(windows.values), len(windows.pooling), call.shape.width)
+        pooled = weights[0].new_zeros(
+            len(windows.values), len(windows.pooling), weights[0].shape[1]
+        )
         call.run(pooled)
         return pooled
 
@@ -67,12 +69,8 @@ class _CompiledPool(torch.autograd.Function):
 
 class _Call:
     def __init__(self, windows: Windows, crew: Crew, weights: Sequence[Tensor]) -> None:
-        # Deferred, to keep LLVM out of the package's import time.
-        from pyro_cle.inference.window_kernel import Shape, kernel_for
-
-        self.crew, self.kernel_for = crew, kernel_for
+        self.crew = crew
         self.values, self.weights = windows.values.contiguous(), [w.contiguous() for w in weights]
-        self.shape = Shape(*weights[0].shape, layers=len(weights) // 2 - 1)  # type: ignore[misc]
         shares, groups = windows.pooling.max(0)
         self.tables = [windows.lags.contiguous(), groups, shares]
         self.counts = (self.values.shape[1], len(windows.lags), len(windows.pooling))
@@ -82,7 +80,11 @@ class _Call:
     def run(
         self, pooled: Tensor, upright: Sequence[Tensor] = (), gradients: Sequence[Tensor] = ()
     ) -> None:
-        kernel = self.kernel_for(self.shape, bool(gradients))
+        # Deferred, to keep LLVM out of the package's import time.
+        from pyro_cle.inference.window_kernel import Shape, kernel_for
+
+        window, width = self.weights[0].shape
+        kernel = kernel_for(Shape(window, width, len(self.weights) // 2 - 1), bool(gradients))
         arrays = (*self.tables, self.values, pooled, *self.weights, *upright)
         common = [array.data_ptr() for array in arrays]
         sums = [(x.data_ptr(), x.nbytes // self.shards) for x in gradients]
