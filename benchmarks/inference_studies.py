@@ -3,6 +3,7 @@
     python benchmarks/inference_studies.py --reference FOLDER [--studies NAME ...] [--paper-sizes]
 
 accuracy     the defaults, three seeds a problem; exits with 1 if one misses its bounds
+rough_fit    the defaults on eight seeds of the influenza counts, which SIR fits only roughly
 other_data   the defaults against refine, on new data from other parameters
 samplers     posteriors by round, with run times, for each sampler and weighting
 inflation    what the data-conditional paths carry, by the paper's C
@@ -157,6 +158,18 @@ def accuracy(options):
     return met
 
 
+def rough_fit(options):
+    problem, rows = PROBLEMS["influenza"], []
+    exact_mean, exact_sd = problem.reference(options.reference)
+    for job, idata in results_of([Job(problem.name, seed=s) for s in range(8)], options).items():
+        mean, sd = moments(idata)
+        pairs = zip((mean - exact_mean) / exact_sd, sd / exact_sd, strict=True)
+        cells = [f"{shift:+.2f}, {ratio:.2f}" for shift, ratio in pairs]
+        rows.append([job.seed, *cells, len(json.loads(idata.attrs["warnings"]))])
+    names = [f"{name}: shift (sd), sd ratio" for name in problem.upper_bounds]
+    table(["Seed", *names, "Warnings"], rows)
+
+
 def other_data(options):
     jobs = [Job(name, data=seed) for seed in options.data_seeds for name in PAPER_PROBLEMS]
     rows = []
@@ -246,7 +259,8 @@ def integrators(options):
 
 def main():
     studies = {
-        study.__name__: study for study in (accuracy, other_data, samplers, inflation, integrators)
+        study.__name__: study
+        for study in (accuracy, rough_fit, other_data, samplers, inflation, integrators)
     }
     here = Path(__file__).parent
     parser = argparse.ArgumentParser(

@@ -191,6 +191,7 @@ PARTS = {part.__name__: part for part in (start_up, memory, large, growth)}
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="only check that everything runs")
+    parser.add_argument("--to-end", action="store_true", help="always so; kept for old commands")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--threads", type=int, default=2)
     options = parser.parse_args()
