@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pyro_cle.cle import CLE
-    from pyro_cle.diagnostics import FitWarning
-    from pyro_cle.inference.network import SummaryNetwork
-    from pyro_cle.io.data import Data, read_data
-    from pyro_cle.io.result_file import load_result
+    from pyro_cle.inference.fit_warning import FitWarning
+    from pyro_cle.inference.summaries.network import SummaryNetwork
+    from pyro_cle.formats.tables.data import Data, read_data
+    from pyro_cle.results.file import load_result
     from pyro_cle.model.reaction import Event, Reaction
     from pyro_cle.pyro_bridge import PathDistribution, posterior_samples
     from pyro_cle.refinement import refine
@@ -37,16 +37,16 @@ _HOMES = {
     "ABCSMC": "samplers",
     "ABCSMCDC": "samplers",
     "CLE": "cle",
-    "Data": "io.data",
+    "Data": "formats.tables.data",
     "Event": "model.reaction",
-    "FitWarning": "diagnostics",
+    "FitWarning": "inference.fit_warning",
     "PathDistribution": "pyro_bridge",
     "Reaction": "model.reaction",
     "Simulator": "simulation.simulator",
-    "SummaryNetwork": "inference.network",
-    "load_result": "io.result_file",
+    "SummaryNetwork": "inference.summaries.network",
+    "load_result": "results.file",
     "posterior_samples": "pyro_bridge",
-    "read_data": "io.data",
+    "read_data": "formats.tables.data",
     "refine": "refinement",
 }
 

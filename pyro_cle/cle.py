@@ -40,14 +40,14 @@ class CLE(NetworkModule):
     @classmethod
     def from_sbml(cls, path: str | os.PathLike[str], *, system_size: float | None = None) -> Self:
         """The model in an SBML file. `system_size` is the molecules in one unit of substance."""
-        from pyro_cle.io.sbml import read_sbml
+        from pyro_cle.formats.sbml import read_sbml
 
         return cls(**read_sbml(path, system_size=system_size))
 
     @classmethod
     def from_antimony(cls, text: str, *, system_size: float | None = None) -> Self:
         """The model in Antimony text. `system_size` is as in `from_sbml`."""
-        from pyro_cle.io.sbml import read_antimony
+        from pyro_cle.formats.sbml import read_antimony
 
         return cls(**read_antimony(text, system_size=system_size))
 

@@ -10,8 +10,8 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from pyro_cle.inference.particle_filter import ParticleFilter, check_density
-from pyro_cle.io.results import variable_name
+from pyro_cle.likelihood.particle_filter import ParticleFilter, check_density
+from pyro_cle.results.groups import variable_name
 from pyro_cle.model.checks import check_count
 from pyro_cle.model.expression import unknown_name
 from pyro_cle.simulation.simulator import Simulator

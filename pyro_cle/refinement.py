@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from pyro_cle.diagnostics import FitWarning
-from pyro_cle.inference.importance import (
+from pyro_cle.inference.fit_warning import FitWarning
+from pyro_cle.inference.exact.importance import (
     ENOUGH_ESS,
     PARETO_LIMIT,
     ImportanceSampler,
@@ -21,13 +21,13 @@ from pyro_cle.inference.importance import (
     Settings,
     pareto_shape,
 )
-from pyro_cle.inference.particle_filter import check_density
-from pyro_cle.inference.prior_kinds import as_prior
-from pyro_cle.inference.priors import Prior
+from pyro_cle.likelihood.particle_filter import check_density
+from pyro_cle.inference.priors.kinds import as_prior
+from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.weights import Particles
-from pyro_cle.io.data import Data
-from pyro_cle.io.result_file import label_series
-from pyro_cle.io.results import build_result, named_values, particles_of, variable_name
+from pyro_cle.formats.tables.data import Data
+from pyro_cle.results.file import label_series
+from pyro_cle.results.groups import build_result, named_values, particles_of, variable_name
 from pyro_cle.model.checks import check_count
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.simulator import Simulator

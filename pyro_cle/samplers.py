@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.posterior import Posterior
-from pyro_cle.inference.prior_kinds import as_prior
-from pyro_cle.inference.smc import ROUNDS, Limits
+from pyro_cle.inference.priors.kinds import as_prior
+from pyro_cle.inference.loop import ROUNDS, Limits
 from pyro_cle.inference.state import Fit, Settings
 from pyro_cle.inference.workers import one_thread_an_operation
-from pyro_cle.io.data import Data
-from pyro_cle.io.result_file import label_series
-from pyro_cle.io.results import particles_of
+from pyro_cle.formats.tables.data import Data
+from pyro_cle.results.file import label_series
+from pyro_cle.results.groups import particles_of
 from pyro_cle.model.checks import check_count
-from pyro_cle.run import Run
+from pyro_cle.inference.run import Run
 from pyro_cle.simulation.simulator import Simulator
 
 _PAPER_CLOUD = 30

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from pyro_cle import plots
-from pyro_cle.io.result_file import group_of, label_series, load_result, save_result
-from pyro_cle.io.summary import summarize
+from pyro_cle.results.file import group_of, label_series, load_result, save_result
+from pyro_cle.results.summary import summarize
 
 
 def main(major: str, source: str, target: str) -> None:

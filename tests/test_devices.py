@@ -14,8 +14,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from pyro_cle import ABCSMC, ABCSMCDC, CLE, Event, Reaction, Simulator, models
-from pyro_cle.inference import mixture_round
-from pyro_cle.inference.jobs import Jobs
+from pyro_cle.inference.abc import mixture_round
+from pyro_cle.inference.abc.jobs import Jobs
 from pyro_cle.plugins import (
     Exact,
     Gaussian,

@@ -11,9 +11,9 @@ from pyro.ops.stats import effective_sample_size
 from scipy import stats
 
 from pyro_cle import CLE, PathDistribution, Reaction, Simulator, posterior_samples
-from pyro_cle.inference.prior_kinds import as_prior
+from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
-from pyro_cle.io.results import build_result
+from pyro_cle.results.groups import build_result
 from pyro_cle.plugins import Exact, Gaussian
 
 # X(1) is Poisson, so that the likelihood of one measurement is a plain sum.

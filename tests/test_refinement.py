@@ -10,12 +10,12 @@ from pyro.distributions import Exponential, LogNormal, Normal, Uniform
 from scipy import linalg, special, stats
 
 from pyro_cle import CLE, Data, FitWarning, Reaction, Simulator, load_result, refine
-from pyro_cle.inference.prior_kinds import as_prior
+from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
-from pyro_cle.io.results import build_result, particles_of, save_result
+from pyro_cle.results.groups import build_result, particles_of, save_result
 from pyro_cle.plugins import Exact, Gaussian
 
-pytestmark = pytest.mark.filterwarnings("error::pyro_cle.diagnostics.FitWarning")
+pytestmark = pytest.mark.filterwarnings("error::pyro_cle.inference.fit_warning.FitWarning")
 
 MODEL = CLE(
     {"X": 5},

@@ -15,8 +15,8 @@ from torch.distributions import Normal, Uniform
 
 from pyro_cle import ABCSMC, ABCSMCDC, CLE, FitWarning, Reaction, Simulator, read_data
 from pyro_cle.inference import budget
-from pyro_cle.inference.rounds import Round
-from pyro_cle.io.result_file import group_of
+from pyro_cle.inference.abc.rounds import Round
+from pyro_cle.results.file import group_of
 from pyro_cle.plugins import Gaussian
 
 MODEL = CLE({"X": 200, "Y": 0}, {"k": 0.5}, [Reaction("X -> Y", rate="k")])

@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 
 import pyro_cle
 from pyro_cle.cli import fit, simulate
-from pyro_cle.io.problem_file import ProblemFile, read_problem_file
-from pyro_cle.io.result_folder import check_writable
+from pyro_cle.formats.problem.file import ProblemFile, read_problem_file
+from pyro_cle.results.folder import check_writable
 
 _EXAMPLES = Path(__file__).parents[1] / "examples"
 

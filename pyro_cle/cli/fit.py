@@ -10,13 +10,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyro_cle.diagnostics import FitWarning
-from pyro_cle.files import write_atomically
-from pyro_cle.io.problem_file import ProblemFile
-from pyro_cle.io.result_folder import PLOTS, ResultFolder
+from pyro_cle.inference.fit_warning import FitWarning
+from pyro_cle.disk.writing import write_atomically
+from pyro_cle.formats.problem.file import ProblemFile
+from pyro_cle.results.folder import PLOTS, ResultFolder
 
 if TYPE_CHECKING:
-    from pyro_cle.problem import Problem
+    from pyro_cle.problems.problem import Problem
 
 _CONNECT_SECONDS = 10
 
@@ -57,7 +57,7 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
 
 
 def _checked_problem(file: ProblemFile, refine: bool) -> Problem:
-    from pyro_cle.problem import Problem
+    from pyro_cle.problems.problem import Problem
 
     problem = Problem(file)
     experiment, _ = problem.simulator._bind(problem.data.values)
@@ -99,7 +99,7 @@ def _fit_warnings_held() -> Iterator[None]:
 
 
 def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argparse.Namespace) -> Any:
-    from pyro_cle.io.result_file import label_series, save_result
+    from pyro_cle.results.file import label_series, save_result
     from pyro_cle.samplers import ABCSMC, ABCSMCDC
 
     file = problem.file
@@ -131,7 +131,7 @@ def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argpars
 
 
 def _refine(problem: Problem, folder: ResultFolder, abc: Any, quiet: bool) -> Any:
-    from pyro_cle.io.result_file import label_series, save_result
+    from pyro_cle.results.file import label_series, save_result
     from pyro_cle.refinement import refine
 
     data, seed = problem.data, int(abc.attrs["seed"])
@@ -147,7 +147,7 @@ def _refine(problem: Problem, folder: ResultFolder, abc: Any, quiet: bool) -> An
 
 def _report(result: Any, abc: Any, folder: ResultFolder, quiet: bool) -> None:
     from pyro_cle import plots
-    from pyro_cle.io.summary import format_summary, save_summary, summarize
+    from pyro_cle.results.summary import format_summary, save_summary, summarize
 
     table = summarize(result)
     save_summary(table, folder.summary)

@@ -11,16 +11,16 @@ from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyro_cle.io.csv_file import save_rows, write_rows
-from pyro_cle.io.problem_file import PluginChoice, ProblemFile
-from pyro_cle.io.result_folder import check_writable
-from pyro_cle.io.toml_table import as_number
+from pyro_cle.disk.csv_file import save_rows, write_rows
+from pyro_cle.formats.problem.file import PluginChoice, ProblemFile
+from pyro_cle.results.folder import check_writable
+from pyro_cle.formats.problem.toml_table import as_number
 from pyro_cle.model.expression import unknown_name
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from pyro_cle.problem import Problem
+    from pyro_cle.problems.problem import Problem
 
 MAX_TIMES = 1_000_000
 MAX_VALUES = 100_000_000
@@ -87,7 +87,7 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
         file = dataclasses.replace(file, integrator=PluginChoice(arguments.integrator, {}))
     file = dataclasses.replace(file, step=arguments.step or file.step)
 
-    from pyro_cle.problem import Problem
+    from pyro_cle.problems.problem import Problem
     from pyro_cle.simulation.streams import derive_seed, resolve_seed
 
     problem = Problem(file)

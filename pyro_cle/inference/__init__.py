@@ -1,1 +1,1 @@
-"""Inference: priors, summaries, ABC-SMC and the particle filter."""
+"""From a prior and data to weighted particles: what both routes share."""

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.linear_algebra import whitening
-from pyro_cle.inference.priors import Prior
-from pyro_cle.inference.student_mixture import FreeCoordinates
+from pyro_cle.inference.priors.base import Prior
+from pyro_cle.inference.exact.student_mixture import FreeCoordinates
 from pyro_cle.inference.weights import Particles, systematic_resample
 from pyro_cle.simulation.simulator import Simulator
 from pyro_cle.simulation.streams import generator_for, resolve_seed

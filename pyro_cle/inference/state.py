@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cle.inference.priors import Prior
+from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.weights import Particles
 from pyro_cle.simulation.experiment import Experiment
 

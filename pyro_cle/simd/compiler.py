@@ -16,7 +16,7 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 from platformdirs import user_cache_path
 
-from pyro_cle.files import write_atomically
+from pyro_cle.disk.writing import write_atomically
 from pyro_cle.simd.control import NAME
 
 _DIGEST_SIZE = 32

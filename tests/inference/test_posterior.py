@@ -7,7 +7,7 @@ from torch.distributions import Exponential, Normal, Uniform
 
 from pyro_cle import CLE, Reaction, Simulator
 from pyro_cle.inference.posterior import Posterior
-from pyro_cle.inference.prior_kinds import as_prior
+from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
 from pyro_cle.plugins import Gaussian
 

@@ -1,0 +1,24 @@
+"""Writing CSV in which users' text stays text when a spreadsheet opens it."""
+
+import csv
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TextIO
+
+from pyro_cle.disk.writing import write_atomically
+
+
+def write_rows(stream: TextIO, rows: Iterable[Iterable[Any]]) -> None:
+    csv.writer(stream, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+
+
+def save_rows(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    with write_atomically(path) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
+        write_rows(stream, rows)
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, str):
+        # As text, a numpy float32 has just the digits that it needs.
+        return str(value).removesuffix(".0")
+    return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value

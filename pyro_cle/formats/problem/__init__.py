@@ -1,0 +1,1 @@
+"""Problem files: TOML that names a model, its data and its priors."""

@@ -1,0 +1,186 @@
+"""Finding the table among titles, comments and sheets: its header and its rows of data."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+
+from pyro_cle.formats.tables.grid import Grid, Row, as_text, clean
+from pyro_cle.formats.tables.numbers import is_number
+
+MAX_ROWS_ABOVE_HEADER = 500
+
+_LONG_UNIT = r"(?:second|minute|hour|day|week|month|year|generation)s?"
+_UNIT = rf"(?:{_LONG_UNIT}|[mµμun]?s|secs?|mins?|h|hrs?|d|a\.?u\.?)"
+_BRACKETS = r"[(\[][^()\[\]]{0,30}[)\]]"
+_TRAILING_BRACKETS = re.compile(rf"(?<=.) ?{_BRACKETS}$")
+_UNITS_ROW_CELL = re.compile(rf"(?i){_UNIT}|{_BRACKETS}|units?|-")
+_TIME_WORD = (
+    r"(?:elapsed[ _]?)?times?(?:[ _]?points?)?|zeit|temps|tiempo|tempo|время|时间|時間|시간"
+)
+_WITH_UNIT = rf"(?:[ _./,]{{1,3}}(?:in )?{_UNIT}\.?)?"
+# Best first: beside a column "time", one called "t" or "day" is not the time.
+_TIME_NAMES = (
+    re.compile(rf"(?i)(?:{_TIME_WORD}){_WITH_UNIT}"),
+    re.compile(rf"t{_WITH_UNIT}|(?i:{_LONG_UNIT})"),
+)
+# These name species too, so they are the time only in the first column.
+_FIRST_COLUMN_TIME = re.compile(rf"T{_WITH_UNIT}|h|hrs?|mins?|secs?")
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Column names (``""`` where there is none), the index of the time column, and the data."""
+
+    names: list[str]
+    time: int
+    rows: list[Row]
+    grid: Grid
+
+
+def find_table(grids: Sequence[Grid], time: str | None) -> Table:
+    """Read the grid that has a header with a time column."""
+    found: list[tuple[Grid, list[Row], int]] = []
+    without_data: list[tuple[Grid, list[Row], int]] = []
+    first_rows: list[Row] = []
+    errors = []
+    for grid in grids:
+        head: list[Row] = []
+        try:
+            head.extend(islice(grid.rows, MAX_ROWS_ABOVE_HEADER + 3))
+        except ValueError as error:
+            # Quotes make no sense under the wrong separator, so a later grid may still be right.
+            if grid.separator is None or _header_candidates(head, time):
+                raise
+            errors.append(error)
+            continue
+        # Split at spaces, any sentence looks like a header, so errors are not based on that.
+        by_spaces = grid.separator == " " and any(len(row.cells) > 1 for row in first_rows)
+        first_rows += [] if by_spaces else head[:10]
+        candidates = _header_candidates(head, time)
+        above_data = [index for index in candidates if _is_above_data(head, index, time)]
+        if above_data:
+            found.append((grid, head, above_data[0]))
+            if grid.sheet is None:
+                break
+        elif candidates and not by_spaces:
+            without_data.append((grid, head, candidates[-1]))
+    if len(found) > 1:
+        sheets = [grid.sheet for grid, _, _ in found]
+        raise ValueError(f"the sheets {sheets} each hold a table; choose one with sheet=")
+    if not found and not without_data:
+        raise errors[0] if errors else _no_header(first_rows, time)
+    return _read_table(*(found or without_data)[0], time)
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
+    """Indices of the names that match best: exactly, else but for a unit, else but for case."""
+    wanted = clean(wanted)
+    bare = [without_unit(name) for name in names]
+    for fold in (str, str.casefold):
+        for spellings in (names, bare):
+            hits = [index for index, name in enumerate(spellings) if fold(name) == fold(wanted)]
+            if hits:
+                return hits
+    return []
+
+
+def without_unit(name: str) -> str:
+    return _TRAILING_BRACKETS.sub("", name)
+
+
+def _names(row: Row) -> list[str]:
+    names = [as_text(cell) for cell in row.cells]
+    # numpy.savetxt writes its header as a comment.
+    return [names[0].lstrip("# "), *names[1:]]
+
+
+def _time_columns(names: list[str], time: str | None) -> list[int]:
+    if time is not None:
+        return matches(time, names)
+    bare = [without_unit(name) for name in names]
+    for pattern in _TIME_NAMES:
+        if hits := [index for index, name in enumerate(bare) if pattern.fullmatch(name)]:
+            return hits
+    first = next((index for index, name in enumerate(bare) if name), 0)
+    return [first] if _FIRST_COLUMN_TIME.fullmatch(bare[first]) else []
+
+
+def _header_candidates(head: list[Row], time: str | None) -> list[int]:
+    return [
+        index
+        for index, names in enumerate(map(_names, head))
+        if sum(map(bool, names)) > 1 and _time_columns(names, time)
+    ]
+
+
+def _is_comment(row: Row) -> bool:
+    return _COMMENT.match(as_text(row.cells[0])) is not None
+
+
+def _is_units(row: Row, time: int) -> bool:
+    is_unit = _UNITS_ROW_CELL.fullmatch(as_text(row.cell(time))) is not None
+    return is_unit and not any(map(is_number, row.cells))
+
+
+def _is_above_data(head: list[Row], index: int, time: str | None) -> bool:
+    column = _time_columns(_names(head[index]), time)[0]
+    may_have_units = not _is_comment(head[index])
+    for row in head[index + 1 :]:
+        if is_number(row.cell(column)):
+            return True
+        if not _is_comment(row) and not (may_have_units and _is_units(row, column)):
+            break
+    return False
+
+
+def _no_header(rows: list[Row], time: str | None) -> ValueError:
+    if not rows:
+        return ValueError("the table is empty")
+    likeliest = max(rows, key=lambda row: sum(cell != "" for cell in row.cells))
+    wanted = "such as 'time', 't' or 'day'" if time is None else repr(time)
+    return ValueError(
+        f"no header row has a time column ({wanted}) beside a column of values; found "
+        f"{str(_names(likeliest))[:200]}. Add a header row, or name the column with time="
+    )
+
+
+def _read_table(grid: Grid, head: list[Row], index: int, time: str | None) -> Table:
+    names = _names(head[index])
+    while not names[-1]:
+        names.pop()
+    column, *others = _time_columns(names, time)
+    if others:
+        raise ValueError(
+            f"row {head[index].number}: any of {[names[i] for i in (column, *others)]} could be "
+            "the time; keep one time column, or name it with time="
+        )
+    for row in head[:index]:
+        if sum(map(is_number, row.cells)) >= len(names) and is_number(row.cell(column)):
+            raise ValueError(
+                f"row {row.number} looks like data, but is above the header in row "
+                f"{head[index].number}; move it, or start it with #"
+            )
+    rows = _without_comments(list(chain(head[index + 1 :], grid.rows)), column)
+    if rows and _is_units(rows[0], column):
+        del rows[0]
+    if not rows:
+        raise ValueError(f"there are no rows of data below the header {names}")
+    return Table(names, column, rows, grid)
+
+
+def _without_comments(rows: list[Row], time: int) -> list[Row]:
+    """Drop comments, but not rows whose first cell is a label such as ``#1``."""
+    plain = [row for row in rows if not _is_comment(row)]
+    labelled = [
+        row
+        for row in rows
+        if _is_comment(row) and as_text(row.cells[0])[1:2].strip() and is_number(row.cell(time))
+    ]
+    if labelled and any(is_number(row.cell(time)) for row in plain):
+        raise ValueError(
+            f"row {labelled[0].number}, column 1: {labelled[0].cells[0]!r} may be a label or a "
+            "comment; remove the #, or put a space after it to skip the row"
+        )
+    return sorted(plain + labelled) if labelled else plain

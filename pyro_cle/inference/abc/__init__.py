@@ -1,0 +1,1 @@
+"""The route by summaries: tolerance, weights, and the algorithm of the paper."""

@@ -1,0 +1,1 @@
+"""The exact route: the posterior from the likelihood itself."""

@@ -1,0 +1,208 @@
+"""A Pyro model function as a prior."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from itertools import product
+from numbers import Real
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from pyro_cle.inference.priors.base import (
+    Prior,
+    bounds_of,
+    check_continuous,
+    row_by_row_if_refused,
+    seeded,
+)
+from pyro_cle.model.expression import unknown_name
+
+# Draws that show whether the sites and their bounds stay the same, and those run in a batch.
+_PROBES, _BATCH_PROBES = 64, 7
+
+
+class _Substitute(Messenger):
+    """Sets the latent sites, and sums the log density.
+
+    A value outside its support is swapped for a draw, so that what depends on it stays valid.
+    """
+
+    def __init__(self, values: dict[str, Tensor], count: int) -> None:
+        super().__init__()
+        self.values, self.count = values, count
+        self.log_prob = torch.zeros(count, dtype=torch.float64)
+        #: For each site, whether its lower and its upper bound hang on values with a gradient.
+        self.moving: dict[str, list[bool]] = {}
+
+    def _pyro_sample(self, message: Any) -> None:
+        if message["name"] in self.values:
+            draw = message["fn"].sample()
+            value = self.values[message["name"]].reshape(draw.shape).to(draw)
+            lower, upper = bounds_of(message["fn"], draw)
+            self.moving[message["name"]] = [lower.requires_grad, upper.requires_grad]
+            within = (value > lower) & (value < upper)
+            message["value"] = torch.where(within, value, draw)
+            self.log_prob[~within.reshape(self.count, -1).all(1).cpu()] = -math.inf
+            terms = message["fn"].log_prob(message["value"])
+            self.log_prob += terms.reshape(self.count, -1).sum(1).cpu()
+
+
+class PyroPrior(Prior):
+    """An unknown is a sample or deterministic site of its name, or an entry of a returned dict."""
+
+    def __init__(self, model: Callable[[], Any], unknowns: Sequence[str]) -> None:
+        self._model, self._unknowns = model, tuple(unknowns)
+        with seeded(0), torch.no_grad(), poutine.block():
+            traces = [poutine.trace(model).get_trace() for _ in range(_PROBES)]
+        sites = _sites(traces[0])
+        for name, site in sites.items():
+            if site["is_observed"] and not site["infer"].get("_deterministic"):
+                raise ValueError(f"The prior observes or weights the site {name!r}. Leave it out.")
+        self._shapes = _latent_shapes(traces[0])
+        if not self._shapes or any(_latent_shapes(trace) != self._shapes for trace in traces):
+            raise ValueError(
+                "The Pyro prior must draw the same one or more sites, by pyro.sample, on every run."
+            )
+        self._depth = max((len(sites[name]["fn"].batch_shape) for name in self._shapes), default=0)
+        quantities, returned = _quantities(traces[0]), _returned(traces[0])
+        for name in unknowns:
+            if name not in quantities:
+                raise unknown_name(name, quantities, "the sites of the Pyro prior")
+            if quantities[name].numel() != 1:
+                raise ValueError(f"The prior's site {name!r} must hold one number.")
+            if name in returned and (returned[name] != quantities[name]).any():
+                raise ValueError(
+                    f"The prior returns another {name!r} than the site so named. Rename the site."
+                )
+        for name in self._shapes:
+            check_continuous(sites[name]["fn"], name)
+            if name.endswith("]"):
+                raise ValueError(f"Rename the site {name!r}: brackets mark a vector's entries.")
+        self.names = tuple(
+            name + "".join(f"[{i}]" for i in index) if name not in unknowns else name
+            for name, shape in self._shapes.items()
+            for index in product(*map(range, shape))
+        )
+        points = torch.cat([self._point(trace, 1) for trace in traces[:_BATCH_PROBES]])
+        self._batched = False
+        one_by_one = self._evaluate(points)
+        drawn = [[float(_quantities(t)[name]) for name in unknowns] for t in traces[:_BATCH_PROBES]]
+        inside = one_by_one[:, 0] > -math.inf
+        if not torch.allclose(one_by_one[inside, 1:], points.new_tensor(drawn)[inside], 1e-4, 0):
+            raise ValueError("The Pyro prior draws random numbers at no site. Use pyro.sample.")
+        ends = torch.stack([self._bounds(trace) for trace in traces])
+        steady = (ends == ends[0]).all(0) & ~self._moving_bounds(points[:1])
+        self.lower, self.upper = torch.where(
+            steady, ends[0], torch.tensor([[-math.inf], [math.inf]])
+        )
+        self._batched = self._survives_a_plate(points, one_by_one)
+
+    def _bounds(self, trace: Any) -> Tensor:
+        sites = (trace.nodes[name] for name in self._shapes)
+        ends = [torch.stack(bounds_of(s["fn"], s["value"])).reshape(2, -1) for s in sites]
+        return torch.cat(ends, 1).double().cpu()
+
+    def _moving_bounds(self, point: Tensor) -> Tensor:
+        """`(2, name)`. Probes alone would miss a bound, such as max(a, 1), that seldom moves."""
+        handler = self._substitute(point.clone().requires_grad_())
+        try:
+            with (
+                seeded(0),
+                torch.enable_grad(),
+                poutine.block(),
+                handler,
+                warnings.catch_warnings(),
+            ):
+                warnings.simplefilter("ignore")
+                self._model()
+        # A model that leaves torch cannot be followed.
+        except RuntimeError:
+            pass
+        flags = [
+            handler.moving.get(name, [False, False])
+            for name, shape in self._shapes.items()
+            for _ in range(shape.numel())
+        ]
+        return torch.tensor(flags).T
+
+    def _substitute(self, points: Tensor) -> _Substitute:
+        columns = points.split([shape.numel() for shape in self._shapes.values()], 1)
+        return _Substitute(dict(zip(self._shapes, columns, strict=True)), len(points))
+
+    def _point(self, trace: Any, count: int) -> Tensor:
+        values = [trace.nodes[name]["value"].reshape(count, -1) for name in self._shapes]
+        return torch.cat(values, 1).double().cpu()
+
+    def _survives_a_plate(self, points: Tensor, one_by_one: Tensor) -> bool:
+        """A model need not broadcast. It runs in one batch only if that changes nothing."""
+        self._batched = True
+        try:
+            # The unknowns are compared by ratio alone, since rates can be tiny.
+            tolerance = 1e-4 * one_by_one.abs()
+            tolerance[:, 0] += 1e-5
+            together = self._evaluate(points)
+            return bool(
+                ((together == one_by_one) | ((together - one_by_one).abs() < tolerance)).all()
+            )
+        except Exception:
+            return False
+
+    def _run(self, count: int) -> Any:
+        if not self._batched:
+            return self._model()
+        with pyro.plate("_prior_draws", count, dim=-self._depth - 1):
+            return self._model()
+
+    def _sample(self, count: int) -> Tensor:
+        sizes = [count] if self._batched else [1] * count
+        with poutine.block():
+            return torch.cat([self._point(poutine.trace(self._run).get_trace(n), n) for n in sizes])
+
+    def _evaluate(self, points: Tensor) -> Tensor:
+        """`(batch, 1 + unknown)`: the log density, then the unknowns."""
+        rows = []
+        for batch in [points] if self._batched else points.split(1):
+            handler = self._substitute(batch)
+            with seeded(0), torch.no_grad(), poutine.block(), handler:
+                found = _quantities(poutine.trace(self._run).get_trace(len(batch)))
+            theta = [
+                found[name].double().cpu().flatten().expand(len(batch)) for name in self._unknowns
+            ]
+            rows.append(torch.stack([handler.log_prob, *theta], 1))
+        return torch.cat(rows)
+
+    def _log_prob(self, points: Tensor) -> Tensor:
+        return row_by_row_if_refused(lambda rows: self._evaluate(rows)[:, 0], points)
+
+    def theta(self, points: Tensor) -> Tensor:
+        if set(self._unknowns) <= set(self.names):
+            return points[:, [self.names.index(name) for name in self._unknowns]]
+        return self._evaluate(points)[:, 1:]
+
+
+def _sites(trace: Any) -> dict[str, Any]:
+    return {
+        name: site
+        for name, site in trace.nodes.items()
+        if site["type"] == "sample" and not site_is_subsample(site)
+    }
+
+
+def _latent_shapes(trace: Any) -> dict[str, torch.Size]:
+    return {name: s["value"].shape for name, s in _sites(trace).items() if not s["is_observed"]}
+
+
+def _returned(trace: Any) -> dict[str, Tensor]:
+    returned = trace.nodes["_RETURN"]["value"]
+    entries = returned.items() if isinstance(returned, dict) else ()
+    return {name: torch.as_tensor(v) for name, v in entries if isinstance(v, Tensor | Real)}
+
+
+def _quantities(trace: Any) -> dict[str, Tensor]:
+    return _returned(trace) | {name: site["value"] for name, site in _sites(trace).items()}

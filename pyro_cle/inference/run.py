@@ -1,0 +1,161 @@
+"""One call of a sampler: its chains, checkpoints and progress bar, and the result they make."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from pyro_cle.inference.fit_warning import FitWarning
+from pyro_cle.inference.budget import INTERRUPTED, Budget, LimitReached
+from pyro_cle.inference.doubts import CHECK_SIZE, disagreement, doubts_about
+from pyro_cle.inference.loop import Limits, budget_for, run_rounds
+from pyro_cle.inference.state import ChainState, Fit
+from pyro_cle.inference.checkpoint import check_writable, load_checkpoint, save_checkpoint
+from pyro_cle.results.history import history_dataset
+from pyro_cle.results.groups import build_result
+from pyro_cle.simulation.streams import derive_seed, resolve_seed
+
+
+class Run:
+    def __init__(
+        self,
+        fit: Fit,
+        limits: Limits,
+        num_chains: int,
+        seed: int | None,
+        checkpoint: Path | None,
+        resume: bool,
+    ) -> None:
+        self.fit, self.limits, self.checkpoint = fit, limits, checkpoint
+        self.chains = [ChainState() for _ in range(num_chains)]
+        self.budgets: dict[int, Budget] = {}
+        self.reasons: dict[int, str] = {}
+        if resume and checkpoint is None:
+            raise ValueError("resume=True needs the checkpoint= to resume from.")
+        if checkpoint is not None:
+            check_writable(checkpoint)
+        if checkpoint is not None and checkpoint.exists():
+            if not resume:
+                raise FileExistsError(
+                    f"The checkpoint {checkpoint} exists. Pass resume=True, or choose another path."
+                )
+            stored = load_checkpoint(checkpoint, fit)
+            if seed not in (None, stored.seed) or len(stored.chains) != num_chains:
+                raise ValueError(
+                    f"The checkpoint {checkpoint} was made with seed={stored.seed} and "
+                    f"num_chains={len(stored.chains)}. Give the same."
+                )
+            seed, self.chains = stored.seed, stored.chains
+        self.seed = resolve_seed(seed)
+
+    def _seed_of(self, chain: int) -> int:
+        return derive_seed(self.seed, "chain", chain)
+
+    def advance(self, show_progress: bool) -> None:
+        try:
+            for chain in range(len(self.chains)):
+                self._advance_chain(chain, show_progress)
+        except KeyboardInterrupt:
+            if not any(state.history for state in self.chains):
+                raise
+
+    def _advance_chain(self, chain: int, show_progress: bool) -> None:
+        # The closing checks simulate too, and some of the limit is kept back for them.
+        spare = min(2 * CHECK_SIZE, self.limits.simulations / 20)
+        limits = replace(self.limits, simulations=self.limits.simulations - spare)
+        state = self.chains[chain]
+        budget = self.budgets[chain] = budget_for(state, limits)
+        with tqdm(
+            desc=f"chain {chain + 1}" if len(self.chains) > 1 else "fit",
+            initial=len(state.history),
+            bar_format="{desc}: round {n} [{elapsed}{postfix}]",
+            mininterval=0,
+            disable=not show_progress,
+        ) as bar:
+            try:
+                for after in run_rounds(
+                    self.fit, state, budget, limits.rounds, self._seed_of(chain)
+                ):
+                    self.chains[chain], last = after, after.history[-1]
+                    self._save()
+                    note = ", now at full size" if after.finishing and not after.verdict else ""
+                    bar.set_postfix_str(
+                        f"tolerance {last.tolerance:.3g}, ESS {last.ess:.0f}{note}", refresh=False
+                    )
+                    bar.update(len(after.history) - bar.n)
+            except LimitReached as limit:
+                if not self.chains[chain].history:
+                    raise ValueError(
+                        f"The fit {limit} before its first round ended. Raise the limit."
+                    ) from None
+                self.reasons[chain] = str(limit)
+
+    def _save(self) -> None:
+        if self.checkpoint is None:
+            return
+        try:
+            save_checkpoint(self.checkpoint, self.fit, self.seed, self.chains)
+        except OSError as error:
+            # A full disk must not cost the fit that is still in memory.
+            warnings.warn(
+                f"The checkpoint {self.checkpoint} was not updated ({error.strerror}). "
+                "The fit goes on.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def result(self, sampler: str, num_samples: int) -> Any:
+        fit = self.fit
+        finished = {i: state for i, state in enumerate(self.chains) if state.history}
+        reasons = {
+            i: s.verdict or self.reasons.get(i, INTERRUPTED) for i, s in enumerate(self.chains)
+        }
+        stop_reasons = sorted({*reasons.values()}, key=lambda r: (r != INTERRUPTED, r))
+        doubts, simulations = [], 0
+        if len(finished) < len(self.chains):
+            doubts.append(
+                f"The result holds only {len(finished)} of {len(self.chains)} chains: "
+                f"{INTERRUPTED}. Resume if there is a checkpoint."
+            )
+        for i, state in finished.items():
+            budget = self.budgets.get(i) or budget_for(state, self.limits)
+            budget.max_simulations = self.limits.simulations
+            doubts += doubts_about(fit, state, reasons[i], budget, self._seed_of(i))
+            simulations += budget.simulations
+        states = list(finished.values())
+        doubts = _distinct([*doubts, *disagreement(fit.experiment.unknowns, states)])
+        limits = {f"max_{k}": v for k, v in asdict(self.limits).items() if v != float("inf")}
+        idata = build_result(
+            fit.experiment,
+            fit.data,
+            fit.prior,
+            [state.population for state in states if state.population],
+            step=min(state.history[-1].step for state in states),
+            seed=self.seed,
+            num_samples=num_samples,
+            history=history_dataset(fit.experiment.unknowns, [state.history for state in states]),
+            attributes={
+                "sampler": sampler,
+                "driver": fit.experiment.engine.driver_for(fit.device),
+                "stop_reason": "; ".join(stop_reasons),
+                "settings": asdict(fit.settings) | limits,
+                "num_simulations": simulations,
+                "num_failed": sum(record.failed for state in states for record in state.history),
+                "warnings": doubts,
+            },
+        )
+        for doubt in doubts:
+            warnings.warn(doubt, FitWarning, stacklevel=3)
+        return idata
+
+
+def _distinct(doubts: Sequence[str]) -> list[str]:
+    """Chains raise the same doubts with other figures, so only the words tell them apart."""
+    firsts: dict[str, str] = {}
+    for doubt in doubts:
+        words = [word for word in doubt.split() if not word.lstrip("-")[:1].isdigit()]
+        firsts.setdefault(" ".join(words), doubt)
+    return list(firsts.values())

@@ -1,0 +1,1 @@
+"""Learned summaries: the network, its training and its kernels."""

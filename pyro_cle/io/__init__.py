@@ -1,1 +1,0 @@
-"""Files in and out: SBML, data tables, problem files, results and checkpoints."""

@@ -1,0 +1,1 @@
+"""The likelihood of one parameter vector, and its hidden paths given the data."""

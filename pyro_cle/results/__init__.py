@@ -1,0 +1,1 @@
+"""What a fit leaves: arviz groups, files, the summary table and plots."""
