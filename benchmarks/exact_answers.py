@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
+from pyro_cle.model.module import network_of
+
 #: Standard errors that count as sampling error. Chance exceeds 4 once in 16,000 looks.
 CHANCE = 4.0
 
@@ -34,7 +36,7 @@ def linear_moments(model, times, weights=None):
     The jump process and its Langevin equation share these closed moment equations. With
     `weights`, they are those of one combination of the species a row.
     """
-    changes = np.array(model._network.stoichiometry)
+    changes = np.array(network_of(model).stoichiometry)
     n = changes.shape[1]
     rates = _rates(model, np.vstack([np.zeros(n), np.eye(n)]))
     # Each propensity as a row that multiplies (1, x).
@@ -55,7 +57,7 @@ def linear_moments(model, times, weights=None):
 
 def large_count_moments(model, times, weights=None):
     """The same from the linear noise approximation, which is exact as counts grow."""
-    changes = np.array(model._network.stoichiometry)
+    changes = np.array(network_of(model).stoichiometry)
     n = changes.shape[1]
 
     def slope(t, unknowns):
@@ -83,7 +85,7 @@ def langevin_moments(model, times, weights=None, degree=12):
     )
     corners = _rates(model, start + np.array([[0, 0], [1, 0], [0, 1], [1, 1]])).T
     generator, one = 0, np.eye(size * size)
-    for change, (a00, a10, a01, a11) in zip(model._network.stoichiometry, corners, strict=True):
+    for change, (a00, a10, a01, a11) in zip(network_of(model).stoichiometry, corners, strict=True):
         rate = a00 * (one - u) @ (one - v) + a10 * u @ (one - v) + a01 * (one - u) @ v + a11 * u @ v
         along = change[0] * du + change[1] * dv
         generator += rate @ (along + along @ along / 2)
@@ -97,7 +99,7 @@ def master_equation(model, times, largest=np.inf):
 
     States with an amount over `largest` are left out.
     """
-    changes = np.array(model._network.stoichiometry)
+    changes = np.array(network_of(model).stoichiometry)
     frontier = [tuple(_start(model))]
     position, flows = {frontier[0]: 0}, []
     while frontier:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from pyro_cle.plugins._noise_settings import normal_like, refuse_data
+from ._noise_settings import normal_like, refuse_data
 
 # torch.poisson overflows from 4e9 on a GPU. Here the law is normal to a skewness of 3e-5.
 _NORMAL_FROM = 1e9

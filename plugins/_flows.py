@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.model.system import combine
+from pyro_cle.hookspecs import combine
 
 _TINY = 1e-18
 _SERIES_BELOW = 0.25

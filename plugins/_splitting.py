@@ -8,11 +8,11 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from pyro_cle.hookspecs import Noise, System
-from pyro_cle.model.conservation import restore_totals
-from pyro_cle.model.system import combine
-from pyro_cle.plugins._flows import FLOWS, Source, SubStep, mean_flow
-from pyro_cle.plugins._splitting_plan import plan_for
+from pyro_cle.hookspecs import Noise, System, combine
+
+from ._flows import FLOWS, Source, SubStep, mean_flow
+from ._splitting_plan import plan_for
+from ._totals import restore_totals
 
 #: The part of the step that a sub-step covers, as fractions of it.
 Span = tuple[float, float]
@@ -45,7 +45,7 @@ class Sweep:
         self.system, self.start, self.t, self.h, self.noise = system, state, t, h, noise
         self.flow = FLOWS[flow] if noise else mean_flow
         # The Lamperti flow treats a reaction's noise by whether it vanishes with the species.
-        self.plan = plan_for(system._network, merge_motions=flow == "moment")
+        self.plan = plan_for(system.structure, merge_motions=flow == "moment")
         self.state = list(state)
         self.normals: dict[tuple[int, Span], Tensor] = {}
 
@@ -82,7 +82,7 @@ class Sweep:
 
     def _rates(self, i: int, own: Tensor, others: Sequence[Tensor], t: Tensor) -> list[Tensor]:
         state = [*others[:i], own, *others[i + 1 :]]
-        return [self.system._evaluate(term.law, state, t).relu() for term in self.plan.terms[i]]
+        return [self.system.evaluate(term.rate, state, t) for term in self.plan.terms[i]]
 
     def _drift(self, i: int, rates: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """(a, b) of the drift a - bX."""

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import hookimpl
-from pyro_cle.plugins._noise_settings import columns_of
+
+from ._noise_settings import columns_of
 
 
 class Exact:

@@ -1,13 +1,13 @@
 """Exact simulation of the jump process, by Gillespie's direct method."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
-from pyro_cle.hookspecs import Noise, System, hookimpl
-from pyro_cle.model.structure import switch_times, varies_between_switches
+from pyro_cle.hookspecs import Noise, Structure, System, hookimpl
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,8 @@ class Gillespie:
             torch.round(x) if any(column) and all(c % 1 == 0 for c in column) else x
             for x, column in zip(state, columns, strict=True)
         ]
-        horizon = _until_next_switch(system, state, t, remaining)
+        _refuse_drifting_rates(system.structure)
+        horizon = system.until_switch(t, remaining)
         rates = system.propensities(state, t + 0.5 * horizon)
         for j, changes in enumerate(system.stoichiometry):
             for x, change in zip(state, changes, strict=True):
@@ -53,20 +54,15 @@ class Gillespie:
         return [x + dx for x, dx in zip(state, jumps, strict=True)], taken
 
 
-def _until_next_switch(system: System, state: list[Tensor], t: Tensor, remaining: Tensor) -> Tensor:
-    network = system._network
-    for law, label in zip(network.propensities, network.labels, strict=True):
-        if varies_between_switches(law, network):
+@lru_cache(maxsize=64)
+def _refuse_drifting_rates(structure: Structure) -> None:
+    for rate in map(structure.rate, range(len(structure.stoichiometry))):
+        if rate.varies_in_time:
             raise ValueError(
-                f"'gillespie' cannot simulate reaction {label}: its propensity depends on time "
-                "other than by switching at set times, as where(t < 5, a, b) does. Use 'strang'."
+                f"'gillespie' cannot simulate reaction {rate.label}: its propensity depends on "
+                "time other than by switching at set times, as where(t < 5, a, b) does. "
+                "Use 'strang'."
             )
-    for switch in switch_times(network):
-        ahead = system._evaluate(switch, state, t) - t
-        remaining = torch.where(
-            (ahead > 1e-12 * (t + remaining)) & (ahead < remaining), ahead, remaining
-        )
-    return remaining
 
 
 @hookimpl

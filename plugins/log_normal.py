@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import hookimpl
-from pyro_cle.plugins._noise_settings import (
+
+from ._noise_settings import (
     Setting,
     columns_of,
     names_among,

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import hookimpl
-from pyro_cle.plugins._counts import (
+
+from ._counts import (
     draw_poisson,
     is_count,
     log_poisson,
     log_poisson_peak,
     refuse_non_counts,
 )
-from pyro_cle.plugins._noise_settings import (
+from ._noise_settings import (
     Setting,
     columns_of,
     names_among,
@@ -58,7 +59,7 @@ class NegativeBinomial:
     ) -> Tensor:
         mean, size = self._mean_and_size(signal, parameters)
         # torch.distributions.Gamma calls this too, but cannot pass it a generator.
-        gamma = torch._standard_gamma(size.nan_to_num(1.0).expand_as(mean), generator)
+        gamma = torch._standard_gamma(size.nan_to_num(1.0).expand_as(mean), generator)  # noqa: SLF001
         return draw_poisson(mean * (gamma / size), generator).to(signal.dtype)
 
     def log_prob(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from pyro_cle.hookspecs import Noise, System, hookimpl
-from pyro_cle.plugins._splitting import Sweep
+
+from ._splitting import Sweep
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import hookimpl
-from pyro_cle.plugins._counts import draw_poisson, is_count, log_poisson, refuse_non_counts
-from pyro_cle.plugins._noise_settings import columns_of
+
+from ._counts import draw_poisson, is_count, log_poisson, refuse_non_counts
+from ._noise_settings import columns_of
 
 
 class Poisson:

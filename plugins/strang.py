@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from pyro_cle.hookspecs import Noise, System, hookimpl
-from pyro_cle.plugins._splitting import SplittingScheme, Sweep
+
+from ._splitting import SplittingScheme, Sweep
 
 
 class Strang(SplittingScheme):

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pyro_cle.cle import CLE
+    from pyro_cle.formats.tables.data import Data, read_data
     from pyro_cle.inference.fit_warning import FitWarning
     from pyro_cle.inference.summaries.network import SummaryNetwork
-    from pyro_cle.formats.tables.data import Data, read_data
-    from pyro_cle.results.file import load_result
     from pyro_cle.model.reaction import Event, Reaction
     from pyro_cle.pyro_bridge import PathDistribution, posterior_samples
     from pyro_cle.refinement import refine
+    from pyro_cle.results.file import load_result
     from pyro_cle.samplers import ABCSMC, ABCSMCDC
     from pyro_cle.simulation.simulator import Simulator
 

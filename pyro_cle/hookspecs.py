@@ -10,9 +10,20 @@ import pluggy
 import torch
 from torch import Tensor
 
-from pyro_cle.model.system import System
+from pyro_cle.model.rates import Rate, Structure
+from pyro_cle.model.system import System, combine
 
-__all__ = ["Integrator", "LeapingIntegrator", "Noise", "ObservationModel", "System", "hookimpl"]
+__all__ = [
+    "Integrator",
+    "LeapingIntegrator",
+    "Noise",
+    "ObservationModel",
+    "Rate",
+    "Structure",
+    "System",
+    "combine",
+    "hookimpl",
+]
 
 hookimpl = pluggy.HookimplMarker("pyro_cle")
 _hookspec = pluggy.HookspecMarker("pyro_cle")

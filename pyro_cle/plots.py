@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from pyro_cle.results.plots import parts
 from pyro_cle.results.file import group_of
+from pyro_cle.results.plots import parts
 from pyro_cle.results.plots.parts import DATA, LITERAL, POSTERIOR, PRIOR, shortened
 
 __all__ = ["plot_fit", "plot_pairs", "plot_posterior", "plot_progress", "plot_species"]

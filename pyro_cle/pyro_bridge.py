@@ -11,10 +11,10 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from pyro_cle.likelihood.particle_filter import ParticleFilter, check_density
-from pyro_cle.results.groups import variable_name
 from pyro_cle.model.checks import check_count
 from pyro_cle.model.expression import unknown_name
-from pyro_cle.simulation.simulator import Simulator
+from pyro_cle.results.groups import variable_name
+from pyro_cle.simulation.simulator import Simulator, data_shape, experiment_of
 from pyro_cle.simulation.streams import resolve_seed
 
 _MAX_STEPS = 10_000
@@ -39,14 +39,10 @@ class PathDistribution(TorchDistribution):
     def __init__(
         self, simulator: Simulator, theta: Tensor | Mapping[str, Any], *, num_particles: int = 512
     ) -> None:
-        if not isinstance(simulator, Simulator):
-            raise TypeError(f"simulator must be a pyro_cle Simulator, not {simulator!r}.")
+        event_shape = torch.Size(data_shape(simulator))
         check_count("num_particles", num_particles)
         self.simulator, self.num_particles = simulator, num_particles
         self.theta = _as_rows(theta, simulator.parameter_names)
-        event_shape = torch.Size(simulator._experiment.shape[not simulator._has_series :])
-        if simulator._flat:
-            event_shape = torch.Size([event_shape.numel()])
         # Validation would refuse missing values.
         super().__init__(self.theta.shape[:-1], event_shape, validate_args=False)
 
@@ -57,8 +53,8 @@ class PathDistribution(TorchDistribution):
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "PathDistribution":
         """The same law for each entry of `batch_shape`, independently."""
         expanded = copy.copy(self)
-        expanded.theta = self.theta.expand(*batch_shape, -1)
-        expanded._batch_shape = torch.Size(batch_shape)
+        theta = self.theta.expand(*batch_shape, -1)
+        PathDistribution.__init__(expanded, self.simulator, theta, num_particles=self.num_particles)
         return expanded
 
     @torch.no_grad()
@@ -68,7 +64,7 @@ class PathDistribution(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """A fresh estimate for each entry of the batch, broadcast against that of `value`."""
-        experiment, value = self.simulator._experiment, torch.as_tensor(value)
+        experiment, value = experiment_of(self.simulator), torch.as_tensor(value)
         check_density(experiment)
         leading = value.shape[: max(value.ndim - len(self.event_shape), 0)]
         if value.shape[len(leading) :] != self.event_shape:

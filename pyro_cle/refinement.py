@@ -11,26 +11,26 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from pyro_cle.inference.fit_warning import FitWarning
+from pyro_cle.formats.tables.data import Data
 from pyro_cle.inference.exact.importance import (
     ENOUGH_ESS,
     PARETO_LIMIT,
     ImportanceSampler,
     Outcome,
-    Round,
-    Settings,
+    Pass,
+    Targets,
     pareto_shape,
 )
-from pyro_cle.likelihood.particle_filter import check_density
-from pyro_cle.inference.priors.kinds import as_prior
+from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.priors.base import Prior
+from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
-from pyro_cle.formats.tables.data import Data
+from pyro_cle.likelihood.particle_filter import check_density
+from pyro_cle.model.checks import check_count
 from pyro_cle.results.file import label_series
 from pyro_cle.results.groups import build_result, named_values, particles_of, variable_name
-from pyro_cle.model.checks import check_count
 from pyro_cle.simulation.experiment import Experiment
-from pyro_cle.simulation.simulator import Simulator
+from pyro_cle.simulation.simulator import Simulator, bind
 from pyro_cle.simulation.streams import resolve_seed
 
 _NOISE_LIMIT = 1.7
@@ -76,14 +76,12 @@ def refine(
     Warns:
         FitWarning: If the weights are not to be trusted.
     """
-    if not isinstance(simulator, Simulator):
-        raise TypeError(f"simulator must be a pyro_cle Simulator, not {simulator!r}.")
-    settings = Settings(target_ess, num_filter_particles, max_filter_runs)
+    settings = Targets(target_ess, num_filter_particles, max_filter_runs)
     check_count("num_samples", num_samples)
     for name, value in vars(settings).items():
         if value is not None:
             check_count(name, value)
-    experiment, data = simulator._bind(x_o)
+    experiment, data = bind(simulator, x_o)
     check_density(experiment)
     prior = as_prior(prior, experiment.unknowns)
     names = list(dict.fromkeys([*experiment.unknowns, *prior.names]))
@@ -94,7 +92,7 @@ def refine(
     bar = tqdm(desc="refine", unit=" filter runs", disable=not show_progress_bars)
     with bar, torch.no_grad():
 
-        def report(latest: Round) -> None:
+        def report(latest: Pass) -> None:
             stage = "tuning" if latest.tuning else "sampling"
             bar.set_postfix_str(
                 f"{stage}, ESS {latest.ess:.0f}, {latest.filter_particles} particles", refresh=False
@@ -183,7 +181,7 @@ def _inside(prior: Prior, start: Particles) -> Particles:
     return Particles(start.points[inside], start.weights[inside] / start.weights[inside].sum())
 
 
-def _doubts(outcome: Outcome, pareto_k: float, settings: Settings) -> list[str]:
+def _doubts(outcome: Outcome, pareto_k: float, settings: Targets) -> list[str]:
     doubts, last = [], outcome.rounds[-1]
     if not outcome.complete:
         doubts.append(
@@ -218,8 +216,8 @@ def _far_travel(names: Sequence[str], start: Particles, exact: Particles) -> lis
     ]
 
 
-def _history(rounds: Sequence[Round]) -> xr.Dataset:
-    columns = zip(Round._fields, zip(*rounds, strict=True), strict=True)
+def _history(rounds: Sequence[Pass]) -> xr.Dataset:
+    columns = zip(Pass._fields, zip(*rounds, strict=True), strict=True)
     # netCDF has no booleans, and adding 0 makes them whole numbers.
     variables = {name: (("chain", "round"), np.array([values]) + 0) for name, values in columns}
     return xr.Dataset(variables, coords={"chain": [0], "round": np.arange(len(rounds))})

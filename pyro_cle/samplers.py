@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,17 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_cle.formats.tables.data import Data
+from pyro_cle.inference.fit_warning import FitWarning
+from pyro_cle.inference.loop import ROUNDS, Limits
 from pyro_cle.inference.posterior import Posterior
 from pyro_cle.inference.priors.kinds import as_prior
-from pyro_cle.inference.loop import ROUNDS, Limits
+from pyro_cle.inference.run import Run
 from pyro_cle.inference.state import Fit, Settings
 from pyro_cle.inference.workers import one_thread_an_operation
-from pyro_cle.formats.tables.data import Data
+from pyro_cle.model.checks import check_count
 from pyro_cle.results.file import label_series
 from pyro_cle.results.groups import particles_of
-from pyro_cle.model.checks import check_count
-from pyro_cle.inference.run import Run
-from pyro_cle.simulation.simulator import Simulator
+from pyro_cle.results.of_run import result_of
+from pyro_cle.simulation.simulator import Simulator, bind, experiment_of
 
 _PAPER_CLOUD = 30
 _LEAST_INITIAL_POP = 100
@@ -59,8 +62,7 @@ class ABCSMC:
         client: Any = None,
         show_progress_bars: bool = True,
     ) -> None:
-        if not isinstance(simulator, Simulator):
-            raise TypeError(f"simulator must be a pyro_cle Simulator, not {simulator!r}.")
+        model = experiment_of(simulator).model
         if weighting not in ROUNDS:
             raise ValueError(f"weighting must be one of {', '.join(ROUNDS)}, not {weighting!r}.")
         if summary is not None and not callable(summary):
@@ -71,7 +73,7 @@ class ABCSMC:
             check_count(
                 "paths_per_particle", paths_per_particle, 1 if self._inflation is None else 3
             )
-        self._device = torch.device(device or simulator._experiment.model.parameter_values.device)
+        self._device = torch.device(device or model.parameter_values.device)
         if self._device.type == "cuda" and not torch.cuda.is_available():
             raise ValueError("device is 'cuda', but torch finds no GPU. Use device='cpu'.")
         self._simulator, self._prior = simulator, as_prior(prior, simulator.parameter_names)
@@ -127,7 +129,7 @@ class ABCSMC:
             raise ValueError(f"epsilon_decay must lie between 0 and 1, not {epsilon_decay!r}.")
         if max_seconds is not None and not max_seconds > 0:
             raise ValueError(f"max_seconds must be positive or None, not {max_seconds!r}.")
-        experiment, data = self._simulator._bind(x_o)
+        experiment, data = bind(self._simulator, x_o)
         settings = Settings(
             self._weighting,
             int(num_particles),
@@ -150,7 +152,10 @@ class ABCSMC:
             )
             run = Run(fit, limits, num_chains, seed, path, resume)
             run.advance(self._show_progress)
-            idata = run.result(type(self).__name__, num_samples)
+            outcome = run.outcome()
+            idata = result_of(run, outcome, type(self).__name__, num_samples)
+        for doubt in outcome.doubts:
+            warnings.warn(doubt, FitWarning, stacklevel=2)
         self._last = (data, label_series(idata, x_o.series if isinstance(x_o, Data) else None))
         return self._last[1]
 

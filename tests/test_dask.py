@@ -6,8 +6,8 @@ import torch
 from torch.distributions import Uniform
 
 from pyro_cle import ABCSMC, ABCSMCDC, CLE, Reaction, Simulator
-from pyro_cle.inference.abc import rounds, search
 from pyro_cle.inference import workers as worker_module
+from pyro_cle.inference.abc import rounds, search
 from pyro_cle.inference.workers import run_tasks
 from pyro_cle.plugins import Gaussian
 

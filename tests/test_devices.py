@@ -26,6 +26,7 @@ from pyro_cle.plugins import (
 )
 from pyro_cle.simulation import torch_driver
 from pyro_cle.simulation.grid import Segment
+from pyro_cle.simulation.simulator import experiment_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_cle.FitWarning")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="torch finds no GPU")
@@ -149,7 +150,7 @@ def test_the_pretend_device_refuses_what_cuda_refuses(pretend, mistake):
 def test_the_step_loop_reads_no_value(integrator):
     """A meta tensor has none to read, and refuses to mix with one on the CPU."""
     simulator = Simulator(models.sir(), TIMES, Exact("I"), ["beta"], integrator)
-    experiment = simulator._experiment
+    experiment = experiment_of(simulator)
     start = experiment.start(experiment.numbers(torch.empty(5, 1, device="meta")))
     driver, paths = experiment.engine._driver("torch", torch.float32), torch.arange(5).to("meta")
     states = driver(*start, [Segment(0, 0.0, 1.0, 2)], 0, paths, 1e30)
@@ -196,7 +197,7 @@ def test_events_forcing_large_amounts_and_the_choice_of_step_stay_on_the_device(
 def test_each_observation_model_stays_on_the_device(pretend, observation):
     conditions = [{}, {"A": 50}]
     simulator = Simulator(decay(), [1.0], observation, ["k"], step=1.0, conditions=conditions)
-    experiment, theta = simulator._experiment, torch.full((4, 1), 0.5, device=AWAY)
+    experiment, theta = experiment_of(simulator), torch.full((4, 1), 0.5, device=AWAY)
     x = simulator(theta)
     assert experiment.log_density(experiment.numbers(theta), x[0], x[:, :, None]).device == AWAY
 

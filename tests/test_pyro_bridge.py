@@ -13,8 +13,9 @@ from scipy import stats
 from pyro_cle import CLE, PathDistribution, Reaction, Simulator, posterior_samples
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
-from pyro_cle.results.groups import build_result
 from pyro_cle.plugins import Exact, Gaussian
+from pyro_cle.results.groups import build_result
+from pyro_cle.simulation.simulator import bind
 
 # X(1) is Poisson, so that the likelihood of one measurement is a plain sum.
 MODEL = CLE({"X": 0}, {"birth": 5.0}, [Reaction("-> X", rate="birth")])
@@ -129,7 +130,7 @@ def test_a_result_feeds_predictive(parallel):
         pyro.deterministic("rate", theta["birth"], event_dim=0)
         pyro.sample("x", PathDistribution(SIMULATOR, theta))
 
-    experiment, data = SIMULATOR._bind(DATA)
+    experiment, data = bind(SIMULATOR, DATA)
     wrapped = as_prior(prior, experiment.unknowns)
     chains = [
         Particles(wrapped.sample(4, seed), torch.full((4,), 0.25).double()) for seed in (0, 1)

@@ -12,8 +12,9 @@ from scipy import linalg, special, stats
 from pyro_cle import CLE, Data, FitWarning, Reaction, Simulator, load_result, refine
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
-from pyro_cle.results.groups import build_result, particles_of, save_result
 from pyro_cle.plugins import Exact, Gaussian
+from pyro_cle.results.groups import build_result, particles_of, save_result
+from pyro_cle.simulation.simulator import bind
 
 pytestmark = pytest.mark.filterwarnings("error::pyro_cle.inference.fit_warning.FitWarning")
 
@@ -31,7 +32,7 @@ STILL = CLE({"X": 5}, {"k": 0.0, "a": 1.0}, [Reaction("X ->", rate="k")])
 
 
 def rough_result(simulator, prior, data, centre, spread):
-    experiment, data = simulator._bind(data)
+    experiment, data = bind(simulator, data)
     prior = as_prior(prior, experiment.unknowns)
     normals = torch.randn(300, len(centre), generator=torch.Generator().manual_seed(0)).double()
     points = torch.tensor(centre) + torch.tensor(spread) * normals

@@ -16,8 +16,8 @@ from torch.distributions import Normal, Uniform
 from pyro_cle import ABCSMC, ABCSMCDC, CLE, FitWarning, Reaction, Simulator, read_data
 from pyro_cle.inference import budget
 from pyro_cle.inference.abc.rounds import Round
-from pyro_cle.results.file import group_of
 from pyro_cle.plugins import Gaussian
+from pyro_cle.results.file import group_of
 
 MODEL = CLE({"X": 200, "Y": 0}, {"k": 0.5}, [Reaction("X -> Y", rate="k")])
 SIMULATOR = Simulator(MODEL, [1, 2, 3], Gaussian("X", 5.0), ["k"], step=0.25)

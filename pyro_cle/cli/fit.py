@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.disk.writing import write_atomically
 from pyro_cle.formats.problem.file import ProblemFile
+from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.results.folder import PLOTS, ResultFolder
+from pyro_cle.simulation.simulator import bind
 
 if TYPE_CHECKING:
     from pyro_cle.problems.problem import Problem
@@ -60,7 +61,7 @@ def _checked_problem(file: ProblemFile, refine: bool) -> Problem:
     from pyro_cle.problems.problem import Problem
 
     problem = Problem(file)
-    experiment, _ = problem.simulator._bind(problem.data.values)
+    experiment, _ = bind(problem.simulator, problem.data.values)
     problem.check_device()
     if refine and not experiment.has_density:
         assert file.observation is not None
@@ -131,8 +132,8 @@ def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argpars
 
 
 def _refine(problem: Problem, folder: ResultFolder, abc: Any, quiet: bool) -> Any:
-    from pyro_cle.results.file import label_series, save_result
     from pyro_cle.refinement import refine
+    from pyro_cle.results.file import label_series, save_result
 
     data, seed = problem.data, int(abc.attrs["seed"])
     with _fit_warnings_held():

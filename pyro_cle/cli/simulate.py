@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 from pyro_cle.disk.csv_file import save_rows, write_rows
 from pyro_cle.formats.problem.file import PluginChoice, ProblemFile
-from pyro_cle.results.folder import check_writable
 from pyro_cle.formats.problem.toml_table import as_number
 from pyro_cle.model.expression import unknown_name
+from pyro_cle.results.folder import check_writable
 
 if TYPE_CHECKING:
     from torch import Tensor

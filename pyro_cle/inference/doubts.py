@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from pyro_cle.inference.budget import INTERRUPTED, Budget
 from pyro_cle.inference.abc.rounds import restore_summariser
+from pyro_cle.inference.budget import INTERRUPTED, Budget
 from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.simulation.step_size import compare_steps
 from pyro_cle.simulation.streams import derive_seed, generator_for

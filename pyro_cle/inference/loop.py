@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from pyro_cle.inference.budget import Budget, LimitReached
 from pyro_cle.inference.abc.mixture_round import mixture_round
 from pyro_cle.inference.abc.paper_round import paper_round
+from pyro_cle.inference.budget import Budget, LimitReached
 from pyro_cle.inference.state import ChainState, Fit
 
 ROUNDS = {"mixture": mixture_round, "paper": paper_round}

@@ -7,11 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from pyro_cle.inference.exact.student_mixture import FreeCoordinates
 from pyro_cle.inference.linear_algebra import whitening
 from pyro_cle.inference.priors.base import Prior
-from pyro_cle.inference.exact.student_mixture import FreeCoordinates
 from pyro_cle.inference.weights import Particles, systematic_resample
-from pyro_cle.simulation.simulator import Simulator
+from pyro_cle.simulation.simulator import Simulator, bind
 from pyro_cle.simulation.streams import generator_for, resolve_seed
 
 _PAIRS_AT_ONCE = 2**22
@@ -75,7 +75,7 @@ class Posterior:
             raise TypeError(f"There is no argument {', '.join(unknown)}. Data are passed as x=.")
         if x is None:
             return
-        data = self._simulator._bind(x)[1]
+        data = bind(self._simulator, x)[1]
         if data.shape != self._data.shape or not data.allclose(self._data, 0, 0, equal_nan=True):
             raise ValueError(
                 "This posterior was fitted to other data, and ABC is not amortised. Call the "

@@ -1,22 +1,27 @@
-"""One call of a sampler: its chains, checkpoints and progress bar, and the result they make."""
+"""One call of a sampler: its chains, checkpoints and progress bar."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
-from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.budget import INTERRUPTED, Budget, LimitReached
+from pyro_cle.inference.checkpoint import check_writable, load_checkpoint, save_checkpoint
 from pyro_cle.inference.doubts import CHECK_SIZE, disagreement, doubts_about
 from pyro_cle.inference.loop import Limits, budget_for, run_rounds
 from pyro_cle.inference.state import ChainState, Fit
-from pyro_cle.inference.checkpoint import check_writable, load_checkpoint, save_checkpoint
-from pyro_cle.results.history import history_dataset
-from pyro_cle.results.groups import build_result
 from pyro_cle.simulation.streams import derive_seed, resolve_seed
+
+
+class Outcome(NamedTuple):
+    #: The chains that finished a round.
+    states: list[ChainState]
+    stop_reason: str
+    doubts: list[str]
+    simulations: int
 
 
 class Run:
@@ -107,7 +112,7 @@ class Run:
                 stacklevel=5,
             )
 
-    def result(self, sampler: str, num_samples: int) -> Any:
+    def outcome(self) -> Outcome:
         fit = self.fit
         finished = {i: state for i, state in enumerate(self.chains) if state.history}
         reasons = {
@@ -127,29 +132,7 @@ class Run:
             simulations += budget.simulations
         states = list(finished.values())
         doubts = _distinct([*doubts, *disagreement(fit.experiment.unknowns, states)])
-        limits = {f"max_{k}": v for k, v in asdict(self.limits).items() if v != float("inf")}
-        idata = build_result(
-            fit.experiment,
-            fit.data,
-            fit.prior,
-            [state.population for state in states if state.population],
-            step=min(state.history[-1].step for state in states),
-            seed=self.seed,
-            num_samples=num_samples,
-            history=history_dataset(fit.experiment.unknowns, [state.history for state in states]),
-            attributes={
-                "sampler": sampler,
-                "driver": fit.experiment.engine.driver_for(fit.device),
-                "stop_reason": "; ".join(stop_reasons),
-                "settings": asdict(fit.settings) | limits,
-                "num_simulations": simulations,
-                "num_failed": sum(record.failed for state in states for record in state.history),
-                "warnings": doubts,
-            },
-        )
-        for doubt in doubts:
-            warnings.warn(doubt, FitWarning, stacklevel=3)
-        return idata
+        return Outcome(states, "; ".join(stop_reasons), doubts, simulations)
 
 
 def _distinct(doubts: Sequence[str]) -> list[str]:

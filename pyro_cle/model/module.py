@@ -94,3 +94,24 @@ def _number(name: str, value: Any) -> float:
         return float(value)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be one number, not {value!r}.") from None
+
+
+# Every public member of `CLE` is kept for good, so the rest of the package comes through these.
+
+
+def network_of(model: NetworkModule) -> Network:
+    return model._network  # noqa: SLF001
+
+
+def numbers_of(
+    model: NetworkModule, overrides: Mapping[str, Tensor] | None = None, device: Any = None
+) -> dict[str, Tensor]:
+    """Every parameter and initial amount in float64, `overrides` first."""
+    return model._numbers(overrides or {}, device)  # noqa: SLF001
+
+
+def checked_numbers(
+    model: NetworkModule, parameters: Mapping[str, Any] | None = None
+) -> dict[str, Tensor]:
+    """`numbers_of`, for values that a user gave."""
+    return model._checked_numbers(parameters)  # noqa: SLF001

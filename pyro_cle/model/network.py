@@ -17,7 +17,7 @@ from pyro_cle.model.expression import (
     walk,
 )
 from pyro_cle.model.parser import KEYWORDS, MAX_DEPTH, NAME, parse
-from pyro_cle.model.reaction import Event, Reaction
+from pyro_cle.model.reaction import Event, Reaction, label_of, law_of, sides_of
 
 MAX_SPECIES = 1_000
 MAX_REACTIONS = 5_000
@@ -46,11 +46,12 @@ class Network:
             self._check_species(name, "fixed")
         self.definitions: dict[str, Expression] = {}
         self._define(definitions)
-        self.labels = tuple(reaction._label for reaction in reactions)
+        self.labels = tuple(label_of(reaction) for reaction in reactions)
         #: (reaction, species): the net change that one event makes.
         self.stoichiometry = tuple(self._changes(reaction, fixed) for reaction in reactions)
         self.propensities = tuple(
-            self.resolve(reaction._law(), f"reaction {reaction._label}") for reaction in reactions
+            self.resolve(law_of(reaction), f"reaction {label_of(reaction)}")
+            for reaction in reactions
         )
         #: The initial amounts that are expressions of parameters.
         self.initial = {
@@ -95,9 +96,9 @@ class Network:
             raise unknown_name(name, self.species, f"the species of {where}")
 
     def _changes(self, reaction: Reaction, fixed: Collection[str]) -> tuple[float, ...]:
-        reactants, products = reaction._sides()
+        reactants, products = sides_of(reaction)
         for name in (*reactants, *products):
-            self._check_species(name, f"reaction {reaction._label}")
+            self._check_species(name, f"reaction {label_of(reaction)}")
         return tuple(
             0.0 if name in fixed else products.get(name, 0.0) - reactants.get(name, 0.0)
             for name in self.species

@@ -34,60 +34,63 @@ class Reaction:
     def __post_init__(self) -> None:
         if (self.rate is None) == (self.propensity is None):
             raise ValueError(
-                f"Reaction {self._label} needs exactly one of rate= (mass action) "
+                f"Reaction {label_of(self)} needs exactly one of rate= (mass action) "
                 "and propensity= (any expression)."
             )
-        law = self._law()
+        law = law_of(self)
         constant = parse(self.rate) if self.rate is not None else law
         if isinstance(constant, Number) and not 0 <= constant.value < math.inf:
             raise ValueError(
-                f"Reaction {self._label} has the rate {constant.value:g}. "
+                f"Reaction {label_of(self)} has the rate {constant.value:g}. "
                 "A rate must be finite and not negative."
             )
 
-    @property
-    def _label(self) -> str:
-        return f"{self.name} ({self.equation!r})" if self.name else repr(self.equation)
 
-    def _sides(self) -> tuple[dict[str, float], dict[str, float]]:
-        if re.search(r"<[-=]+>|[⇌↔]", self.equation):
+def label_of(reaction: Reaction) -> str:
+    return f"{reaction.name} ({reaction.equation!r})" if reaction.name else repr(reaction.equation)
+
+
+def sides_of(reaction: Reaction) -> tuple[dict[str, float], dict[str, float]]:
+    if re.search(r"<[-=]+>|[⇌↔]", reaction.equation):
+        raise ValueError(
+            f"Reaction {label_of(reaction)} is reversible. Write it as two reactions, "
+            "one for each direction: each has noise of its own."
+        )
+    sides = re.split(r"--?>|→", reaction.equation)
+    if len(sides) != 2:
+        raise ValueError(f"Reaction {label_of(reaction)} needs one arrow, as in 'A + B -> 2 C'.")
+    reactants, products = (_amounts(reaction, side.strip()) for side in sides)
+    if not reactants and not products:
+        raise ValueError(f"Reaction {label_of(reaction)} names no species. Write e.g. '-> A'.")
+    return reactants, products
+
+
+def _amounts(reaction: Reaction, side: str) -> dict[str, float]:
+    amounts: dict[str, float] = {}
+    for term in [] if side in _NOTHING else side.split("+"):
+        if not (match := _TERM.fullmatch(term.strip())):
             raise ValueError(
-                f"Reaction {self._label} is reversible. Write it as two reactions, "
-                "one for each direction: each has noise of its own."
+                f"Cannot read {term.strip()!r} in reaction {label_of(reaction)}. "
+                "Write species with optional counts, joined by '+', as in 'A + B -> 2 C'."
             )
-        sides = re.split(r"--?>|→", self.equation)
-        if len(sides) != 2:
-            raise ValueError(f"Reaction {self._label} needs one arrow, as in 'A + B -> 2 C'.")
-        reactants, products = (self._amounts(side.strip()) for side in sides)
-        if not reactants and not products:
-            raise ValueError(f"Reaction {self._label} names no species. Write e.g. '-> A'.")
-        return reactants, products
+        amounts[match[2]] = amounts.get(match[2], 0.0) + float(match[1] or 1)
+    return amounts
 
-    def _amounts(self, side: str) -> dict[str, float]:
-        amounts: dict[str, float] = {}
-        for term in [] if side in _NOTHING else side.split("+"):
-            if not (match := _TERM.fullmatch(term.strip())):
-                raise ValueError(
-                    f"Cannot read {term.strip()!r} in reaction {self._label}. "
-                    "Write species with optional counts, joined by '+', as in 'A + B -> 2 C'."
-                )
-            amounts[match[2]] = amounts.get(match[2], 0.0) + float(match[1] or 1)
-        return amounts
 
-    def _law(self) -> Expression:
-        reactants, _ = self._sides()
-        if self.rate is None:
-            assert self.propensity is not None
-            return parse(self.propensity)
-        factors = [parse(self.rate)]
-        for name, order in reactants.items():
-            if not order.is_integer() or order > MAX_ORDER:
-                raise ValueError(
-                    f"Mass action needs whole reactant counts up to {MAX_ORDER}, but reaction "
-                    f"{self._label} has {order:g} {name}. Give its propensity= instead."
-                )
-            factors += _binomial(Symbol(name), int(order))
-        return product(*factors)
+def law_of(reaction: Reaction) -> Expression:
+    reactants, _ = sides_of(reaction)
+    if reaction.rate is None:
+        assert reaction.propensity is not None
+        return parse(reaction.propensity)
+    factors = [parse(reaction.rate)]
+    for name, order in reactants.items():
+        if not order.is_integer() or order > MAX_ORDER:
+            raise ValueError(
+                f"Mass action needs whole reactant counts up to {MAX_ORDER}, but reaction "
+                f"{label_of(reaction)} has {order:g} {name}. Give its propensity= instead."
+            )
+        factors += _binomial(Symbol(name), int(order))
+    return product(*factors)
 
 
 def _binomial(amount: Symbol, order: int) -> list[Expression]:

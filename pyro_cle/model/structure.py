@@ -45,25 +45,6 @@ def vanishes_with(
     return not (evaluate_at(law, at_zero, trial.get(TIME.name, 0.0)) > 0).any()
 
 
-def independent_blocks(network: Network) -> list[list[int]]:
-    """The species that move, in blocks within which none affects another."""
-    position = {name: i for i, name in enumerate(network.species)}
-    neighbours: dict[int, set[int]] = {}
-    for law, changes in zip(network.propensities, network.stoichiometry, strict=True):
-        read = {position[name] for name in names_in(law) if name in position}
-        for i in (i for i, change in enumerate(changes) if change):
-            neighbours.setdefault(i, set()).update(read)
-    blocks: list[list[int]] = []
-    for i in sorted(neighbours):
-        for block in blocks:
-            if not any(k in neighbours[i] or i in neighbours[k] for k in block):
-                block.append(i)
-                break
-        else:
-            blocks.append([i])
-    return blocks
-
-
 def rate_constants(network: Network) -> dict[str, str]:
     """The parameters whose sign is a propensity's sign, each with its reaction's label."""
     found = {}

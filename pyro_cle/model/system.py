@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from pyro_cle.model.evaluation import evaluate
-from pyro_cle.model.expression import TIME, Expression
+from pyro_cle.model.expression import TIME
 from pyro_cle.model.network import Network
+from pyro_cle.model.rates import Rate, Structure, structure_of
+from pyro_cle.model.structure import switch_times
 
 
 class System:
@@ -21,6 +23,24 @@ class System:
     def stoichiometry(self) -> Sequence[Sequence[float]]:
         """Plain numbers `[reaction][species]`: the net change that one event makes."""
         return self._network.stoichiometry
+
+    @property
+    def structure(self) -> Structure:
+        """What holds whatever the numbers are."""
+        return structure_of(self._network)
+
+    def evaluate(self, rate: Rate, state: Sequence[Tensor], t: Tensor) -> Tensor:
+        """One of the structure's rates, `(path,)` and never negative."""
+        return torch.relu(evaluate(rate.formula, self._values(state, t)))
+
+    def until_switch(self, t: Tensor, remaining: Tensor) -> Tensor:
+        """The time from `t` until a propensity next switches, at most `remaining`."""
+        for switch in switch_times(self._network):
+            ahead = evaluate(switch, {**self._parameters, TIME.name: t}) - t
+            remaining = torch.where(
+                (ahead > 1e-12 * (t + remaining)) & (ahead < remaining), ahead, remaining
+            )
+        return remaining
 
     def propensities(self, state: Sequence[Tensor], t: Tensor) -> list[Tensor]:
         """One `(path,)` tensor a reaction, never negative."""
@@ -38,12 +58,9 @@ class System:
         amounts = dict(zip(self._network.species, state, strict=True))
         return {**self._parameters, **amounts, TIME.name: t}
 
-    def _evaluate(self, expression: Expression, state: Sequence[Tensor], t: Tensor) -> Tensor:
-        return evaluate(expression, self._values(state, t))
-
 
 def combine(terms: Iterable[tuple[float, Tensor]], like: Tensor) -> Tensor:
-    """A linear combination that spends nothing on coefficients of 0 and 1."""
+    """The sum of `coefficient * tensor`, or zeros `like`. Coefficients of 0 and 1 cost nothing."""
     total = None
     for coefficient, term in terms:
         if coefficient != 0:

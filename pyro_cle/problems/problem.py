@@ -11,11 +11,12 @@ from torch.distributions import Distribution
 
 from pyro_cle import models, registry
 from pyro_cle.cle import CLE
-from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.formats.tables.data import Data, read_data
 from pyro_cle.formats.problem.file import ModelSection, PluginChoice, ProblemFile, blaming
+from pyro_cle.formats.tables.data import Data, read_data
 from pyro_cle.formats.text import read_text
+from pyro_cle.hookspecs import ObservationModel
 from pyro_cle.model.expression import names_in, unknown_name
+from pyro_cle.model.module import checked_numbers, network_of
 from pyro_cle.model.parser import parse
 from pyro_cle.simulation.experiment import Condition
 from pyro_cle.simulation.simulator import Simulator
@@ -51,7 +52,7 @@ class Problem:
         if self.file.observed is not None:
             return self.file.observed
         # A header such as "IL-6" must not be taken for a subtraction.
-        known = [*self.model.species_names, *self.model._network.definitions]
+        known = [*self.model.species_names, *network_of(self.model).definitions]
         for name in self.data.names:
             if name not in known:
                 raise ValueError(
@@ -89,7 +90,7 @@ class Problem:
     @property
     def measuring_names(self) -> list[str]:
         """The names that the observation uses and the model gives no value."""
-        observation, network = self.observation, self.model._network
+        observation, network = self.observation, network_of(self.model)
         with blaming(self.file.path):
             used = {*observation.parameters}.union(*map(names_in, map(parse, observation.observed)))
         return sorted(used - {*self.numbers(), *network.definitions, "t", "time", "pi"})
@@ -173,7 +174,7 @@ def _base_model(section: ModelSection) -> dict[str, Any]:
 
 def _numbers_of(model: CLE, changes: Mapping[str, float]) -> dict[str, float]:
     own = {*model.parameter_names, *model.species_names}
-    numbers = model._checked_numbers({k: v for k, v in changes.items() if k in own})
+    numbers = checked_numbers(model, {k: v for k, v in changes.items() if k in own})
     return {name: float(value) for name, value in numbers.items()}
 
 

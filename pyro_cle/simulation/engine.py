@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from pyro_cle import registry
-from pyro_cle.model.expression import Expression
+from pyro_cle.model.evaluation import evaluate
+from pyro_cle.model.expression import TIME, Expression
 from pyro_cle.model.network import Network
 from pyro_cle.model.system import System
 from pyro_cle.simulation.grid import Grid, Segment
@@ -170,11 +171,13 @@ class Engine:
         time: float,
         limit: float,
     ) -> Tensor:
-        system, t = self.system(parameters.to(state.dtype)), torch.full_like(state[0], time)
+        values = dict(zip(self.network.parameters, parameters.to(state.dtype), strict=True))
+        values[TIME.name] = torch.full_like(state[0], time)
         amounts = list(state)
         for assignments in events:
+            values |= zip(self.network.species, amounts, strict=True)
             amounts = [
-                system._evaluate(assignments[name], amounts, t).relu() if name in assignments else x
+                evaluate(assignments[name], values).relu() if name in assignments else x
                 for name, x in zip(self.network.species, amounts, strict=True)
             ]
         after = torch.stack(amounts)

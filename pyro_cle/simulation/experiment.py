@@ -12,7 +12,7 @@ from pyro_cle import registry
 from pyro_cle.hookspecs import ObservationModel
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, names_in, unknown_name
-from pyro_cle.model.module import NetworkModule
+from pyro_cle.model.module import NetworkModule, checked_numbers, network_of, numbers_of
 from pyro_cle.model.parser import parse
 from pyro_cle.model.structure import rate_constants
 from pyro_cle.simulation.engine import Engine
@@ -44,7 +44,7 @@ class Experiment:
             raise TypeError(
                 f"{observation!r} is no observation model. Give one such as Gaussian(['A'], 1.0)."
             )
-        self.model, self.network, self.engine = model, model._network, engine
+        self.model, self.network, self.engine = model, network_of(model), engine
         self.times, self.step = check_times(times), step
         self.observation, self.unknowns = observation, tuple(unknowns)
         if isinstance(conditions, Mapping) or not all(isinstance(c, Mapping) for c in conditions):
@@ -82,8 +82,9 @@ class Experiment:
                     raise unknown_name(value, self.unknowns, f"the condition on {name}")
                 if not isinstance(value, str | Real):
                     raise TypeError(f"The condition on {name} must be a number or a name.")
-            self.model._checked_numbers(
-                {k: v for k, v in condition.items() if k in own and not isinstance(v, str)}
+            checked_numbers(
+                self.model,
+                {k: v for k, v in condition.items() if k in own and not isinstance(v, str)},
             )
             for name in settable:
                 if name not in own and name not in self.unknowns and name not in condition:
@@ -109,7 +110,7 @@ class Experiment:
     def constants(self) -> dict[str, float]:
         """The model's parameters that are the same on every path."""
         found = {}
-        for name, default in self.model._numbers({}, "cpu").items():
+        for name, default in numbers_of(self.model, {}, "cpu").items():
             values = {condition.get(name, float(default.detach())) for condition in self.conditions}
             value = values.pop()
             if name not in self.unknowns and not values and not isinstance(value, str):
@@ -118,7 +119,7 @@ class Experiment:
 
     def describe(self) -> dict[str, str]:
         """Everything that decides the law of the simulated data, as text."""
-        defaults = {name: float(v.detach()) for name, v in self.model._numbers({}).items()}
+        defaults = {name: float(v.detach()) for name, v in numbers_of(self.model).items()}
         return {
             "model": self.network.describe(),
             "fixed values": repr({k: v for k, v in defaults.items() if k not in self.unknowns}),
@@ -141,7 +142,7 @@ class Experiment:
                 else theta.new_full((), v, dtype=torch.float64)
                 for name, v in condition.items()
             }
-            by_series.append(self.model._numbers(unknown | chosen, theta.device))
+            by_series.append(numbers_of(self.model, unknown | chosen, theta.device))
         return {
             name: torch.stack([series[name].expand(len(theta)) for series in by_series], 1)
             for name in by_series[0]

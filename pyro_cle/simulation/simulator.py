@@ -1,5 +1,6 @@
 """The simulator that sbi, Pyro and the samplers are handed."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.model.module import NetworkModule
+from pyro_cle.model.module import NetworkModule, network_of
 from pyro_cle.simulation.binding import checked_data
 from pyro_cle.simulation.engine import Driver, Engine
 from pyro_cle.simulation.experiment import Condition, Experiment
@@ -51,16 +52,18 @@ class Simulator:
     ) -> None:
         if not isinstance(model, NetworkModule):
             raise TypeError(f"model must be a CLE, such as models.sir(), not {model!r}.")
-        self._has_series, self._flat = conditions is not None, flat
+        self._has_series = conditions is not None
         self._experiment = Experiment(
             model,
             times,
             observation,
             [parameters] if isinstance(parameters, str) else list(parameters),
-            Engine(model._network, integrator, driver),
+            Engine(network_of(model), integrator, driver),
             step,
             [{}] if conditions is None else conditions,
         )
+        shape = self._experiment.shape[not self._has_series :]
+        self._shape = (math.prod(shape),) if flat else shape
 
     @property
     def parameter_names(self) -> list[str]:
@@ -93,16 +96,31 @@ class Simulator:
                 )
         step = experiment.step_for(batch, _MAX_DEFAULT_STEPS)
         data = experiment.simulate(batch, step, resolve_seed(seed))
-        shape = (-1,) if self._flat else experiment.shape[not self._has_series :]
-        return data.reshape(*theta.shape[:-1], *shape)
+        return data.reshape(*theta.shape[:-1], *self._shape)
 
-    def _bind(self, x_o: Any) -> tuple[Experiment, Tensor]:
-        """The data as `(series, time, column)`, and the experiment that simulates their like.
 
-        Several series given to a simulator without conditions are replicates.
-        """
-        experiment = self._experiment
-        data = checked_data(x_o, experiment, self._has_series)
-        if len(data) != len(experiment.conditions):
-            experiment = experiment.with_conditions([{}] * len(data))
-        return experiment, data
+# Every public member of `Simulator` is kept for good, so the samplers come through these.
+
+
+def experiment_of(simulator: Simulator) -> Experiment:
+    if not isinstance(simulator, Simulator):
+        raise TypeError(f"simulator must be a pyro_cle Simulator, not {simulator!r}.")
+    return simulator._experiment  # noqa: SLF001
+
+
+def data_shape(simulator: Simulator) -> tuple[int, ...]:
+    """Of what it returns for one row of parameters."""
+    experiment_of(simulator)
+    return simulator._shape  # noqa: SLF001
+
+
+def bind(simulator: Simulator, x_o: Any) -> tuple[Experiment, Tensor]:
+    """The data as `(series, time, column)`, and the experiment that simulates their like.
+
+    Several series given to a simulator without conditions are replicates.
+    """
+    experiment = experiment_of(simulator)
+    data = checked_data(x_o, experiment, simulator._has_series)  # noqa: SLF001
+    if len(data) != len(experiment.conditions):
+        experiment = experiment.with_conditions([{}] * len(data))
+    return experiment, data

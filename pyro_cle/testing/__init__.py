@@ -1,4 +1,6 @@
-"""Ready checks for plugin authors."""
+"""Ready checks for plugin authors. Each raises an `AssertionError` that gives the cause."""
 
-from pyro_cle.testing.observation_models import *  # noqa: F403
-from pyro_cle.testing.observation_models import __all__  # noqa: F401
+from pyro_cle.testing.integrators import IntegratorReport, check_integrator
+from pyro_cle.testing.observation_models import check_observation_model
+
+__all__ = ["IntegratorReport", "check_integrator", "check_observation_model"]

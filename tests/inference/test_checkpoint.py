@@ -14,8 +14,8 @@ from torch.distributions import Uniform
 
 from pyro_cle import ABCSMCDC, CLE, FitWarning, Reaction, Simulator
 from pyro_cle.inference.budget import Budget
-from pyro_cle.results.file import group_of
 from pyro_cle.plugins import Gaussian
+from pyro_cle.results.file import group_of
 
 LEARNED = {"summary": None, "num_simulations": 20_000, "max_rounds": 3}
 

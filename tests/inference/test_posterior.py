@@ -10,6 +10,7 @@ from pyro_cle.inference.posterior import Posterior
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
 from pyro_cle.plugins import Gaussian
+from pyro_cle.simulation.simulator import bind
 
 MODEL = CLE({"A": 100}, {"k": 0.5}, [Reaction("A ->", rate="k")])
 SIMULATOR = Simulator(MODEL, [1, 2, 3], Gaussian("A + offset", 1.0), ["k", "offset"])
@@ -27,7 +28,7 @@ def particles(count=400):
 
 def posterior_of(prior=BOX, population=None, x_o=X_O):
     prior = as_prior(prior, SIMULATOR.parameter_names)
-    return Posterior(SIMULATOR, prior, SIMULATOR._bind(x_o)[1], population or particles())
+    return Posterior(SIMULATOR, prior, bind(SIMULATOR, x_o)[1], population or particles())
 
 
 def quadrature(posterior):

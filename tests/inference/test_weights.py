@@ -7,9 +7,9 @@ import pytest
 import torch
 from torch.distributions import Uniform
 
-from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.abc.proposal import Coordinates, Kernel, KernelProposal
 from pyro_cle.inference.abc.tolerance import Hits, blur, local_metric, weigh
+from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles, effective_size, systematic_resample
 
 

@@ -6,11 +6,11 @@ import torch
 from scipy import linalg, stats
 
 from pyro_cle import CLE, Reaction, Simulator
-from pyro_cle.likelihood import particle_filter
 from pyro_cle.inference.exact.importance import pareto_shape
-from pyro_cle.likelihood.particle_filter import ParticleFilter, profile_for
 from pyro_cle.inference.exact.student_mixture import FreeCoordinates, fit_mixture
 from pyro_cle.inference.weights import Particles
+from pyro_cle.likelihood import particle_filter
+from pyro_cle.likelihood.particle_filter import ParticleFilter, profile_for
 from pyro_cle.plugins import Gaussian
 
 NAN = math.nan

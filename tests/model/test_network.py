@@ -8,8 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_cle import CLE, Event, Reaction, models
-from pyro_cle.model.conservation import bounding_laws, conservation_laws
-from pyro_cle.model.structure import independent_blocks
+from pyro_cle.model.conservation import conservation_laws
+from pyro_cle.model.module import network_of
+from pyro_cle.model.rates import structure_of
+from pyro_cle.plugins._splitting_plan import independent_blocks
+from pyro_cle.plugins._totals import bounding_laws
 
 
 def build(**changes):
@@ -35,7 +38,7 @@ def build(**changes):
 )
 def test_mass_action_counts_the_ways_to_choose_reactants(equation, changes, propensity):
     model = build(reactions=[Reaction(equation, rate="rate")])
-    assert model._network.stoichiometry == (changes,)
+    assert network_of(model).stoichiometry == (changes,)
     assert model.propensities().tolist() == [2 * propensity]
 
 
@@ -136,7 +139,10 @@ def test_definitions_resolve_in_any_order_and_own_names_hide_built_in_ones():
 
 
 def test_the_repressilator_has_two_blocks():
-    assert independent_blocks(models.repressilator()._network) == [[0, 2, 4], [1, 3, 5]]
+    assert independent_blocks(structure_of(network_of(models.repressilator()))) == [
+        [0, 2, 4],
+        [1, 3, 5],
+    ]
 
 
 def test_bounds_are_found_where_the_basis_has_mixed_signs():

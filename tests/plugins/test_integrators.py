@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import null_space
 
 from pyro_cle import CLE, Reaction, models
+from pyro_cle.model.module import network_of
 from pyro_cle.plugins import ODE, EulerMaruyama, Gillespie, LieTrotter, Strang
 from pyro_cle.plugins._flows import Source, SubStep, moment_flow
 
@@ -65,7 +66,7 @@ def test_reflection_drops_the_sign_that_truncation_cuts():
 @pytest.mark.parametrize("build", [models.repressilator, models.schlogl, models.michaelis_menten])
 def test_ode_converges_at_second_order(build):
     model = build().double()
-    changes = np.array(model._network.stoichiometry)
+    changes = np.array(network_of(model).stoichiometry)
     start = model.initial_amounts.numpy()
     exact = solve_ivp(
         lambda t, x: model.propensities(x).numpy() @ changes, (0, 1), start, "DOP853", rtol=1e-9
@@ -159,7 +160,7 @@ def test_no_network_gives_a_negative_or_nan_state(model, scheme, step):
 def test_every_network_keeps_its_totals_and_its_extinctions(model, scheme, step):
     paths = run(model, scheme, step).double().numpy()
     paths = paths[np.isfinite(paths).all((1, 2))]
-    changes = np.array(model._network.stoichiometry)
+    changes = np.array(network_of(model).stoichiometry)
     drift = abs((paths - paths[:, :1]) @ null_space(changes))
     assert (drift <= 1e-4 * paths.max((1, 2), keepdims=True)).all()
     never_made = paths[..., (changes <= 0).all(0)]

@@ -12,10 +12,11 @@ from torch.distributions import Uniform
 from pyro_cle import CLE, Reaction, Simulator
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
+from pyro_cle.plugins import Gaussian
 from pyro_cle.results.file import group_of, label_series, load_result, save_result
 from pyro_cle.results.groups import build_result, particles_of
 from pyro_cle.results.summary import format_summary, save_summary, summarize
-from pyro_cle.plugins import Gaussian
+from pyro_cle.simulation.simulator import bind
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "problem_v1" / "posterior.nc"
 #: One shares its name with a dimension.
@@ -36,7 +37,7 @@ def result_of(*chains, data=((6.0, 3.0), (torch.nan, 2.0))):
     model = CLE({"A": 10}, {"k": 0.5}, [Reaction("A ->", rate="k")])
     simulator = Simulator(model, [1, 2], Gaussian(["A", "A/2"], "draw"), UNKNOWNS)
     return build_result(
-        *simulator._bind(data),
+        *bind(simulator, data),
         as_prior(dict.fromkeys(UNKNOWNS, Uniform(0.0, 3.0)), UNKNOWNS),
         chains,
         step=0.1,

@@ -8,6 +8,7 @@ import torch
 
 from pyro_cle import CLE, Reaction, Simulator, read_data
 from pyro_cle.plugins import Exact, Gaussian, Poisson
+from pyro_cle.simulation.simulator import bind
 
 MODEL = CLE({"A": 100, "B": 0}, {"k": 0.5}, [Reaction("A -> B", rate="k")])
 TIMES = [1.0, 2.0, 3.0]
@@ -159,7 +160,7 @@ def test_a_bad_argument_is_named(changes, error, message):
 )
 @pytest.mark.filterwarnings("error")
 def test_every_form_of_x_o_is_the_same_data(x_o):
-    data = NOISY._bind(x_o)[1]
+    data = bind(NOISY, x_o)[1]
     assert data.dtype == torch.float32
     assert torch.equal(data, X[None])
 
@@ -178,12 +179,12 @@ def test_every_form_of_a_missing_value_is_nan(x_o):
 
 def test_several_series_are_replicates_unless_there_are_conditions():
     three = X.expand(3, 3, 2)
-    assert NOISY._bind(three)[0].shape == NOISY._bind(three[None])[0].shape == (3, 3, 2)
+    assert bind(NOISY, three)[0].shape == bind(NOISY, three[None])[0].shape == (3, 3, 2)
     simulator = noiseless(["A", "B"], conditions=[{}, {"A": 5}])
-    assert simulator._bind(three[:2].flatten())[0].conditions == ({}, {"A": 5})
+    assert bind(simulator, three[:2].flatten())[0].conditions == ({}, {"A": 5})
     for x_o in (three, X):
         with pytest.raises(ValueError, match=r"gives \(2, 3, 2\)"):
-            simulator._bind(x_o)
+            bind(simulator, x_o)
 
 
 @pytest.mark.parametrize(
@@ -204,13 +205,13 @@ def test_several_series_are_replicates_unless_there_are_conditions():
 )
 def test_data_that_do_not_fit_are_refused(x_o, error, message):
     with pytest.raises(error, match=message):
-        NOISY._bind(x_o)
+        bind(NOISY, x_o)
 
 
 def test_tiny_times_are_told_apart():
     simulator = Simulator(MODEL, [1e-9, 2e-9, 3e-9], Exact("A"), ["k"])
     with pytest.raises(ValueError, match="times are not"):
-        simulator._bind(read_data(frame("A").assign(time=[2e-9, 4e-9, 6e-9])))
+        bind(simulator, read_data(frame("A").assign(time=[2e-9, 4e-9, 6e-9])))
 
 
 def test_the_observation_model_checks_the_data():

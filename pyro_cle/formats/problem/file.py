@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyro_cle.formats.problem.priors import PriorSpec, parse_prior
-from pyro_cle.formats.text import read_text
 from pyro_cle.formats.problem.toml_table import Table, as_number, parse_toml
+from pyro_cle.formats.text import read_text
 from pyro_cle.model.expression import unknown_name
 from pyro_cle.model.reaction import Event, Reaction
 

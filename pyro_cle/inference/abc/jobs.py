@@ -6,7 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.inference.abc.data_conditional import conditional_paths, log_density_ratio, simulate_cloud
+from pyro_cle.inference.abc.data_conditional import (
+    conditional_paths,
+    log_density_ratio,
+    simulate_cloud,
+)
 from pyro_cle.inference.summaries.summariser import Summariser
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.streams import derive_seed

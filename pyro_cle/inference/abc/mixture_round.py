@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.abc.adjustment import adjust
-from pyro_cle.inference.budget import Budget
-from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.abc.proposal import Coordinates, Kernel, KernelProposal, Proposal
 from pyro_cle.inference.abc.rounds import Round
 from pyro_cle.inference.abc.search import search
-from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.inference.abc.tolerance import blur, weigh
+from pyro_cle.inference.budget import Budget
+from pyro_cle.inference.priors.base import Prior
+from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.inference.weights import Particles
 from pyro_cle.simulation.streams import generator_for
 

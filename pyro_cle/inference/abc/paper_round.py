@@ -7,9 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.abc.proposal import Coordinates, Kernel, KernelProposal, Proposal
 from pyro_cle.inference.abc.rounds import Round
+from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.inference.weights import Particles
 from pyro_cle.simulation.streams import derive_seed

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.abc.jobs import Jobs
 from pyro_cle.inference.abc.proposal import Proposal
+from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.state import LEVELS, ChainState, Fit, Record
 from pyro_cle.inference.summaries.summariser import Summariser
 from pyro_cle.inference.weights import Particles

@@ -13,15 +13,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_cle.inference.exact.student_mixture import (
+    FreeCoordinates,
+    StudentMixture,
+    blend,
+    fit_mixture,
+)
+from pyro_cle.inference.priors.base import Prior
+from pyro_cle.inference.weights import Particles, effective_size
 from pyro_cle.likelihood.particle_filter import (
     Estimate,
     ParticleFilter,
     bytes_per_particle,
     profile_for,
 )
-from pyro_cle.inference.priors.base import Prior
-from pyro_cle.inference.exact.student_mixture import FreeCoordinates, StudentMixture, blend, fit_mixture
-from pyro_cle.inference.weights import Particles, effective_size
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.streams import derive_seed, generator_for
 from pyro_cle.simulation.tracing import leaps
@@ -81,7 +86,7 @@ class Draws:
         return math.sqrt(max(1 / self.ess - 1 / self.count, 0.0))
 
 
-class Round(NamedTuple):
+class Pass(NamedTuple):
     #: Parameter values drawn in this round, and filter runs so far, tuning included.
     draws: int
     filter_runs: int
@@ -95,7 +100,7 @@ class Round(NamedTuple):
 @dataclass(frozen=True)
 class Outcome:
     draws: Draws
-    rounds: list[Round]
+    rounds: list[Pass]
     #: The sd of the filter's log likelihood, over the posterior.
     noise: float
     #: Whether the effective size that was sought was reached.
@@ -136,7 +141,7 @@ def tempering_power(log_weights: Tensor, ess: float) -> float:
 
 
 @dataclass(frozen=True)
-class Settings:
+class Targets:
     """None leaves the choice to the sampler."""
 
     target_ess: int | None = None
@@ -148,7 +153,7 @@ class ImportanceSampler:
     """One run, for `data` `(series, time, column)`."""
 
     def __init__(
-        self, experiment: Experiment, data: Tensor, prior: Prior, settings: Settings, seed: int
+        self, experiment: Experiment, data: Tensor, prior: Prior, settings: Targets, seed: int
     ) -> None:
         self._experiment, self._data, self._prior = experiment, data, prior
         self._settings, self._seed = settings, seed
@@ -161,19 +166,19 @@ class ImportanceSampler:
         )
         self._runs, self._work = 0, 0.0
 
-    def run(self, start: Particles, report: Callable[[Round], None]) -> Outcome:
+    def run(self, start: Particles, report: Callable[[Pass], None]) -> Outcome:
         """`start` lies inside the prior's support."""
         first = self._first_proposal(start)
         proposal = blend([(0.7, first), (0.3, first.widened(2.5))])
         self._choose_step(start)
-        rounds: list[Round] = []
+        rounds: list[Pass] = []
         kept: Draws | None = None
         tuning = True
         while True:
             fresh = self._draw(proposal)
             draws = kept + fresh if kept else fresh
             size, step = self._filter.num_particles, self._filter.step
-            rounds.append(Round(fresh.count, self._runs, size, step, draws.ess, tuning))
+            rounds.append(Pass(fresh.count, self._runs, size, step, draws.ess, tuning))
             report(rounds[-1])
             if len(draws.points) < 2 * len(self._prior.names) + 4:
                 self._retry_with_more_particles(len(rounds))

@@ -59,17 +59,17 @@ class StudentMixture:
         return self.centres[which] + (self.factors[which] @ draws[..., None])[..., 0]
 
     def log_prob(self, free: Tensor) -> Tensor:
-        return self._terms(self._distances(free)).logsumexp(0)
+        return self.terms(self.distances(free)).logsumexp(0)
 
     def widened(self, factor: float) -> "StudentMixture":
         return StudentMixture(self.shares, self.centres, factor * self.factors)
 
-    def _distances(self, free: Tensor) -> Tensor:
+    def distances(self, free: Tensor) -> Tensor:
         """Squared Mahalanobis distances `(component, batch)`."""
         offsets = (free - self.centres[:, None]).mT
         return torch.linalg.solve_triangular(self.factors, offsets, upper=False).square().sum(1)
 
-    def _terms(self, distances: Tensor) -> Tensor:
+    def terms(self, distances: Tensor) -> Tensor:
         size = self.centres.shape[1]
         power = (_DEGREES + size) / 2
         constant = math.lgamma(power) - math.lgamma(_DEGREES / 2)
@@ -102,8 +102,8 @@ def fit_mixture(
         torch.linalg.cholesky(sample.covariance + ridge).expand(count, -1, -1),
     )
     for _ in range(_FIT_ITERATIONS):
-        distances = mixture._distances(points)
-        belonging = mixture._terms(distances).softmax(0).clamp(min=1e-100) / _FIT_POINTS
+        distances = mixture.distances(points)
+        belonging = mixture.terms(distances).softmax(0).clamp(min=1e-100) / _FIT_POINTS
         pull = belonging * (_DEGREES + size) / (_DEGREES + distances)
         shares, centres = belonging.sum(1), pull @ points / pull.sum(1, keepdim=True)
         offsets = points - centres[:, None]

@@ -46,7 +46,7 @@ class Prior:
 
     def sample(self, count: int, seed: int) -> Tensor:
         with seeded(seed), torch.no_grad():
-            return self._sample(count).double().cpu()
+            return self.draw(count).double().cpu()
 
     def log_prob(self, points: Tensor) -> Tensor:
         """`(batch,)`, minus infinity outside the support."""
@@ -59,7 +59,8 @@ class Prior:
         """The simulator's unknowns, `(batch, unknown)`."""
         return points
 
-    def _sample(self, count: int) -> Tensor:
+    def draw(self, count: int) -> Tensor:
+        """`sample`, from torch's global generator as it stands."""
         raise NotImplementedError
 
     def _log_prob(self, points: Tensor) -> Tensor:
@@ -179,7 +180,7 @@ class VectorPrior(Prior):
         # A density that fails on its own draws must not pass for one that is zero everywhere.
         distribution.log_prob(self._inside[None])
 
-    def _sample(self, count: int) -> Tensor:
+    def draw(self, count: int) -> Tensor:
         return self._distribution.sample((count,)).reshape(count, -1)
 
     def _log_prob(self, points: Tensor) -> Tensor:
@@ -204,8 +205,8 @@ class NamedPrior(Prior):
         self.lower = torch.cat([part.lower for part in self._parts])
         self.upper = torch.cat([part.upper for part in self._parts])
 
-    def _sample(self, count: int) -> Tensor:
-        return torch.cat([part._sample(count).double().cpu() for part in self._parts], 1)
+    def draw(self, count: int) -> Tensor:
+        return torch.cat([part.draw(count).double().cpu() for part in self._parts], 1)
 
     def _log_prob(self, points: Tensor) -> Tensor:
         return torch.stack(

@@ -159,7 +159,7 @@ class PyroPrior(Prior):
         with pyro.plate("_prior_draws", count, dim=-self._depth - 1):
             return self._model()
 
-    def _sample(self, count: int) -> Tensor:
+    def draw(self, count: int) -> Tensor:
         sizes = [count] if self._batched else [1] * count
         with poutine.block():
             return torch.cat([self._point(poutine.trace(self._run).get_trace(n), n) for n in sizes])

@@ -88,10 +88,6 @@ class SummaryNetwork(nn.Module):
         with torch.no_grad():
             self.head.weight *= 0.1
 
-    def _hidden_matrices(self) -> list[Tensor]:
-        layers = (self.read_window, *self.inner, self.gate, self.trend, self.outer, self.deeper)
-        return [layer.weight for layer in layers]
-
     def _compress(self, x: Tensor) -> Tensor:
         return compress(x.reshape(-1, *self.present.shape), self.present, self.unit)
 
@@ -126,6 +122,16 @@ class SummaryNetwork(nn.Module):
         features = torch.cat([pooled, signed, torch.log(1 + misfit * misfit)], 1)
         deep = silu(self.deeper(silu(self.outer(features))))
         return self.head(torch.cat([deep, features], 1))
+
+
+def hidden_matrices(network: SummaryNetwork) -> list[Tensor]:
+    inner = (network.read_window, *network.inner, network.gate)
+    return [layer.weight for layer in (*inner, network.trend, network.outer, network.deeper)]
+
+
+def summarise_with(network: SummaryNetwork, x: Tensor, pooler: Callable[..., Tensor]) -> Tensor:
+    """`network(x)`, with another way to compute its inner layers."""
+    return network._summarise(x, pooler)  # noqa: SLF001
 
 
 def compress(x: Tensor, present: Tensor, unit: Tensor) -> Tensor:

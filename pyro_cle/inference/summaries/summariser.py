@@ -8,8 +8,14 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from pyro_cle.inference.summaries.network import SummaryNetwork, compress, typical_size
 from pyro_cle.inference.priors.base import seeded
+from pyro_cle.inference.summaries.network import (
+    SummaryNetwork,
+    compress,
+    hidden_matrices,
+    summarise_with,
+    typical_size,
+)
 from pyro_cle.inference.summaries.windows import pool_compiled
 from pyro_cle.simd.crew import Crew
 from pyro_cle.simulation.experiment import Experiment
@@ -84,7 +90,7 @@ class Summariser(nn.Module):
             x = torch.where(self.present, x, 0.0 if self.learned else torch.nan).squeeze(1)
         # A subclass may have a `forward` of its own.
         if type(self.body) is SummaryNetwork:
-            output = self.body._summarise(x, partial(pool_compiled, crew=crew))
+            output = summarise_with(self.body, x, partial(pool_compiled, crew=crew))
         else:
             output = self.body(x)
         output = torch.as_tensor(output, dtype=torch.float32, device=x.device)
@@ -156,7 +162,7 @@ class Summariser(nn.Module):
         matrices = []
         if isinstance(self.body, SummaryNetwork):
             self.body.calibrate(x[:_CALIBRATION_PATHS])
-            matrices = self.body._hidden_matrices()
+            matrices = hidden_matrices(self.body)
         optimiser = Optimiser(self, matrices)
         rows = int(self.present.any(2).sum())
         size = min(max(_ROWS_A_BATCH // rows, _BATCH_SIZES[0]), _BATCH_SIZES[1])

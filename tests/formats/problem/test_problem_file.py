@@ -8,9 +8,9 @@ import pytest
 import torch
 
 from pyro_cle import models
-from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.formats.problem.file import MAX_FILE_BYTES, read_problem_file
 from pyro_cle.formats.problem.priors import parse_prior
+from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.problems.problem import Problem
 
 VERSION_1 = Path(__file__).parents[2] / "fixtures" / "problem_v1"

@@ -3,9 +3,9 @@ import datetime
 import openpyxl
 import pytest
 
-from pyro_cle.formats.tables.data import read_data
 from pyro_cle.formats.tables import grid as table_grid
 from pyro_cle.formats.tables import values as table_values
+from pyro_cle.formats.tables.data import read_data
 from pyro_cle.formats.text import read_text
 
 TABLE = [["time", "S"], [0, 5], [1.5, "7,5"]]

@@ -8,10 +8,15 @@ import torch
 from scipy import special, stats
 
 from pyro_cle import CLE, Reaction, Simulator
-from pyro_cle.inference.abc.data_conditional import conditional_paths, log_density_ratio, simulate_cloud
+from pyro_cle.inference.abc.data_conditional import (
+    conditional_paths,
+    log_density_ratio,
+    simulate_cloud,
+)
 from pyro_cle.inference.abc.jobs import Jobs
 from pyro_cle.inference.summaries.summariser import Summariser
 from pyro_cle.plugins import Exact, Gaussian
+from pyro_cle.simulation.simulator import bind
 
 STILL = CLE({"X": 20, "Y": 20}, {"k": 0.0}, [Reaction("X -> Y", rate="k")])
 CHAIN = CLE(
@@ -24,7 +29,7 @@ CHAIN = CLE(
 @pytest.mark.parametrize("inflation", [1.0, 20.0])
 def test_rows_are_drawn_by_the_inflated_noise_density_and_independently(inflation):
     simulator = Simulator(CHAIN, [1, 2], Gaussian(["X", "Y"], [2.0, 3.0]), ["k"])
-    experiment, data = simulator._bind([[121.0, 85.0], [math.nan, 72.0]])
+    experiment, data = bind(simulator, [[121.0, 85.0], [math.nan, 72.0]])
     cloud, nearness = simulate_cloud(experiment, data, torch.tensor([[0.5]]), 0.25, 6, seed=0)
     count = 20_000
     drawn = conditional_paths(cloud, nearness, inflation, count, seed=1)[0, 0].numpy()
@@ -50,7 +55,7 @@ def test_a_failed_path_is_drawn_only_if_all_have_failed():
 def test_without_noise_nearness_is_the_euler_density_from_one_step_earlier(missing):
     # Under "ode" the state one step earlier is known, and each k gives another.
     simulator = Simulator(CHAIN, [1], Exact(["X", "Y"]), ["k"], "ode")
-    experiment, data = simulator._bind([[[120.0, 86.0]], [[math.nan if missing else 123.0, 84.0]]])
+    experiment, data = bind(simulator, [[[120.0, 86.0]], [[math.nan if missing else 123.0, 84.0]]])
     rates, step, seen = np.array([0.45, 0.5, 0.55]), 0.1, slice(missing, None)
     nearness = simulate_cloud(experiment, data, torch.tensor(rates[:, None]), step, 1, 0)[1]
     expected = []
@@ -79,7 +84,7 @@ def test_the_density_ratio_is_that_of_the_two_fitted_gaussians():
 def mixture_estimates(summary, level, size, inflation):
     """Of the chance that the summary lies within 0.5 of the data's."""
     simulator = Simulator(STILL, [1, 2, 3, 4], Gaussian("X", 4.0), ["X"])
-    experiment, data = simulator._bind([[23.0], [17.0], [21.0], [19.0]])
+    experiment, data = bind(simulator, [[23.0], [17.0], [21.0], [19.0]])
     summariser = Summariser(experiment, data, summary, seed=0)
     jobs = Jobs(experiment, data, summariser, 1.0, size, inflation)
     summaries, shares = jobs.mixture(torch.full((64_000 // size, 1), level), seed=0)

@@ -17,8 +17,8 @@ from torch.distributions import ExpTransform, TransformedDistribution
 from pyro_cle import ABCSMC, ABCSMCDC, CLE, FitWarning, Reaction, Simulator
 from pyro_cle.inference.abc import search
 from pyro_cle.inference.weights import Particles
-from pyro_cle.results.groups import particles_of
 from pyro_cle.plugins import Exact, Gaussian, Poisson
+from pyro_cle.results.groups import particles_of
 
 pytestmark = pytest.mark.filterwarnings("error::pyro_cle.inference.fit_warning.FitWarning")
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch import nn
 
+from pyro_cle.inference.priors.base import seeded
 from pyro_cle.inference.summaries.optimiser import Optimiser
 from pyro_cle.inference.summaries.orthogonal import orthogonaliser
-from pyro_cle.inference.priors.base import seeded
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (32, 7), (32, 101), (96, 96)])

@@ -7,6 +7,7 @@ from pyro_cle import CLE, Reaction, Simulator, SummaryNetwork
 from pyro_cle.inference.priors.base import seeded
 from pyro_cle.inference.summaries.summariser import Summariser
 from pyro_cle.plugins import Gaussian
+from pyro_cle.simulation.simulator import bind
 
 MODEL = CLE({"X": 20, "Y": 20}, {"k": 0.0}, [Reaction("X -> Y", rate="k")])
 SIMULATOR = Simulator(MODEL, [0, 1, 2.5, 3], Gaussian(["X", "Y"], 4.0), ["X"], step=1)
@@ -49,7 +50,7 @@ def test_replicates_are_exchangeable_and_conditions_are_not():
 def test_a_failure_counts_only_where_there_is_a_measurement(summary):
     x_o, x = noise(4, 2), noise(1, 1, 4, 2).repeat(3, 1, 1, 1)
     x_o[3] = x[1, 0, 3] = x[2, 0, 2, 1] = math.nan
-    whole, failed_late, failed = Summariser(*SIMULATOR._bind(x_o), summary, seed=0)(x)
+    whole, failed_late, failed = Summariser(*bind(SIMULATOR, x_o), summary, seed=0)(x)
     assert torch.allclose(whole, failed_late, atol=1e-6)
     assert failed.isnan().all()
 
@@ -62,4 +63,4 @@ def test_a_summary_that_cannot_work_is_refused(summary, message):
     x_o = noise(4, 2)
     x_o[1, 0] = math.nan
     with pytest.raises(ValueError, match=message):
-        Summariser(*SIMULATOR._bind(x_o), summary, seed=0)
+        Summariser(*bind(SIMULATOR, x_o), summary, seed=0)
