@@ -16,7 +16,7 @@ from pyro_cle.model.network import Network
 from pyro_cle.model.system import System
 from pyro_cle.simulation.grid import Grid, Segment
 from pyro_cle.simulation.kernel.driver import KernelDriver
-from pyro_cle.simulation.kernel.program import Program, Untraceable, trace_program
+from pyro_cle.simd.program import Program, Untraceable, trace_program
 from pyro_cle.simulation.torch_driver import TorchDriver
 from pyro_cle.simulation.tracing import AnyIntegrator, leaps
 

@@ -8,8 +8,8 @@ from pyro_cle import CLE, Reaction
 from pyro_cle.simd import compiler
 from pyro_cle.simulation.grid import Segment
 from pyro_cle.simulation.kernel.driver import KernelDriver
-from pyro_cle.simulation.kernel.operations import ON_NUMBERS
-from pyro_cle.simulation.kernel.program import trace_program
+from pyro_cle.simd.operations import ON_NUMBERS
+from pyro_cle.simd.program import trace_program
 
 
 def in_torch(name, arity):

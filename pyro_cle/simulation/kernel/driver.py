@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_cle.simd.crew import Crew
 from pyro_cle.simulation.grid import Segment
-from pyro_cle.simulation.kernel.program import Program
+from pyro_cle.simd.program import Program
 
 # In operations on one path. Shorter tasks queue for the interpreter lock; longer delay Ctrl-C.
 _LEAST_TASK, _MOST_TASK = 20_000_000, 400_000_000

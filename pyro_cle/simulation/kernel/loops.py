@@ -13,8 +13,8 @@ from pyro_cle.simd.functions import to_float
 from pyro_cle.simd.vector import FLOAT32, FLOAT64, INT32, INT64, Vector
 from pyro_cle.simulation import streams
 from pyro_cle.simulation.kernel.draws import KernelStream
-from pyro_cle.simulation.kernel.lowering import Lowering
-from pyro_cle.simulation.kernel.program import Program
+from pyro_cle.simd.lowering import Lowering
+from pyro_cle.simd.program import Program
 
 # inputs (species + parameter, path), path numbers, segments (segment, 4), out (segment, species,
 # path); then the number of segments, a row's length, the first and last path, the seed; the limit.

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from pyro_cle.simd.functions import to_float
 from pyro_cle.simd.vector import Vector
 from pyro_cle.simulation.kernel.draws import KernelStream
-from pyro_cle.simulation.kernel.operations import ON_NUMBERS, ON_TRUTHS, WORTH_A_BRANCH, cost_of
-from pyro_cle.simulation.kernel.program import Program
+from pyro_cle.simd.operations import ON_NUMBERS, ON_TRUTHS, WORTH_A_BRANCH, cost_of
+from pyro_cle.simd.program import Program
 
 #: The nested sides, as (position of the `where`, argument), that alone need a node.
 Scope = tuple[tuple[int, int], ...]

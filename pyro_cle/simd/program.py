@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import fx
 
 from pyro_cle.model.network import Network
-from pyro_cle.simulation.kernel.operations import ALIASES, ON_NUMBERS, ON_TRUTHS
+from pyro_cle.simd.operations import ALIASES, ON_NUMBERS, ON_TRUTHS
 from pyro_cle.simulation.tracing import apply_step, leaps, trace
 
 _ARITY = {name: arity for name, (arity, _) in (ON_NUMBERS | ON_TRUTHS).items()} | {"where": 3}
