@@ -199,7 +199,12 @@ def test_each_observation_model_stays_on_the_device(pretend, observation):
     simulator = Simulator(decay(), [1.0], observation, ["k"], step=1.0, conditions=conditions)
     experiment, theta = experiment_of(simulator), torch.full((4, 1), 0.5, device=AWAY)
     x = simulator(theta)
-    assert experiment.log_density(experiment.numbers(theta), x[0], x[:, :, None]).device == AWAY
+    assert (
+        experiment.log_density(
+            experiment.numbers(theta), x[:, :, None, :, :1], x[0], x[:, :, None]
+        ).device
+        == AWAY
+    )
 
 
 FITS = {

@@ -14,7 +14,6 @@ from pyro_cle.disk.writing import write_atomically
 from pyro_cle.formats.problem.file import ProblemFile
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.results.folder import PLOTS, ResultFolder
-from pyro_cle.simulation.simulator import bind
 
 if TYPE_CHECKING:
     from pyro_cle.problems.problem import Problem
@@ -59,6 +58,7 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
 
 def _checked_problem(file: ProblemFile, refine: bool) -> Problem:
     from pyro_cle.problems.problem import Problem
+    from pyro_cle.simulation.simulator import bind
 
     problem = Problem(file)
     experiment, _ = bind(problem.simulator, problem.data.values)

@@ -115,7 +115,8 @@ class ParticleFilter:
         signal = experiment.signal(numbers, states, experiment.times[position : position + 1])
         # With particles side by side in memory, and not columns, torch vectorises the density.
         signal = signal.movedim(-1, 0).contiguous().movedim(0, -1)
-        log_weights = experiment.log_density(numbers, row, signal)[0, :, :, 0]
+        values = experiment.values(numbers, states, experiment.times[position : position + 1])
+        log_weights = experiment.measurement.log_density(values, row, signal).sum(-1)[0, :, :, 0]
         # A failed path explains no datum, even if its signal, such as 1 / A, is finite.
         failed = (states[0, :, :, 0, 0] == math.inf) & ~row.isnan().all(-1)
         return log_weights.masked_fill_(failed, -math.inf)

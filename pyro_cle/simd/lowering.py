@@ -1,17 +1,17 @@
 """A program as vector instructions.
 
-What is the same at every step is computed once a segment. A costly side of a `where` goes
+What is the same in every turn of a loop is computed before it. A costly side of a `where` goes
 behind a branch, taken only when some lane needs it.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
+from typing import Any
 
 from pyro_cle.simd.functions import to_float
-from pyro_cle.simd.vector import Vector
-from pyro_cle.simulation.kernel.draws import KernelStream
 from pyro_cle.simd.operations import ON_NUMBERS, ON_TRUTHS, WORTH_A_BRANCH, cost_of
 from pyro_cle.simd.program import Program
+from pyro_cle.simd.vector import Vector
 
 #: The nested sides, as (position of the `where`, argument), that alone need a node.
 Scope = tuple[tuple[int, int], ...]
@@ -20,7 +20,9 @@ _DRAWS = ("normal", "uniform")
 
 
 class Lowering:
-    def __init__(self, program: Program) -> None:
+    """`varying` are the inputs that change between calls of `run`. `prepare` takes the others."""
+
+    def __init__(self, program: Program, varying: Collection[int]) -> None:
         self.program = program
         self.values: dict[int, Vector] = {}
         self.steady: list[int] = []
@@ -28,7 +30,7 @@ class Lowering:
         self.cost: Counter[Scope] = Counter()
         #: The lanes that take each side.
         self.needed: dict[Scope, Vector] = {}
-        varying, scopes = self._varying(), self._scopes()
+        varying, scopes = self._varying(varying), self._scopes()
         for position in sorted(scopes):
             if position not in varying:
                 self.steady.append(position)
@@ -37,10 +39,8 @@ class Lowering:
             for depth in range(len(scopes[position])):
                 self.cost[scopes[position][: depth + 1]] += cost_of(program.nodes[position].op)
 
-    def _varying(self) -> set[int]:
-        program = self.program
-        time = program.num_species + program.num_parameters
-        varying = {*range(program.num_species), time, *([time + 1] if program.max_leaps else [])}
+    def _varying(self, inputs: Collection[int]) -> set[int]:
+        program, varying = self.program, set(inputs)
         for position, node in enumerate(program.nodes):
             if node.op in _DRAWS or not varying.isdisjoint(node.args):
                 varying.add(position)
@@ -61,18 +61,14 @@ class Lowering:
                 scopes[arg] = use
         return scopes
 
-    def before_steps(self, parameters: Sequence[Vector], h: Vector) -> None:
-        first = self.program.num_species
-        self.values = dict(enumerate(parameters, first)) | {first + len(parameters) + 1: h}
-        self.template = h
+    def prepare(self, inputs: Mapping[int, Vector], template: Vector) -> None:
+        """`template` is any vector of the type that numbers have."""
+        self.values, self.template = dict(inputs), template
         for position in self.steady:
             self._node(position, ())
 
-    def step(
-        self, state: Sequence[Vector], t: Vector, h: Vector, noise: KernelStream
-    ) -> list[Vector]:
-        time = self.program.num_species + self.program.num_parameters
-        self.values |= dict(enumerate(state)) | {time: t, time + 1: h}
+    def run(self, inputs: Mapping[int, Vector], noise: Any = None) -> list[Vector]:
+        self.values |= inputs
         self.noise = noise
         self._scope(())
         return [self._number(position) for position in self.program.outputs]

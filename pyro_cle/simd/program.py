@@ -1,13 +1,12 @@
-"""A traced step as a plain list of operations, with repeats merged."""
+"""A traced function as a plain list of operations, with repeats merged."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import fx
 
-from pyro_cle.model.network import Network
 from pyro_cle.simd.operations import ALIASES, ON_NUMBERS, ON_TRUTHS
-from pyro_cle.simulation.tracing import apply_step, leaps, trace
 
 _ARITY = {name: arity for name, (arity, _) in (ON_NUMBERS | ON_TRUTHS).items()} | {"where": 3}
 
@@ -24,15 +23,13 @@ class Node(NamedTuple):
     value: float = 0.0
 
 
-@dataclass
+@dataclass(frozen=True)
 class Program:
-    """Inputs are (*state, *parameters, t, h). `max_leaps` is 0 for a fixed step."""
+    """An elementwise function. Its first `num_inputs` nodes are its inputs."""
 
-    num_species: int
-    num_parameters: int
-    max_leaps: int
-    nodes: list[Node] = field(default_factory=list)
-    outputs: list[int] = field(default_factory=list)
+    num_inputs: int
+    nodes: tuple[Node, ...]
+    outputs: tuple[int, ...]
 
 
 class _TracedNoise:
@@ -46,37 +43,44 @@ class _TracedNoise:
         return self._anchor.draw_uniform()
 
 
-def trace_program(network: Network, integrator: Any) -> Program:
-    program = Program(
-        len(network.species),
-        len(network.parameters),
-        integrator.max_leaps if leaps(integrator) else 0,
-    )
+def trace(function: Callable[[list[Any]], Sequence[Any]], num_inputs: int) -> fx.Graph:
+    """Inputs are numbered, so that no user's name reaches generated code."""
+    graph = fx.Graph()
+    tracer = fx.proxy.GraphAppendingTracer(graph)
+    inputs = [fx.Proxy(graph.placeholder(f"input_{i}"), tracer) for i in range(num_inputs)]
+    graph.output(tracer.create_arg(tuple(function(inputs))))
+    return graph
+
+
+def trace_program(function: Callable[[list[Any], Any], Sequence[Any]], num_inputs: int) -> Program:
+    """`function(inputs, noise)` is elementwise torch. `noise` has `normal()` and `uniform()`."""
     try:
-        graph = trace(
-            lambda inputs: apply_step(network, integrator, inputs, _TracedNoise(inputs[0])),
-            program.num_species + program.num_parameters + 2,
-        )
+        graph = trace(lambda inputs: function(inputs, _TracedNoise(inputs[0])), num_inputs)
     except Exception as error:
         raise Untraceable(f"torch.fx cannot trace it ({error})") from error
-    _Reader(program).read(graph)
-    return program
+    return ProgramBuilder(num_inputs).read(graph)
 
 
-class _Reader:
-    def __init__(self, program: Program) -> None:
-        self.program = program
+class ProgramBuilder:
+    """Values are positions of nodes."""
+
+    def __init__(self, num_inputs: int) -> None:
+        self.num_inputs = num_inputs
+        self.nodes = [Node("input", value=number) for number in range(num_inputs)]
         self.positions: dict[Node, int] = {}
         self.seen: dict[fx.Node, int] = {}
         self.zero: int | None = None
+
+    def finish(self, outputs: Iterable[int]) -> Program:
+        return Program(self.num_inputs, tuple(self.nodes), tuple(outputs))
 
     def add(self, op: str, *args: int, value: float = 0.0) -> int:
         if (same := self.without_zeros(op, args)) is not None:
             return same
         node = Node(op, args, value)
         if node not in self.positions:
-            self.positions[node] = len(self.program.nodes)
-            self.program.nodes.append(node)
+            self.positions[node] = len(self.nodes)
+            self.nodes.append(node)
         return self.positions[node]
 
     def without_zeros(self, op: str, args: tuple[int, ...]) -> int | None:
@@ -96,14 +100,13 @@ class _Reader:
             return self.add("constant", value=float(arg))
         raise Untraceable(f"the argument {arg!r} is neither a number nor one value a path")
 
-    def read(self, graph: fx.Graph) -> None:
+    def read(self, graph: fx.Graph) -> Program:
         for number, node in enumerate(graph.nodes):
             name = str(getattr(node.target, "__name__", node.target))
             if node.op == "output":
                 results: Any = node.args[0]
-                self.program.outputs = [self.operand(result) for result in results]
             elif node.op == "placeholder":
-                self.seen[node] = self.add("input", value=number)
+                self.seen[node] = number
             elif name in ("draw_normal", "draw_uniform"):
                 self.seen[node] = self.add(name.removeprefix("draw_"), value=number)
             elif name in ("max", "min") and not isinstance(node.args[-1], fx.Node):
@@ -112,6 +115,7 @@ class _Reader:
                 self.seen[node] = self.call(ALIASES.get(name, name), node.args, dict(node.kwargs))
                 if node.op == "call_method" and name == "where":
                     raise Untraceable("it calls the method 'where'; write torch.where")
+        return self.finish([self.operand(result) for result in results])
 
     def call(self, name: str, args: tuple[Any, ...], options: dict[str, Any]) -> int:
         if name == "clamp":

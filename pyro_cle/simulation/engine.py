@@ -14,11 +14,11 @@ from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, Expression
 from pyro_cle.model.network import Network
 from pyro_cle.model.system import System
+from pyro_cle.simd.program import Untraceable
 from pyro_cle.simulation.grid import Grid, Segment
 from pyro_cle.simulation.kernel.driver import KernelDriver
-from pyro_cle.simd.program import Program, Untraceable, trace_program
 from pyro_cle.simulation.torch_driver import TorchDriver
-from pyro_cle.simulation.tracing import AnyIntegrator, leaps
+from pyro_cle.simulation.tracing import AnyIntegrator, TracedStep, leaps, trace_step
 
 Driver = Literal["auto", "kernel", "torch", "fused"]
 
@@ -56,9 +56,9 @@ class Engine:
                 table[key] = build()
         return table[key]
 
-    def _trace(self) -> Program | None:
+    def _trace(self) -> TracedStep | None:
         try:
-            return trace_program(self.network, self.integrator)
+            return trace_step(self.network, self.integrator)
         except Untraceable as error:
             reason = f"The step of {type(self.integrator).__name__} cannot be compiled: {error}"
         # If it fails on real tensors too, that is the error to show.

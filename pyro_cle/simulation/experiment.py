@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,13 +11,12 @@ from torch import Tensor
 
 from pyro_cle import registry
 from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.model.evaluation import evaluate
-from pyro_cle.model.expression import TIME, names_in, unknown_name
+from pyro_cle.model.expression import TIME, unknown_name
 from pyro_cle.model.module import NetworkModule, checked_numbers, network_of, numbers_of
-from pyro_cle.model.parser import parse
 from pyro_cle.model.structure import rate_constants
 from pyro_cle.simulation.engine import Engine
 from pyro_cle.simulation.grid import Grid, build_grid, check_step, check_times
+from pyro_cle.simulation.measurement import Measurement, Values
 from pyro_cle.simulation.step_size import wanted_step
 from pyro_cle.simulation.streams import generator_for
 
@@ -40,10 +40,6 @@ class Experiment:
         conditions: Sequence[Condition],
     ) -> None:
         check_step(step)
-        if not (hasattr(observation, "sample") and hasattr(observation, "observed")):
-            raise TypeError(
-                f"{observation!r} is no observation model. Give one such as Gaussian(['A'], 1.0)."
-            )
         self.model, self.network, self.engine = model, network_of(model), engine
         self.times, self.step = check_times(times), step
         self.observation, self.unknowns = observation, tuple(unknowns)
@@ -51,15 +47,13 @@ class Experiment:
             raise TypeError(f"conditions must be a list of one dict a series, not {conditions!r}.")
         self.conditions = tuple(dict(condition) for condition in conditions)
         given = {*self.unknowns, *(name for condition in conditions for name in condition)}
-        self.signals = [
-            self.network.resolve(parse(text), f"the observed {text!r}", extra=given)
-            for text in observation.observed
-        ]
+        self.measurement = Measurement(observation, partial(self.network.resolve, extra=given))
+        self.signals = self.measurement.signals
         self._check_names()
 
     def _check_names(self) -> None:
         own = [*self.network.parameters, *self.network.species]
-        measuring = {*self.observation.parameters}.union(*map(names_in, self.signals))
+        measuring = self.measurement.names
         settable = list(dict.fromkeys([*own, *sorted(measuring - {TIME.name})]))
         if not self.unknowns or len(set(self.unknowns)) < len(self.unknowns):
             raise ValueError(f"parameters must list each unknown once, not {list(self.unknowns)}.")
@@ -104,7 +98,7 @@ class Experiment:
 
     @property
     def has_density(self) -> bool:
-        return hasattr(self.observation, "log_prob")
+        return self.measurement.has_density
 
     @property
     def constants(self) -> dict[str, float]:
@@ -182,34 +176,26 @@ class Experiment:
         states = self.engine.run(*self.start(numbers, repeats), grid, seed, first_path=first_path)
         return states.permute(2, 0, 1).unflatten(0, (-1, len(self.conditions), repeats))
 
-    def signal(self, numbers: Numbers, states: Tensor, times: Sequence[float]) -> Tensor:
-        """What is observed, before noise: `(batch, series, repeat, time, column)`."""
+    def values(self, numbers: Numbers, states: Tensor, times: Sequence[float]) -> Values:
+        """Every name's value along `states` `(batch, series, repeat, time, species)`."""
         values = {name: v[:, :, None, None].to(states.dtype) for name, v in numbers.items()}
         values |= zip(self.network.species, states.unbind(-1), strict=True)
-        values[TIME.name] = states.new_tensor(times)
-        columns = [evaluate(signal, values).expand(states.shape[:-1]) for signal in self.signals]
-        return torch.stack(columns, -1)
+        return values | {TIME.name: states.new_tensor(times)}
 
-    def noise_settings(self, numbers: Numbers, like: Tensor) -> dict[str, Tensor]:
-        names = self.observation.parameters
-        return {name: numbers[name][:, :, None, None, None].to(like.dtype) for name in names}
+    def signal(self, numbers: Numbers, states: Tensor, times: Sequence[float]) -> Tensor:
+        """What is observed, before noise: `(batch, series, repeat, time, column)`."""
+        return self.measurement.signal(self.values(numbers, states, times), states.shape[:-1])
 
     def measure(self, numbers: Numbers, states: Tensor, seed: int) -> Tensor:
         """Data `(batch, series, repeat, time, column)`, NaN where a path has failed."""
-        signal = self.signal(numbers, states, self.times)
-        alive = states[..., :1] < math.inf
+        values = self.values(numbers, states, self.times)
         generator = generator_for(seed, "noise", device=states.device)
-        # Samplers such as torch.poisson refuse what is not finite.
-        finite = signal.nan_to_num(0.0, 0.0, 0.0)
-        data = self.observation.sample(finite, self.noise_settings(numbers, signal), generator)
-        return torch.where(alive & (finite == signal), data.nan_to_num(*[math.nan] * 3), math.nan)
+        return self.measurement.sample(values, states[..., 0] < math.inf, generator)
 
-    def log_density(self, numbers: Numbers, data: Tensor, signal: Tensor) -> Tensor:
+    def log_density(self, numbers: Numbers, states: Tensor, data: Tensor, signal: Tensor) -> Tensor:
         """`(batch, series, repeat, time)`, for data `(series, time, column)`, NaN if missing."""
-        data = data[:, None].to(signal.dtype)
-        terms = self.observation.log_prob(data, signal, self.noise_settings(numbers, signal))  # type: ignore[attr-defined]
-        terms = terms.nan_to_num(-math.inf, -math.inf, -math.inf)
-        return torch.where(data.isnan(), 0.0, terms).sum(-1)
+        values = self.values(numbers, states, self.times)
+        return self.measurement.log_density(values, data, signal).sum(-1)
 
     def simulate(self, theta: Tensor, step: float, seed: int) -> Tensor:
         """Data `(batch, series, time, column)`."""

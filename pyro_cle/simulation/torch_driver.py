@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, fx
 
 from pyro_cle.model.network import Network
+from pyro_cle.simd.program import trace
 from pyro_cle.simulation.grid import Segment
 from pyro_cle.simulation.streams import TorchStream, key_of
-from pyro_cle.simulation.tracing import apply_step, leaps, trace
+from pyro_cle.simulation.tracing import apply_step, leaps
 
 _LEAPS_BETWEEN_SYNCS = 16
 

@@ -1,13 +1,16 @@
 """An integrator's step as a function of flat tensors, and as the graph that both compilers read."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from torch import Tensor, fx
+from torch import Tensor
 
 from pyro_cle.hookspecs import Integrator, LeapingIntegrator, Noise
 from pyro_cle.model.network import Network
 from pyro_cle.model.system import System
+from pyro_cle.simd.program import Program, trace_program
 
 AnyIntegrator = Integrator | LeapingIntegrator
 
@@ -35,10 +38,17 @@ def apply_step(
     return [*state, *taken]
 
 
-def trace(function: Callable[[list[Any]], Sequence[Any]], num_inputs: int) -> fx.Graph:
-    """Inputs are numbered, so that no user's name reaches generated code."""
-    graph = fx.Graph()
-    tracer = fx.proxy.GraphAppendingTracer(graph)
-    inputs = [fx.Proxy(graph.placeholder(f"input_{i}"), tracer) for i in range(num_inputs)]
-    graph.output(tracer.create_arg(tuple(function(inputs))))
-    return graph
+@dataclass(frozen=True)
+class TracedStep:
+    """The program's inputs are (*state, *parameters, t, h). `max_leaps` is 0 for a fixed step."""
+
+    program: Program
+    num_species: int
+    num_parameters: int
+    max_leaps: int
+
+
+def trace_step(network: Network, integrator: Any) -> TracedStep:
+    counts = len(network.species), len(network.parameters)
+    program = trace_program(partial(apply_step, network, integrator), sum(counts) + 2)
+    return TracedStep(program, *counts, integrator.max_leaps if leaps(integrator) else 0)

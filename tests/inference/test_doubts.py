@@ -14,13 +14,14 @@ from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.state import ChainState, Fit, Record, Settings
 from pyro_cle.inference.weights import Particles
 from pyro_cle.plugins import Gaussian
+from pyro_cle.simulation.simulator import bind
 
 MODEL = CLE({"X": 20, "Y": 20}, {"k": 0.0}, [Reaction("X -> Y", rate="k")])
 HEALTHY = Record(0.1, 1000, 50_000, 1.0, 0, 1.0, 0.5, 0.02, True, [[20.0, 2.0]])
 
 
 def doubts(verdict="settled", reach=3, **changes):
-    bound = Simulator(MODEL, [1, 2], Gaussian("X", 3.0), ["X"])._bind([[19.0], [21.0]])
+    bound = bind(Simulator(MODEL, [1, 2], Gaussian("X", 3.0), ["X"]), [[19.0], [21.0]])
     prior = as_prior({"X": Uniform(0.0, 50.0)}, ["X"])
     fit = Fit(*bound, prior, lambda x: x.mean(1), Settings("mixture", 1000, 16, 20.0, None, 0.5))
     population = Particles(

@@ -6,10 +6,10 @@ import torch
 
 from pyro_cle import CLE, Reaction
 from pyro_cle.simd import compiler
+from pyro_cle.simd.operations import ON_NUMBERS
 from pyro_cle.simulation.grid import Segment
 from pyro_cle.simulation.kernel.driver import KernelDriver
-from pyro_cle.simd.operations import ON_NUMBERS
-from pyro_cle.simd.program import trace_program
+from pyro_cle.simulation.tracing import trace_step
 
 
 def in_torch(name, arity):
@@ -55,7 +55,7 @@ def test_each_operation_matches_torch(dtype):
     ordinary = 3 * torch.randn(2, 2000, dtype=dtype, generator=torch.Generator().manual_seed(0))
     inputs = torch.cat([torch.cartesian_prod(special, special).T, ordinary], 1)
     count, limits = inputs.shape[1], torch.finfo(dtype)
-    kernel = KernelDriver(trace_program(network, AllOperations()), dtype)
+    kernel = KernelDriver(trace_step(network, AllOperations()), dtype)
     start, segment = torch.zeros(len(species), count), Segment(0, 0.0, 1.0, 1)
     parts = kernel(start, inputs, [segment], 0, torch.arange(count), limits.max)[0].split(3)
     wrong = {}

@@ -174,7 +174,7 @@ def test_every_form_of_x_o_is_the_same_data(x_o):
     ],
 )
 def test_every_form_of_a_missing_value_is_nan(x_o):
-    assert noiseless("A")._bind(x_o)[1].flatten().isnan().tolist() == [False, True, False]
+    assert bind(noiseless("A"), x_o)[1].flatten().isnan().tolist() == [False, True, False]
 
 
 def test_several_series_are_replicates_unless_there_are_conditions():
@@ -216,7 +216,7 @@ def test_tiny_times_are_told_apart():
 
 def test_the_observation_model_checks_the_data():
     with pytest.raises(ValueError, match="whole numbers"):
-        Simulator(MODEL, TIMES, Poisson("A"), ["k"])._bind([1.0, 2.5, 3.0])
+        bind(Simulator(MODEL, TIMES, Poisson("A"), ["k"]), [1.0, 2.5, 3.0])
 
 
 @pytest.mark.parametrize("form", [frame, table])
@@ -233,11 +233,11 @@ def test_the_observation_model_checks_the_data():
     ],
 )
 def test_columns_go_by_name_or_else_by_position(form, observed, names, order):
-    assert torch.equal(noiseless(observed)._bind(form(*names))[1][0], X[:, order])
+    assert torch.equal(bind(noiseless(observed), form(*names))[1][0], X[:, order])
 
 
 def test_spare_columns_of_a_table_are_left_out():
-    assert torch.equal(noiseless("B")._bind(table("A", "B"))[1][0], X[:, 1:])
+    assert torch.equal(bind(noiseless("B"), table("A", "B"))[1][0], X[:, 1:])
 
 
 @pytest.mark.parametrize("form", [frame, table])
@@ -253,10 +253,10 @@ def test_spare_columns_of_a_table_are_left_out():
 )
 def test_a_column_named_for_something_else_is_refused(form, observed, names):
     with pytest.raises(ValueError, match="would be read as"):
-        noiseless(observed)._bind(form(*names))
+        bind(noiseless(observed), form(*names))
 
 
 def test_letter_case_counts_where_the_model_makes_it_count():
     model = CLE({"A": 1, "a": 1}, {"k": 1}, [Reaction("A -> a", rate="k")])
     with pytest.raises(ValueError, match="would be read as"):
-        Simulator(model, TIMES, Exact("A"), ["k"])._bind(table("a"))
+        bind(Simulator(model, TIMES, Exact("A"), ["k"]), table("a"))

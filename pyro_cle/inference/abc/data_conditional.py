@@ -26,7 +26,7 @@ def simulate_cloud(
     if experiment.has_density:
         states = experiment.states(numbers, experiment.grid(step), seed, size)
         cloud = experiment.measure(numbers, states, seed)
-        return cloud, experiment.log_density(numbers, data, cloud)
+        return cloud, experiment.log_density(numbers, states, data, cloud)
     times = experiment.times
     earlier = [t - min(step, (t - last) / 2) for last, t in pairwise([0.0, *times])]
     both = sorted({*times, *earlier})

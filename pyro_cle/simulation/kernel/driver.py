@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyro_cle.simd.crew import Crew
 from pyro_cle.simulation.grid import Segment
-from pyro_cle.simd.program import Program
+from pyro_cle.simulation.tracing import TracedStep
 
 # In operations on one path. Shorter tasks queue for the interpreter lock; longer delay Ctrl-C.
 _LEAST_TASK, _MOST_TASK = 20_000_000, 400_000_000
@@ -16,14 +16,14 @@ _STEPS_IN_A_LEAPING_SEGMENT = 200
 
 
 class KernelDriver:
-    def __init__(self, program: Program, dtype: torch.dtype) -> None:
+    def __init__(self, traced: TracedStep, dtype: torch.dtype) -> None:
         # Deferred, to keep LLVM out of the package's import time.
         from pyro_cle.simulation.kernel.loops import kernel_for, lanes_for
 
         double = dtype == torch.float64
-        self._program, self._dtype = program, np.float64 if double else np.float32
-        self._lanes = lanes_for(program, double)
-        self._kernel = kernel_for(program, double)
+        self._traced, self._dtype = traced, np.float64 if double else np.float32
+        self._lanes = lanes_for(traced, double)
+        self._kernel = kernel_for(traced, double)
 
     def __call__(
         self,
@@ -50,9 +50,9 @@ class KernelDriver:
         arrays = [array.ctypes.data for array in (inputs, numbers, table, out)]
 
         steps = int(table[:, 3].sum()) * (
-            _STEPS_IN_A_LEAPING_SEGMENT if self._program.max_leaps else 1
+            _STEPS_IN_A_LEAPING_SEGMENT if self._traced.max_leaps else 1
         )
-        block_size = max(steps, 1) * len(self._program.nodes) * self._lanes
+        block_size = max(steps, 1) * len(self._traced.program.nodes) * self._lanes
         threads = torch.get_num_threads()
         bounds = [self._lanes * i for i in _cuts(row // self._lanes, block_size, threads)]
 

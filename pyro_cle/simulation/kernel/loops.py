@@ -10,43 +10,47 @@ from llvmlite import ir
 from pyro_cle.simd.compiler import load_kernel, register_bytes
 from pyro_cle.simd.control import Variable, loop, new_function
 from pyro_cle.simd.functions import to_float
+from pyro_cle.simd.lowering import Lowering
 from pyro_cle.simd.vector import FLOAT32, FLOAT64, INT32, INT64, Vector
 from pyro_cle.simulation import streams
 from pyro_cle.simulation.kernel.draws import KernelStream
-from pyro_cle.simd.lowering import Lowering
-from pyro_cle.simd.program import Program
+from pyro_cle.simulation.tracing import TracedStep
 
 # inputs (species + parameter, path), path numbers, segments (segment, 4), out (segment, species,
 # path); then the number of segments, a row's length, the first and last path, the seed; the limit.
 _ARGUMENTS = [*[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 5, ctypes.c_double]
 
 
-def lanes_for(program: Program, double: bool) -> int:
+def lanes_for(traced: TracedStep, double: bool) -> int:
     """Several registers side by side hide a step's latency, until they no longer fit."""
-    registers = 4 if len(program.nodes) < 1500 else 1
+    registers = 4 if len(traced.program.nodes) < 1500 else 1
     return registers * register_bytes() // (8 if double else 4)
 
 
-def kernel_for(program: Program, double: bool) -> Any:
+def kernel_for(traced: TracedStep, double: bool) -> Any:
     writers = (Path(__file__).parent, Path(streams.__file__))
-    return load_kernel(_write, (program, double), _ARGUMENTS, writers)
+    return load_kernel(_write, (traced, double), _ARGUMENTS, writers)
 
 
-def _write(program: Program, double: bool) -> ir.Module:
+def _write(traced: TracedStep, double: bool) -> ir.Module:
     real = FLOAT64 if double else FLOAT32
     arrays = [kind.as_pointer() for kind in (real, INT32, FLOAT64, real)]
     builder = new_function([*arrays, *[INT64] * 5, FLOAT64])
-    _Writer(program, builder, real, lanes_for(program, double)).write()
+    _Writer(traced, builder, real, lanes_for(traced, double)).write()
     return builder.module
 
 
 class _Writer:
-    def __init__(self, program: Program, builder: ir.IRBuilder, real: ir.Type, lanes: int) -> None:
-        self.program, self.builder, self.real, self.lanes = program, builder, real, lanes
+    def __init__(
+        self, traced: TracedStep, builder: ir.IRBuilder, real: ir.Type, lanes: int
+    ) -> None:
+        self.traced, self.builder, self.real, self.lanes = traced, builder, real, lanes
         arguments = builder.function.args
         self.inputs, self.paths, self.segments, self.out = arguments[:4]
         self.count, self.row, self.first, self.last, self.seed, self.limit = arguments[4:]
-        self.lowering = Lowering(program)
+        self.time = traced.num_species + traced.num_parameters
+        varying = [*range(traced.num_species), self.time, *[self.time + 1] * bool(traced.max_leaps)]
+        self.lowering = Lowering(traced.program, varying)
 
     def address(self, array: ir.Value, row: ir.Value, path: ir.Value) -> ir.Value:
         element = self.builder.gep(array, [self.builder.add(self.builder.mul(row, self.row), path)])
@@ -76,10 +80,10 @@ class _Writer:
         self.peak.set(peak)
 
     def write(self) -> None:
-        builder, species = self.builder, self.program.num_species
+        builder, species = self.builder, self.traced.num_species
         self.key = [self.word(self.seed), self.word(builder.lshr(self.seed, INT64(32)))]
         with loop(builder, self.first, self.last, self.lanes) as path:
-            rows = range(species + self.program.num_parameters)
+            rows = range(species + self.traced.num_parameters)
             inputs = [self.load(self.inputs, row, path) for row in rows]
             self.path = self.load(self.paths, 0, path)
             self.state = [Variable(amount) for amount in inputs[:species]]
@@ -102,8 +106,9 @@ class _Writer:
         self.segment = self.word(builder.fptosi(number, INT64))
         length = builder.fsub(end, start)
         h = builder.fdiv(length, steps)
-        self.lowering.before_steps(parameters, self.number(h))
-        if self.program.max_leaps:
+        steady = dict(enumerate(parameters, self.traced.num_species))
+        self.lowering.prepare(steady | {self.time + 1: self.number(h)}, self.number(h))
+        if self.traced.max_leaps:
             self.leap(self.number(length), self.number(end))
             return
         count = builder.select(self.alive().any(), builder.fptosi(steps, INT64), INT64(0))
@@ -113,10 +118,11 @@ class _Writer:
 
     def apply(self, step: ir.Value, t: Vector, h: Vector) -> list[Vector]:
         noise = KernelStream(self.key, (self.path, self.segment, self.word(step)), self.real)
-        return self.lowering.step([variable.get() for variable in self.state], t, h, noise)
+        state = dict(enumerate(variable.get() for variable in self.state))
+        return self.lowering.run(state | {self.time: t, self.time + 1: h}, noise)
 
     def leap(self, length: Vector, end: Vector) -> None:
-        remaining, most = Variable(length), INT64(self.program.max_leaps)
+        remaining, most = Variable(length), INT64(self.traced.max_leaps)
 
         def active() -> Vector:
             return (remaining.get() > 0) & self.alive()
