@@ -39,7 +39,9 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
     elif not arguments.overwrite:
         folder.check_free()
     problem = _checked_problem(file, arguments.refine)
-    with folder.claimed():
+    from pyro_cle.results.file import without_arviz
+
+    with folder.claimed(), without_arviz():
         with _dask_client(arguments.scheduler) as client:
             abc = _fit(problem, folder, client, arguments)
         result = abc
@@ -47,7 +49,7 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
             if str(abc.attrs["stop_reason"]).startswith("interrupted"):
                 raise KeyboardInterrupt
             if arguments.refine:
-                result = _refine(problem, folder, abc, arguments.quiet)
+                result = _refine(problem, abc, arguments.quiet)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(
                 f"{folder.path} holds the last finished ABC round. Continue with --resume."
@@ -100,7 +102,7 @@ def _fit_warnings_held() -> Iterator[None]:
 
 
 def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argparse.Namespace) -> Any:
-    from pyro_cle.results.file import label_series, save_result
+    from pyro_cle.results.file import label_series
     from pyro_cle.samplers import ABCSMC, ABCSMCDC
 
     file = problem.file
@@ -124,40 +126,38 @@ def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argpars
         result = sampler(
             problem.data.values, checkpoint=folder.checkpoint, resume=arguments.resume, **options
         )
-    result = label_series(result, problem.data.series)
-    save_result(result, folder.posterior)
-    for stale in folder.companions:
-        stale.unlink(missing_ok=True)
-    return result
+    return label_series(result, problem.data.series)
 
 
-def _refine(problem: Problem, folder: ResultFolder, abc: Any, quiet: bool) -> Any:
+def _refine(problem: Problem, abc: Any, quiet: bool) -> Any:
     from pyro_cle.refinement import refine
-    from pyro_cle.results.file import label_series, save_result
+    from pyro_cle.results.file import label_series
 
     data, seed = problem.data, int(abc.attrs["seed"])
     with _fit_warnings_held():
         result = refine(
             problem.simulator, problem.prior, data.values, abc, seed, show_progress_bars=not quiet
         )
-    result = label_series(result, data.series)
-    save_result(abc, folder.abc)
-    save_result(result, folder.posterior)
-    return result
+    return label_series(result, data.series)
 
 
 def _report(result: Any, abc: Any, folder: ResultFolder, quiet: bool) -> None:
     from pyro_cle import plots
-    from pyro_cle.results.summary import format_summary, save_summary, summarize
+    from pyro_cle.results.file import netcdf_of
+    from pyro_cle.results.summary import csv_of, format_summary, summarize
 
     table = summarize(result)
-    save_summary(table, folder.summary)
-    if not quiet:
-        print(format_summary(table), "", *_facts(result, abc), sep="\n", flush=True)
-    stages = {"": abc} if result is abc else {"Before refining: ": abc, "": result}
-    for prefix, stage in stages.items():
-        for message in json.loads(stage.attrs.get("warnings", "[]")):
-            warnings.warn(prefix + message, FitWarning, stacklevel=1)
+    try:
+        if not quiet:
+            print(format_summary(table), "", *_facts(result, abc), sep="\n", flush=True)
+        stages = {"": abc} if result is abc else {"Before refining: ": abc, "": result}
+        for prefix, stage in stages.items():
+            for message in json.loads(stage.attrs.get("warnings", "[]")):
+                warnings.warn(prefix + message, FitWarning, stacklevel=1)
+    finally:
+        # A closed pipe must not cost the files, nor a full disk the table.
+        contents = {folder.posterior: netcdf_of(result), folder.summary: csv_of(table)}
+        folder.replace_result(contents | ({} if result is abc else {folder.abc: netcdf_of(abc)}))
     for name in PLOTS:
         figure = getattr(plots, f"plot_{name}")(abc if name == "progress" else result)
         with write_atomically(folder.plot(name)) as draft:

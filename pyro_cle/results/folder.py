@@ -3,10 +3,13 @@
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from pyro_cle.disk.writing import check_writable, remove_drafts, write_together
 
 PLOTS = ("posterior", "pairs", "fit", "species", "progress")
 
@@ -40,8 +43,22 @@ class ResultFolder:
         """The files that go stale when `posterior` is replaced."""
         return [self.abc, self.summary, *map(self.plot, PLOTS)]
 
+    @property
+    def files(self) -> list[Path]:
+        return [self.posterior, self.checkpoint, *self.companions]
+
+    def replace_result(self, contents: Mapping[Path, bytes]) -> None:
+        """The folder holds one fit or the other, and what it will not take is kept elsewhere."""
+        try:
+            write_together(contents, stale=self.companions)
+        except OSError as error:
+            raise OSError(
+                f"{error.filename} could not be written ({error.strerror}), so the results in "
+                f"{self.path} are left as they were. {_rescue(contents)}"
+            ) from error
+
     def check_free(self) -> None:
-        for file in (self.posterior, self.checkpoint, *self.companions):
+        for file in self.files:
             if file.exists():
                 resume = "--resume to continue it, " if self.checkpoint.exists() else ""
                 raise ValueError(
@@ -61,10 +78,15 @@ class ResultFolder:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Makes the folder, and keeps a second fit out of it meanwhile."""
-        check_writable(self.path)
-        for file in (self.posterior, self.checkpoint, *self.companions):
-            if file.is_dir():
-                raise ValueError(f"{file} is a folder, where a fit writes a file. Move it.")
+        check_writable(self.path, "Choose another --out.")
+        with self._locked():
+            for file in self.files:
+                _check_replaceable(file)
+                remove_drafts(file)
+            yield
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
         if sys.platform == "win32":
             yield
             return
@@ -85,13 +107,26 @@ class ResultFolder:
             os.close(descriptor)
 
 
-def check_writable(folder: Path) -> None:
-    """Makes the folder if it is missing."""
+def _check_replaceable(file: Path) -> None:
+    if file.is_dir():
+        raise ValueError(f"{file} is a folder, where a fit writes a file. Move it.")
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # This changes nothing, and Windows refuses it while the file is open.
+        with suppress(FileNotFoundError):
+            file.replace(file)
     except OSError as error:
-        reason = "it is a file" if folder.is_file() else error.strerror
-        raise ValueError(
-            f"Cannot write to the folder {folder} ({reason}). Choose another --out."
+        raise OSError(
+            f"{file} cannot be replaced ({error.strerror}). Close it if another program has it "
+            "open, or choose another --out."
         ) from error
+
+
+def _rescue(contents: Mapping[Path, bytes]) -> str:
+    """Writes to the folder for temporary files, and says what became of the fit."""
+    try:
+        spare = Path(tempfile.gettempdir()) / f"pyro-cle-{uuid.uuid4().hex[:12]}"
+        spare.mkdir(mode=0o700)
+        write_together({spare / path.name: content for path, content in contents.items()})
+    except OSError:
+        return "Make room or close the file, then run the same command with --resume."
+    return f"The new fit is in {spare}: move it somewhere safe."

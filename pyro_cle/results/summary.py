@@ -1,12 +1,12 @@
 """A result's summary table, from its weighted particles."""
 
-from pathlib import Path
+import io
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyro_cle.disk.csv_file import save_rows
+from pyro_cle.disk.csv_file import write_rows
 from pyro_cle.results.file import group_of
 
 _LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
@@ -53,6 +53,8 @@ def format_summary(table: pd.DataFrame) -> str:
     return shown.to_string(index_names=False, col_space=8)
 
 
-def save_summary(table: pd.DataFrame, path: Path) -> None:
-    """Write the table as CSV."""
-    save_rows(path, [["parameter", *table.columns], *table.itertuples()])
+def csv_of(table: pd.DataFrame) -> bytes:
+    """The table as the content of a CSV file."""
+    text = io.StringIO()
+    write_rows(text, [[table.index.name, *table.columns], *table.itertuples()])
+    return text.getvalue().encode()

@@ -1,8 +1,11 @@
+import errno
 import io
 import math
+import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from contextlib import redirect_stderr, redirect_stdout
 from importlib.metadata import version
 from pathlib import Path
@@ -203,6 +206,67 @@ def test_the_result_is_saved_before_plotting(problem, tmp_path, instant_fit, mon
     outcome = run("fit", problem, "--out", tmp_path / "out")
     assert (outcome.status, outcome.out.split()[0]) == (1, "mean")
     assert set(contents(tmp_path / "out")) == {"posterior.nc", "summary.csv"}
+
+
+def hold_open(monkeypatch, path):
+    """As Windows does: a file that a program has open can be neither moved nor replaced."""
+    replace = Path.replace
+
+    def refusing(source, target):
+        if path in (source, target):
+            raise PermissionError(errno.EACCES, "Used by another process", str(source))
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", refusing)
+
+
+def fill_disk(monkeypatch, path):
+    opening = Path.open
+
+    def refusing(file, mode="r", *args, **kwargs):
+        stream = opening(file, mode, *args, **kwargs)
+        if "w" in mode and file.parent == path.parent and path.name in file.name:
+            stream.close()
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return stream
+
+    monkeypatch.setattr(Path, "open", refusing)
+
+
+def test_an_open_file_is_named_before_the_fit(problem, out, no_fitting, monkeypatch):
+    before = contents(out)
+    hold_open(monkeypatch, out / "summary.csv")
+    assert "summary.csv cannot be replaced" in refusal("fit", problem, "--out", out, "--overwrite")
+    assert contents(out) == before
+
+
+@pytest.mark.parametrize("mishap", [hold_open, fill_disk])
+@pytest.mark.parametrize("name", ["summary.csv", "posterior.nc"])
+def test_a_mishap_during_the_fit_loses_neither_fit(problem, out, monkeypatch, mishap, name):
+    result = load_result(out / "posterior.nc")
+
+    def fit(*args, **kwargs):
+        mishap(monkeypatch, out / name)
+        return result
+
+    monkeypatch.setattr(samplers.ABCSMCDC, "__call__", fit)
+    monkeypatch.setattr(tempfile, "tempdir", str(out.parent))
+    (out / "summary.csv").write_text("of the old fit")
+    before = contents(out)
+    outcome = run("fit", problem, "--out", out, "--resume")
+    assert (outcome.status, outcome.out.split()[0]) == (1, "mean")
+    assert contents(out) == before
+    (spare,) = out.parent.glob("pyro-cle-*")
+    assert f"{name} could not be written" in outcome.err
+    assert str(spare) in outcome.err
+    assert load_result(spare / "posterior.nc").attrs == result.attrs
+
+
+def test_a_killed_fits_drafts_are_cleared(problem, out, instant_fit):
+    draft = out / ".posterior.nc.0123.draft"
+    draft.touch()
+    assert run("fit", problem, "--out", out, "--resume").status == 0
+    assert not draft.exists()
 
 
 def test_fit_on_a_dask_cluster_gives_the_same_result(problem, out):

@@ -1,4 +1,5 @@
 import csv
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +16,7 @@ from pyro_cle.inference.weights import Particles
 from pyro_cle.plugins import Gaussian
 from pyro_cle.results.file import group_of, label_series, load_result, save_result
 from pyro_cle.results.groups import build_result, particles_of
-from pyro_cle.results.summary import format_summary, save_summary, summarize
+from pyro_cle.results.summary import csv_of, format_summary, summarize
 from pyro_cle.simulation.simulator import bind
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "problem_v1" / "posterior.nc"
@@ -139,11 +140,9 @@ def test_r_hat_sees_chains_that_disagree():
     assert format_summary(table).splitlines()[0].split() == list(table.columns)
 
 
-def test_names_stay_text_in_the_csv_and_numbers_stay_numbers(result, tmp_path):
+def test_names_stay_text_in_the_csv_and_numbers_stay_numbers(result):
     table = -summarize(result).rename(index={"k": "=1+1", "draw": "@a,b"})
-    save_summary(table, tmp_path / "summary.csv")
-    with (tmp_path / "summary.csv").open(newline="") as stream:
-        rows = list(csv.reader(stream))
+    rows = list(csv.reader(csv_of(table).decode().splitlines()))
     assert [row[0] for row in rows] == ["parameter", "'=1+1", "'@a,b"]
     assert [float(row[1]) for row in rows[1:]] == table["mean"].tolist()
 
@@ -151,3 +150,29 @@ def test_names_stay_text_in_the_csv_and_numbers_stay_numbers(result, tmp_path):
 def test_files_summaries_and_plots_need_no_torch():
     code = "import sys, pyro_cle.plots, pyro_cle.results.summary; print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_a_result_needs_no_writable_home(tmp_path):
+    (tmp_path / "file").touch()
+    home = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "file"))
+    code = f"import pyro_cle; print(pyro_cle.load_result({str(VERSION_1)!r}).attrs['sampler'])"
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | home, capture_output=True, text=True
+    )
+    assert done.stdout.startswith("ABCSMC"), done.stderr
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no limit on a file's size.")
+def test_a_disk_that_fills_up_gives_an_error_and_keeps_the_old_file(result, tmp_path):
+    import resource
+
+    path = tmp_path / "posterior.nc"
+    path.write_text("old")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match=r"posterior\.nc'"):
+        try:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+            save_result(result, path)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
