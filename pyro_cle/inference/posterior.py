@@ -1,10 +1,12 @@
-"""A fit behind sbi's posterior methods."""
+"""A fit as one of sbi's posteriors. Importing this module imports sbi, which takes seconds."""
 
 import math
 from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
+from sbi.inference.posteriors.base_posterior import NeuralPosterior
+from sbi.inference.potentials.base_potential import BasePotential
 from torch import Tensor
 
 from pyro_cle.inference.exact.student_mixture import FreeCoordinates
@@ -14,6 +16,8 @@ from pyro_cle.inference.weights import Particles, systematic_resample
 from pyro_cle.simulation.simulator import Simulator, bind
 from pyro_cle.simulation.streams import generator_for, resolve_seed
 
+#: sbi refuses NaN in data, so a missing value passes through it as this.
+_MISSING = torch.finfo(torch.float32).min
 _PAIRS_AT_ONCE = 2**22
 _MAP_STARTS, _MAP_TRIALS, _MAP_ITERATIONS = 1000, 64, 50
 #: Arguments of sbi's posteriors that steer its own samplers and optimisers.
@@ -27,10 +31,20 @@ _SBI_OPTIONS = frozenset(
 )
 
 
-class Posterior:
+def as_sbi_data(data: Tensor) -> Tensor:
+    """From `(series, time, column)` to one observation with a batch axis, and without NaN."""
+    return data[None].squeeze(1).nan_to_num(_MISSING)
+
+
+def from_sbi_data(x: Any) -> Any:
+    is_from_sbi = isinstance(x, Tensor) and x.dtype == torch.float32
+    return x.where(x != _MISSING, math.nan) if is_from_sbi else x
+
+
+class Posterior(NeuralPosterior):
     """The weighted particles, smoothed by Gaussian kernels inside the prior's bounds.
 
-    ABC fits one data set. Every method refuses any other `x`. Parameters are float32 rows
+    A fit is to one data set. Every method refuses any other `x`. Parameters are float32 rows
     `(..., parameter)` in the simulator's order. sbi's arguments for its own samplers are ignored.
     """
 
@@ -58,11 +72,17 @@ class Posterior:
             free.mean + math.sqrt(1 - width**2) * (free.points - free.mean)
         ) @ self._matrix
         self._weights = weights
+        super().__init__(_Density(self))
+        self._x, self._purpose = as_sbi_data(data), "It is a fit by pyro_cle to one data set."
 
     @property
     def default_x(self) -> Tensor:
         """The data of the fit, `(1, time, observed)` or `(1, series, time, observed)`."""
         return self._data[None].squeeze(1).clone()
+
+    @default_x.setter
+    def default_x(self, x: Any) -> None:
+        self.set_default_x(x)
 
     def set_default_x(self, x: Any) -> Self:
         """Accepts the data of the fit, and refuses any other."""
@@ -75,10 +95,10 @@ class Posterior:
             raise TypeError(f"There is no argument {', '.join(unknown)}. Data are passed as x=.")
         if x is None:
             return
-        data = bind(self._simulator, x)[1]
+        data = bind(self._simulator, from_sbi_data(x))[1]
         if data.shape != self._data.shape or not data.allclose(self._data, 0, 0, equal_nan=True):
             raise ValueError(
-                "This posterior was fitted to other data, and ABC is not amortised. Call the "
+                "This posterior was fitted to other data, and a fit is not amortised. Call the "
                 "sampler with the new data, then build_posterior() again."
             )
 
@@ -93,6 +113,18 @@ class Posterior:
         centres = self._centres[picks[:count]]
         scores = centres + torch.randn(centres.shape, generator=generator, dtype=torch.float64)
         return self._points(scores).reshape(*shape, len(self._matrix))
+
+    def sample_batched(
+        self, sample_shape: Any, x: Any, *, seed: int | None = None, **options: Any
+    ) -> Tensor:
+        """Draws `(*sample_shape, len(x), parameter)`. Each entry of `x` must be the fit's data."""
+        for entry in x:
+            self._check(entry, options)
+        return self.sample((*sample_shape, len(x)), seed=seed)
+
+    def potential(self, theta: Any, x: Any = None, track_gradients: bool = False) -> Tensor:
+        """The same as `log_prob`."""
+        return self.log_prob(theta, x)
 
     def _points(self, scores: Tensor) -> Tensor:
         """In float32, whose rounding must not put a point on a bound."""
@@ -131,3 +163,18 @@ class Posterior:
             trials = torch.cat([scores, scores + reach * jumps])
             scores = trials[self.log_prob(self._points(trials)).argmax()][None]
         return self._points(scores)
+
+
+class _Density(BasePotential):
+    """What sbi's ensembles and samplers take from a posterior."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        super().__init__(None)
+        self._posterior = posterior
+
+    def bind(self, x_o: Tensor | None, x_is_iid: bool = True) -> BasePotential:
+        self._posterior.set_default_x(x_o)
+        return super().bind(x_o, x_is_iid)
+
+    def __call__(self, theta: Tensor, track_gradients: bool | None = None) -> Tensor:
+        return self._posterior.log_prob(theta)

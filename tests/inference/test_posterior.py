@@ -3,6 +3,10 @@ import pickle
 
 import pytest
 import torch
+from sbi.inference import NPE, ImportanceSamplingPosterior
+from sbi.inference.posteriors.base_posterior import NeuralPosterior
+from sbi.inference.posteriors.ensemble_posterior import EnsemblePosterior
+from sbi.utils import BoxUniform
 from torch.distributions import Exponential, Normal, Uniform
 
 from pyro_cle import CLE, Reaction, Simulator
@@ -135,3 +139,36 @@ def test_a_fit_to_replicates_takes_its_own_default_x():
     posterior = posterior_of(x_o=torch.stack([X_O, X_O + 1]))
     assert posterior.default_x.shape == (1, 2, 3, 1)
     assert posterior.set_default_x(posterior.default_x) is posterior
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_sbi_takes_it_as_a_proposal_for_another_round(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    posterior = posterior_of()
+    assert isinstance(posterior, NeuralPosterior)
+    theta = posterior.sample((50,), seed=0)
+    inference = NPE(BoxUniform(torch.tensor([0.0, -3]), torch.tensor([1.0, 5])))
+    inference.append_simulations(theta, SIMULATOR(theta, seed=0)[..., 0], proposal=posterior)
+    assert torch.equal(inference.get_simulations()[0], theta)
+
+
+def test_sbis_ensembles_and_samplers_take_it():
+    x_o, theta = X_O.nan_to_num(40.0), torch.tensor([[0.3, 1.0], [0.2, 0.5]])
+    parts = [posterior_of(prior, x_o=x_o) for prior in (BOX, OPEN)]
+    ensemble = EnsemblePosterior(parts).set_default_x(x_o[None])
+    mixture = sum(part.log_prob(theta).exp() for part in parts) / 2
+    torch.testing.assert_close(ensemble.log_prob(theta).exp(), mixture)
+    assert ensemble.sample((10,)).shape == (10, 2)
+    weighted = ImportanceSamplingPosterior(parts[0].potential_fn, parts[0], method="importance")
+    assert weighted.sample((5,), x=x_o[None])[1].tolist() == [0] * 5
+    with pytest.raises(ValueError, match="fitted to other data"):
+        weighted.sample((5,), x=x_o[None] + 1)
+    assert parts[0].sample_batched((3,), torch.stack([x_o, x_o])).shape == (3, 2, 2)
+    with pytest.raises(ValueError, match="fitted to other data"):
+        parts[0].sample_batched((3,), torch.stack([x_o, x_o + 1]))
+
+
+def test_sbis_save_and_load_keep_it(tmp_path):
+    posterior = posterior_of()
+    posterior.save(tmp_path / "posterior")
+    assert torch.equal(Posterior.load(tmp_path / "posterior").map(), posterior.map())
