@@ -13,6 +13,7 @@ from pyro_cle.simd.vector import Vector
 # log(2) in two parts, the first short enough that its multiples are exact.
 _LOG2_HIGH = 2839 / 4096
 _LOG2_LOW = 3.194618494530941723e-05
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
 
 def polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
@@ -113,6 +114,42 @@ def erfc(x: Vector) -> Vector:
     u = 2 / (abs(x) + 2)
     tail = u * exp(polynomial(2 * u - 1, _erfc_series(24 if x.is_double else 11)) - x * x)
     return (x < 0).select(2 - tail, tail)
+
+
+def log_ndtr(x: Vector) -> Vector:
+    """The log of the normal distribution function, accurate far into its lower tail."""
+    z = abs(x) * math.sqrt(0.5)
+    u = 2 / (z + 2)
+    tail = log(0.5 * u) + polynomial(2 * u - 1, _erfc_series(24 if x.is_double else 11)) - z * z
+    return (x < 0).select(tail, log1p(-exp(tail)))
+
+
+def lgamma(x: Vector) -> Vector:
+    """By Stirling's series, some places further on if x is small, and by reflection below 0."""
+    y = (x < 0).select(1 - x, x)
+    small, product = y < 10, y
+    for k in range(1, 10):
+        product = product * (y + k)
+    z = small.select(y + 10, y)
+    inverse = 1 / z
+    series = polynomial(inverse * inverse, _STIRLING) * inverse + math.log(2 * math.pi) / 2
+    value = (z - 0.5) * (log(z) - 1) - 0.5 + series - log(small.select(product, 1.0))
+    builder, skipped_from = x.builder, x.builder.block
+    with builder.if_then((x < 0).any(), likely=False):
+        sine = abs(((x - x.intrinsic("rint")) * math.pi).intrinsic("sin"))
+        reflected, computed_in = (x < 0).select(log(math.pi / sine) - value, value), builder.block
+    merged = builder.phi(value.value.type)
+    merged.add_incoming(reflected.value, computed_in)
+    merged.add_incoming(value.value, skipped_from)
+    return Vector(builder, merged)
+
+
+def atan(x: Vector) -> Vector:
+    # Three halvings of the angle leave a tangent below 0.2, where the series is short.
+    y = x.at_least(-1e18).at_most(1e18)
+    for _ in range(3):
+        y = y / (1 + (1 + y * y).intrinsic("sqrt"))
+    return 8 * y * polynomial(y * y, [(-1) ** k / (2 * k + 1) for k in range(12)])
 
 
 def to_float(x: Vector, element: ir.Type) -> Vector:

@@ -29,6 +29,9 @@ COSTLY: Table = {
     "tanh": (1, functions.tanh),
     "sigmoid": (1, lambda x: 1 / (1 + functions.exp(-x))),
     "erfc": (1, functions.erfc),
+    "log_ndtr": (1, functions.log_ndtr),
+    "lgamma": (1, functions.lgamma),
+    "atan": (1, functions.atan),
     "sin": (1, partial(_intrinsic, "sin")),
     "cos": (1, partial(_intrinsic, "cos")),
     "tan": (1, lambda x: x.intrinsic("sin") / x.intrinsic("cos")),
@@ -37,7 +40,7 @@ COSTLY: Table = {
 ON_NUMBERS: Table = {
     **COSTLY,
     **{name: (2, getattr(operator, name)) for name in ("add", "sub", "mul", "truediv")},
-    **{name: (1, partial(_intrinsic, name)) for name in ("sqrt", "floor", "ceil")},
+    **{name: (1, partial(_intrinsic, name)) for name in ("sqrt", "floor", "ceil", "trunc")},
     **{
         name: (2, partial(_compare, relation))
         for name, relation in zip(
@@ -74,6 +77,7 @@ def cost_of(name: str) -> int:
 
 
 ALIASES = {
+    "special_log_ndtr": "log_ndtr",
     "div": "truediv",
     "clamp_min": "maximum",
     "clamp_max": "minimum",

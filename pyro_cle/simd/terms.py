@@ -1,0 +1,61 @@
+"""Values of a program that is being built, with Python's operators."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pyro_cle.simd.program import Program, ProgramBuilder
+
+
+def _binary(op: str, swapped: bool = False) -> Callable[["Term", Any], "Term"]:
+    def apply(self: "Term", other: Any) -> "Term":
+        return self.like(other).apply(op, self) if swapped else self.apply(op, other)
+
+    return apply
+
+
+class Term:
+    def __init__(self, builder: ProgramBuilder, position: int) -> None:
+        self.builder, self.position = builder, position
+
+    def like(self, value: Any) -> "Term":
+        """`value` itself, or a constant of the same program."""
+        if isinstance(value, Term):
+            return value
+        return Term(self.builder, self.builder.operand(float(value)))
+
+    def apply(self, op: str, *others: Any) -> "Term":
+        args = [self.position, *(self.like(other).position for other in others)]
+        if op == "mul" and (one := self.like(1.0).position) in args:
+            return Term(self.builder, args[args[0] == one])
+        return Term(self.builder, self.builder.add(op, *args))
+
+    def select(self, then: Any, otherwise: Any) -> "Term":
+        return self.apply("where", then, otherwise)
+
+    __add__, __radd__ = _binary("add"), _binary("add", True)
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
+    __mul__, __rmul__ = _binary("mul"), _binary("mul", True)
+    __truediv__, __rtruediv__ = _binary("truediv"), _binary("truediv", True)
+    __lt__, __gt__ = _binary("lt"), _binary("gt")
+
+    def __neg__(self) -> "Term":
+        return self.apply("neg")
+
+
+def new_program(num_inputs: int) -> list[Term]:
+    """The inputs of an empty program."""
+    builder = ProgramBuilder(num_inputs)
+    return [Term(builder, position) for position in range(num_inputs)]
+
+
+def program_of(outputs: Sequence[Term]) -> Program:
+    return outputs[0].builder.finish(output.position for output in outputs)
+
+
+def needed_nodes(program: Program, outputs: Sequence[int]) -> set[int]:
+    """The positions of the nodes that those at `outputs` are computed from, themselves included."""
+    needed = set(outputs)
+    for position in reversed(range(len(program.nodes))):
+        if position in needed:
+            needed.update(program.nodes[position].args)
+    return needed
