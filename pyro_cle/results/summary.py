@@ -46,6 +46,25 @@ def _row(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
     return row
 
 
+def effective_size(idata: Any) -> float:
+    """How many independent draws those of the group `posterior` are worth."""
+    posterior = group_of(idata, "posterior")
+    first = next(iter(posterior.data_vars.values())).values
+    copies = np.unique(first, return_counts=True)[1]
+    return float(min(first.size**2 / (copies**2).sum(), posterior.attrs.get("weights_ess", np.inf)))
+
+
+def rounded(value: float, spread: float) -> str:
+    """`value`, down to the place of the second digit of its `spread`."""
+    if not (value and 0 < spread < np.inf and np.isfinite(value)):
+        return f"{value:.4g}"
+    size = int(np.floor(np.log10(abs(value))))
+    digits = int(np.clip(size - np.floor(np.log10(spread)) + 2, 2, 9))
+    if -5 < size < 7:
+        return f"{round(float(value), digits - 1 - size):.{max(digits - 1 - size, 0)}f}"
+    return f"{value:.{digits - 1}e}"
+
+
 def format_summary(table: pd.DataFrame) -> str:
     """The table as aligned text."""
     formats = dict.fromkeys(table.columns, "{:.4g}") | {"ess": "{:.0f}", "r_hat": "{:.3f}"}

@@ -1,1 +1,1 @@
-"""What the plots are drawn with."""
+"""The plots, and what they are drawn with."""

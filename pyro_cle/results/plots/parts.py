@@ -7,17 +7,26 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-POSTERIOR, PRIOR, DATA = "#1f6fb2", "#8a8a8a", "#1a1a1a"
+from pyro_cle.results.dates import date_texts, dates_of
+
+Names = str | Sequence[str] | None
+
+POSTERIOR, PRIOR, DATA, FORECAST, ALARM = "#1f6fb2", "#8a8a8a", "#1a1a1a", "#d9730d", "#b2182b"
 #: Names come from users, and `$` or `_` in one is no markup.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+MAX_PANELS = 24
 
 _MAX_LABEL = 40
-_NOTE_STYLE: dict[str, Any] = {"ha": "right", "va": "top", "color": "#b2182b", "fontsize": "small"}
+#: What a date axis says at its end, when its ticks are years, months, days, hours and so on.
+_CONTEXT = ["", "%Y", "%b %Y", *["%d %b %Y"] * 2, "%d %b %Y %H:%M"]
+_NOTE_STYLE: dict[str, Any] = {"ha": "right", "va": "top", "color": ALARM, "fontsize": "small"}
 
 
 class _NotebookFigure(Figure):
@@ -55,6 +64,53 @@ def tidy(axes: Axes) -> Axes:
     return axes
 
 
+def time_axis(axes: Axes, idata: Any, times: np.ndarray) -> np.ndarray:
+    """Labels the horizontal axis, with dates if the data had them, and returns `times` on it."""
+    if (stamps := dates_of(idata, times)) is None:
+        unit = idata.attrs.get("time_unit")
+        axes.set_xlabel(f"time ({unit})" if unit else "time", **LITERAL)
+        return times
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, offset_formats=_CONTEXT))
+    axes.xaxis.offsetText.set_fontsize("small")
+    return dates.date2num(stamps)
+
+
+def time_labels(idata: Any, times: np.ndarray) -> list[str]:
+    return date_texts(idata, times) or [f"time {time:g}" for time in times]
+
+
+def use_log_scale(axis: Axis, most: int = 5) -> None:
+    """With at most `most` ticks in plain numbers, however little of a decade is in view."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+    low, high = axis.get_view_interval()
+    decades = np.log10(high / low)
+    if decades < 0.65:
+        axis.set_major_locator(ticker.MaxNLocator(most - 1))
+        axis.set_minor_locator(ticker.NullLocator())
+    elif decades < most / 3:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=20))
+    elif decades < most / 2:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3), numticks=20))
+    else:
+        axis.set_major_locator(ticker.LogLocator(numticks=most + 1))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def name_vertical(axes: Axes, name: object) -> None:
+    """A letter or two stay upright: on its side, I is a dash."""
+    text = shortened(name)
+    upright: dict[str, Any] = {"rotation": 0, "ha": "right", "va": "center"}
+    axes.set_ylabel(text, **LITERAL, **(upright if len(text) <= 2 else {}))
+
+
+def series_title(label: object) -> str:
+    text = shortened(label)
+    return f"series {text}" if text.isdigit() else text
+
+
 def shortened(name: object) -> str:
     text = " ".join(str(name).split())
     half = _MAX_LABEL // 2
@@ -67,33 +123,57 @@ def add_legend(figure: Figure) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= zip(labels, handles, strict=True)
+    # An inch holds some 14 letters, and a key is as wide as 7.
+    fits = sum(len(label) + 7 for label in entries) < 14 * figure.get_figwidth()
+    most = max(len(entries), 1) if fits else 3
     figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=5, frameon=False, fontsize=9
+        entries.values(), entries, loc="outside lower center", ncols=most, frameon=False, fontsize=9
     )
 
 
-def draw_quantiles(axes: Axes, x: np.ndarray, quantiles: np.ndarray, fade: float = 1.0) -> None:
+def quantiles_of(draws: np.ndarray) -> np.ndarray:
+    """`(level, x)` at `LEVELS`, from the finite ones of `draws` `(draw, x)`."""
+    if np.isfinite(draws).all():
+        return np.quantile(draws, LEVELS, axis=0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN slice", RuntimeWarning)
+        return np.nanquantile(np.where(np.isfinite(draws), draws, np.nan), LEVELS, axis=0)
+
+
+def draw_quantiles(
+    axes: Axes,
+    x: np.ndarray,
+    quantiles: np.ndarray,
+    color: str = POSTERIOR,
+    label: str = "median",
+    fade: float = 1.0,
+) -> None:
     """`quantiles` is `(level, x)`, at `LEVELS`."""
-    for label, low, high, alpha in (("90%", 0, 4, 0.18), ("50%", 1, 3, 0.32)):
-        style: dict[str, Any] = {"color": POSTERIOR, "alpha": alpha * fade, "label": label}
+    for share, low, high, alpha in (("90%", 0, 4, 0.18), ("50%", 1, 3, 0.32)):
+        style: dict[str, Any] = {"color": color, "alpha": alpha * fade, "label": share}
         if len(x) == 1:
             axes.vlines(x, quantiles[low], quantiles[high], linewidth=14, **style)
         else:
             axes.fill_between(x, quantiles[low], quantiles[high], linewidth=0, **style)
     marker = "_" if len(x) == 1 else None
-    axes.plot(x, quantiles[2], color=POSTERIOR, marker=marker, markersize=14, label="median")
+    axes.plot(x, quantiles[2], color=color, marker=marker, markersize=14, label=label)
 
 
-def draw_paths(axes: Axes, times: np.ndarray, paths: np.ndarray, num_paths: int) -> None:
+def draw_paths(
+    axes: Axes,
+    times: np.ndarray,
+    paths: np.ndarray,
+    num_paths: int = 0,
+    color: str = POSTERIOR,
+    label: str = "median",
+) -> None:
     """Bands and a few of `paths` `(draw, time)`, and the share of them that failed."""
     finite = np.where(np.isfinite(paths), paths, np.nan).astype(float)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "All-NaN slice", RuntimeWarning)
-        draw_quantiles(axes, times, np.nanquantile(finite, LEVELS, axis=0))
+    draw_quantiles(axes, times, quantiles_of(finite), color, label)
     # One runaway path must not set the scale.
     limits = axes.dataLim.frozen()
     for path in finite[np.linspace(0, len(finite) - 1, num_paths).astype(int)]:
-        axes.plot(times, path, color=POSTERIOR, alpha=0.35, linewidth=0.6, label="single draws")
+        axes.plot(times, path, color=color, alpha=0.35, linewidth=0.6, label="single draws")
     axes.dataLim.set(limits)
     axes.update_datalim([(times[0], 0), (times[-1], 0)], updatey=False)
     if failed := np.isnan(finite).any(1).mean():

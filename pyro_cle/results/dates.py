@@ -1,0 +1,23 @@
+"""The dates behind a result's times."""
+
+from typing import Any
+
+import numpy as np
+
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
+
+
+def dates_of(idata: Any, times: np.ndarray) -> np.ndarray | None:
+    """None unless the data were dated."""
+    if not idata.attrs.get("time_origin"):
+        return None
+    unit = _SECONDS[idata.attrs["time_unit"].removesuffix("s")]
+    return np.datetime64(idata.attrs["time_origin"]) + (1e3 * unit * times).round().astype("m8[ms]")
+
+
+def date_texts(idata: Any, times: np.ndarray) -> list[str] | None:
+    """In ISO form, with a time of day only if some have one."""
+    if (stamps := dates_of(idata, times)) is None:
+        return None
+    unit = next((u for u in "Dms" if (stamps == stamps.astype(f"M8[{u}]")).all()), "ms")
+    return [str(stamp).replace("T", " ") for stamp in stamps.astype(f"M8[{unit}]")]

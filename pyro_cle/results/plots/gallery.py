@@ -1,0 +1,42 @@
+"""The plots that a result has the groups for, as PNG images."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from pyro_cle.results.file import group_names, group_of
+from pyro_cle.results.plots import courses, marginals, population, progress
+
+DOTS_PER_INCH = 130
+#: With more series than this, one panel each no longer shows them all at a glance.
+_MANY_SERIES = 12
+
+
+def plots_for(idata: Any) -> dict[str, Callable[[Any], Figure]]:
+    groups = group_names(idata)
+    count = group_of(idata, "observed_data").sizes.get("series", 1)
+    has_effects = "random_effects" in groups
+    has_cells = (has_effects or count > _MANY_SERIES) and not idata.attrs.get("snapshots")
+    has_rounds = "history" in groups and "tolerance" in group_of(idata, "history")
+    every: dict[str, tuple[Callable[[Any], Figure], bool]] = {
+        "posterior": (marginals.plot_posterior, True),
+        "pairs": (marginals.plot_pairs, True),
+        "fit": (courses.plot_fit, True),
+        "species": (courses.plot_species, True),
+        "residuals": (courses.plot_residuals, "residuals" in groups),
+        "cells": (population.plot_cells, has_cells),
+        "random_effects": (population.plot_random_effects, has_effects),
+        "progress": (progress.plot_progress, has_rounds),
+    }
+    return {name: plot for name, (plot, applies) in every.items() if applies}
+
+
+def png_of(figure: Figure) -> bytes:
+    """`savefig` would lay the figure out twice, which takes longer than drawing it."""
+    image = io.BytesIO()
+    figure.set_dpi(DOTS_PER_INCH)
+    FigureCanvasAgg(figure).print_png(image)
+    return image.getvalue()
