@@ -1,14 +1,13 @@
 """Opens, summarises, plots and saves a result: arviz_round_trip.py ARVIZ_MAJOR SOURCE TARGET."""
 
-import io
 import sys
 
 import arviz as az
 import numpy as np
 import xarray as xr
 
-from pyro_cle import plots
 from pyro_cle.results.file import group_of, label_series, load_result, save_result
+from pyro_cle.results.report.page import write_report
 from pyro_cle.results.summary import summarize
 
 
@@ -24,8 +23,7 @@ def main(major: str, source: str, target: str) -> None:
         assert (np.abs(means - table["mean"]) < 0.5 * table["sd"]).all()
     az.plot_pair(result)
     getattr(az, "plot_ppc" if major == "0" else "plot_ppc_dist")(result)
-    for name in plots.__all__:
-        getattr(plots, name)(result).savefig(io.BytesIO(), format="png", dpi=40)
+    write_report(result, f"{target}.html")
 
     labels = list(group_of(result, "observed_data")["series"].values)
     save_result(label_series(result, labels), target)

@@ -10,7 +10,7 @@ trap 'rm -rf "$scratch"' EXIT
 
 [ -x "$new" ] || "${PYTHON312:-python3.12}" -m venv .venv-arviz1
 # No torch: the code under test must not need it.
-"$new" -m pip install --quiet "arviz>=1,<2" xarray "h5netcdf[h5py]" matplotlib
+"$new" -m pip install --quiet "arviz>=1,<2" xarray "h5netcdf[h5py]" matplotlib jinja2 platformdirs
 
 export PYTHONPATH="$PWD" MPLBACKEND=Agg
 "$old" -m pyro_cle fit tests/fixtures/problem_v1/problem.toml --out "$scratch" --quiet

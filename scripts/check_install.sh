@@ -16,7 +16,11 @@ cd "$scratch"
 for origin in "$scratch"/dist/*.whl "git+file://$root"; do
   env/bin/pip install --quiet --constraint "$root/constraints.txt" "$origin"
   env/bin/python "$root/scripts/check_installed.py" "$scratch/source"
-  env/bin/pyro-cle fit --example influenza --out fit --overwrite
+  env/bin/pyro-cle fit --example influenza --out fit | tee fit.log
+  tail -n 1 fit.log | grep --quiet 'fit/report.html$'
+  grep --quiet 'id="verdict" class="sound"' fit/report.html
+  grep --quiet 'src="data:image/png' fit/report.html
+  rm -r fit
   env/bin/pip uninstall --quiet --yes pyro-cle
   echo "The install from $origin works."
 done

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import pyro_cle
-from pyro_cle.cli import fit, simulate
+from pyro_cle.cli import compare, fit, report, simulate
+from pyro_cle.disk.writing import check_writable
 from pyro_cle.formats.problem.file import ProblemFile, read_problem_file
-from pyro_cle.results.folder import check_writable
 
 _EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -75,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
         return added
 
     for name, module, purpose in (
-        ("fit", fit, "fit a model to data, and write the posterior, a summary and plots"),
+        ("fit", fit, "fit a model to data, and write the posterior, a summary, plots and a report"),
         ("simulate", simulate, "simulate a problem's model, and write a table of paths"),
     ):
         added = command(name, lambda a, run=module.run: run(_problem_file(a), a), purpose)
@@ -84,6 +84,12 @@ def _parser() -> argparse.ArgumentParser:
         source.add_argument("--example", choices=examples, metavar="NAME", help=", ".join(examples))
         added.add_argument("--seed", type=_seed, help="makes the run repeatable")
         module.add_arguments(added)
+
+    for name, module, purpose in (
+        ("report", report, "write the report of a stored result"),
+        ("compare", compare, "rank fits of the same data by their evidence"),
+    ):
+        module.add_arguments(command(name, module.run, purpose))
 
     example = command("example", _write_example, "write out an example problem to edit")
     example.add_argument("name", choices=examples, metavar="NAME", help=", ".join(examples))
@@ -111,7 +117,7 @@ def _write_example(arguments: argparse.Namespace) -> None:
     for target in (problem, data):
         if target.exists() and not arguments.overwrite:
             raise ValueError(f"{target} exists. Add --overwrite, or choose another --out.")
-    check_writable(arguments.out)
+    check_writable(arguments.out, "Choose another --out.")
     for target in (problem, data):
         target.write_bytes((_EXAMPLES / target.name).read_bytes())
     print(f"Wrote {problem} and {data}. Next: pyro-cle fit {problem} --out DIR")

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import argparse
-import json
+import shlex
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyro_cle.disk.writing import write_atomically
 from pyro_cle.formats.problem.file import ProblemFile
+from pyro_cle.formats.text import read_text
 from pyro_cle.inference.fit_warning import FitWarning
-from pyro_cle.results.folder import PLOTS, ResultFolder
+from pyro_cle.results.folder import ResultFolder
 
 if TYPE_CHECKING:
     from pyro_cle.problems.problem import Problem
@@ -27,7 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     earlier = parser.add_mutually_exclusive_group()
     earlier.add_argument("--resume", action="store_true", help="continue the fit in DIR")
     earlier.add_argument("--overwrite", action="store_true", help="replace the fit in DIR")
-    add("--refine", action="store_true", help="go on to the exact posterior, by particle filter")
+    add(
+        "--refine",
+        action="store_true",
+        help="then sample the exact posterior afresh, by particle filter",
+    )
     add("--scheduler", metavar="ADDRESS", help="simulate on the Dask cluster at this address")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
@@ -38,24 +42,34 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
         folder.check_resumable(arguments.refine)
     elif not arguments.overwrite:
         folder.check_free()
-    problem = _checked_problem(file, arguments.refine)
+    problem, text = _checked_problem(file, arguments.refine), read_text(file.path)
+    from pyro_cle.cli import publishing
     from pyro_cle.results.file import without_arviz
 
     with folder.claimed(), without_arviz():
+        publishing.rehearse()
         with _dask_client(arguments.scheduler) as client:
-            abc = _fit(problem, folder, client, arguments)
-        result = abc
+            first = _fit(problem, folder, client, arguments)
+        result = first
         try:
-            if str(abc.attrs["stop_reason"]).startswith("interrupted"):
+            if str(first.attrs["stop_reason"]).startswith("interrupted"):
                 raise KeyboardInterrupt
             if arguments.refine:
-                result = _refine(problem, abc, arguments.quiet)
+                result = _refine(problem, first, arguments.quiet)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(
-                f"{folder.path} holds the last finished ABC round. Continue with --resume."
+                f"{folder.path} holds the last finished round. Continue with --resume."
             ) from None
         finally:
-            _report(result, abc, folder, arguments.quiet)
+            recipe = _recipe(text, arguments, int(first.attrs["seed"]), result is not first)
+            publishing.publish(result, first, recipe, folder, arguments.quiet)
+
+
+def _recipe(text: str, arguments: argparse.Namespace, seed: int, refined: bool) -> dict[str, str]:
+    """The attributes from which the report tells how to repeat the fit."""
+    source = ["--example", arguments.example] if arguments.example else [str(arguments.problem)]
+    words = ["pyro-cle", "fit", *source, "--seed", str(seed), *["--refine"] * refined]
+    return {"command": shlex.join([*words, "--out", "again"]), "problem_file": text}
 
 
 def _checked_problem(file: ProblemFile, refine: bool) -> Problem:
@@ -129,51 +143,13 @@ def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argpars
     return label_series(result, problem.data.series)
 
 
-def _refine(problem: Problem, abc: Any, quiet: bool) -> Any:
+def _refine(problem: Problem, first: Any, quiet: bool) -> Any:
     from pyro_cle.refinement import refine
     from pyro_cle.results.file import label_series
 
-    data, seed = problem.data, int(abc.attrs["seed"])
+    data, seed = problem.data, int(first.attrs["seed"])
     with _fit_warnings_held():
         result = refine(
-            problem.simulator, problem.prior, data.values, abc, seed, show_progress_bars=not quiet
+            problem.simulator, problem.prior, data.values, first, seed, show_progress_bars=not quiet
         )
     return label_series(result, data.series)
-
-
-def _report(result: Any, abc: Any, folder: ResultFolder, quiet: bool) -> None:
-    from pyro_cle import plots
-    from pyro_cle.results.file import netcdf_of
-    from pyro_cle.results.summary import csv_of, format_summary, summarize
-
-    table = summarize(result)
-    try:
-        if not quiet:
-            print(format_summary(table), "", *_facts(result, abc), sep="\n", flush=True)
-        stages = {"": abc} if result is abc else {"Before refining: ": abc, "": result}
-        for prefix, stage in stages.items():
-            for message in json.loads(stage.attrs.get("warnings", "[]")):
-                warnings.warn(prefix + message, FitWarning, stacklevel=1)
-    finally:
-        # A closed pipe must not cost the files, nor a full disk the table.
-        contents = {folder.posterior: netcdf_of(result), folder.summary: csv_of(table)}
-        folder.replace_result(contents | ({} if result is abc else {folder.abc: netcdf_of(abc)}))
-    for name in PLOTS:
-        figure = getattr(plots, f"plot_{name}")(abc if name == "progress" else result)
-        with write_atomically(folder.plot(name)) as draft:
-            figure.savefig(draft, format="png", dpi=130)
-    if not quiet:
-        written = [file.name for file in (folder.posterior, *folder.companions) if file.exists()]
-        print(f"Wrote to {folder.path}: {', '.join(written)}")
-
-
-def _facts(result: Any, abc: Any) -> Iterator[str]:
-    facts = abc.attrs
-    yield f"Stopped: {facts['stop_reason']}"
-    yield (
-        f"{facts['sampler']}, seed {facts['seed']}: {facts['num_simulations']:,} simulations, "
-        f"of which {facts['num_failed']:,} failed"
-    )
-    if result is not abc:
-        evidence, error = result.attrs["log_evidence"], result.attrs["log_evidence_error"]
-        yield f"Refined: log evidence {evidence:.2f} +/- {error:.2f}"

@@ -93,6 +93,11 @@ def group_names(idata: Any) -> list[str]:
     return list(idata.groups())
 
 
+def with_attributes(idata: Any, attributes: Mapping[str, Any]) -> Any:
+    groups = {name: group_of(idata, name) for name in group_names(idata)}
+    return wrap(groups, {**groups["posterior"].attrs, **attributes})
+
+
 def stored_json(holder: Any, name: str, default: Any) -> Any:
     """An attribute of a result or of a group that holds a list or a table."""
     return json.loads(holder.attrs[name]) if name in holder.attrs else default

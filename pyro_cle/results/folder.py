@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pyro_cle.disk.writing import check_writable, remove_drafts, write_together
 
-PLOTS = ("posterior", "pairs", "fit", "species", "progress")
+PLOTS = ("posterior", "pairs", "fit", "species", "residuals", "cells", "random_effects", "progress")
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,10 @@ class ResultFolder:
         return self.path / "summary.csv"
 
     @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    @property
     def checkpoint(self) -> Path:
         return self.path / "checkpoint.npz"
 
@@ -41,7 +45,7 @@ class ResultFolder:
     @property
     def companions(self) -> list[Path]:
         """The files that go stale when `posterior` is replaced."""
-        return [self.abc, self.summary, *map(self.plot, PLOTS)]
+        return [self.abc, self.summary, *map(self.plot, PLOTS), self.report]
 
     @property
     def files(self) -> list[Path]:
@@ -105,6 +109,15 @@ class ResultFolder:
             yield
         finally:
             os.close(descriptor)
+
+
+def result_file(path: Path) -> Path:
+    """The file of a result that a user names by the file or by its folder."""
+    path = path.expanduser()
+    file = ResultFolder(path).posterior if path.is_dir() else path
+    if not file.is_file():
+        raise ValueError(f"There is no file {file}. Name the folder that a fit wrote to.")
+    return file
 
 
 def _check_replaceable(file: Path) -> None:

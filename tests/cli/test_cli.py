@@ -14,10 +14,11 @@ from typing import NamedTuple
 import pandas as pd
 import pytest
 
-from pyro_cle import load_result, plots, read_data, refinement, samplers
-from pyro_cle.cli import fit as cli_fit
-from pyro_cle.cli import main
+from pyro_cle import load_result, read_data, refinement, samplers
+from pyro_cle.cli import main, publishing
+from pyro_cle.results.file import save_result, with_attributes
 from pyro_cle.results.folder import ResultFolder
+from pyro_cle.results.report import page
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "problem_v1"
 PROBLEM = """
@@ -47,6 +48,7 @@ num_particles = 300
 num_samples = 200
 max_rounds = 2
 """
+RESULT = {"posterior.nc", "summary.csv", "report.html"}
 # About 100 and 200 times exp(-t / 2).
 DATA = "condition,time,count\nlow,1,61\nlow,2,NA\nlow,3,22\nhigh,1,121\nhigh,2,74\nhigh,3,45\n"
 
@@ -105,7 +107,7 @@ def fitted(tmp_path_factory):
 @pytest.fixture
 def out(fitted, tmp_path, monkeypatch):
     """A finished fit to go on from. Plots are slow, and `fitted` has made them once."""
-    monkeypatch.setattr(cli_fit, "PLOTS", ())
+    monkeypatch.setattr(publishing, "plots_for", lambda result: {})
     return shutil.copytree(fitted[0], tmp_path / "out")
 
 
@@ -126,8 +128,10 @@ def test_fit_prints_the_table_and_writes_everything(fitted):
     assert outcome.status == 0, outcome.err
     assert outcome.out.split()[:2] == ["mean", "sd"]
     assert "seed 5" in outcome.out
-    plot_files = {f"{name.removeprefix('plot_')}.png" for name in plots.__all__}
-    assert set(contents(out)) == {"posterior.nc", "summary.csv", "checkpoint.npz", *plot_files}
+    assert outcome.out.splitlines()[-1].endswith(str(out / "report.html"))
+    assert "--seed 5" in (out / "report.html").read_text("utf-8")
+    plot_files = {f"{name}.png" for name in ("posterior", "pairs", "fit", "species", "progress")}
+    assert set(contents(out)) - {"residuals.png"} == {*RESULT, "checkpoint.npz", *plot_files}
     assert all(contents(out)[name].startswith(b"\x89PNG") for name in plot_files)
     k = pd.read_csv(out / "summary.csv", index_col="parameter").loc["k"]
     assert k["q05"] < 0.5 < k["q95"] < 1.2
@@ -148,7 +152,7 @@ def test_overwrite_replaces_the_result_and_nothing_else(problem, out):
     (out / "notes.txt").write_text("mine")
     problem.write_text(PROBLEM.replace("max_rounds = 2", 'max_rounds = 1\nsampler = "abc_smc"'))
     assert run("fit", problem, "--out", out, "--overwrite", "--quiet")[:2] == (0, "")
-    assert set(contents(out)) == {"posterior.nc", "summary.csv", "checkpoint.npz", "notes.txt"}
+    assert set(contents(out)) == {*RESULT, "checkpoint.npz", "notes.txt"}
     attributes = load_result(out / "posterior.nc").attrs
     assert (attributes["seed"], attributes["sampler"]) == (1, "ABCSMC")
 
@@ -169,8 +173,7 @@ def test_resume_refuses_other_data(problem, out):
     assert contents(out) == before
 
 
-def test_refine_keeps_the_abc_result_beside_it(problem, out, monkeypatch):
-    monkeypatch.setattr(cli_fit, "PLOTS", ("progress",))
+def test_refine_keeps_the_abc_result_beside_it(problem, out):
     outcome = run("fit", problem, "--out", out, "--resume", "--refine")
     assert outcome.status == 0, outcome.err
     assert "log evidence" in outcome.out
@@ -187,7 +190,7 @@ def test_a_refinement_that_stops_leaves_the_abc_result(
 ):
     monkeypatch.setattr(refinement, "refine", raising(error))
     assert run("fit", problem, "--out", out, "--overwrite", "--refine").status == status
-    assert set(contents(out)) == {"posterior.nc", "summary.csv"}
+    assert set(contents(out)) == RESULT
 
 
 def test_an_interrupted_fit_is_saved_and_not_refined(problem, out, instant_fit, monkeypatch):
@@ -202,7 +205,7 @@ def test_an_interrupted_fit_is_saved_and_not_refined(problem, out, instant_fit, 
 
 
 def test_the_result_is_saved_before_plotting(problem, tmp_path, instant_fit, monkeypatch):
-    monkeypatch.setattr(plots, "plot_posterior", raising(RuntimeError("No font.")))
+    monkeypatch.setattr(publishing, "png_of", raising(RuntimeError("No font.")))
     outcome = run("fit", problem, "--out", tmp_path / "out")
     assert (outcome.status, outcome.out.split()[0]) == (1, "mean")
     assert set(contents(tmp_path / "out")) == {"posterior.nc", "summary.csv"}
@@ -259,7 +262,7 @@ def test_a_mishap_during_the_fit_loses_neither_fit(problem, out, monkeypatch, mi
     (spare,) = out.parent.glob("pyro-cle-*")
     assert f"{name} could not be written" in outcome.err
     assert str(spare) in outcome.err
-    assert load_result(spare / "posterior.nc").attrs == result.attrs
+    assert load_result(spare / "posterior.nc")["posterior"].equals(result["posterior"])
 
 
 def test_a_killed_fits_drafts_are_cleared(problem, out, instant_fit):
@@ -334,6 +337,40 @@ def test_a_problem_is_refused_before_the_folder_is_made(tmp_path, no_fitting, ol
 def test_two_fits_cannot_share_a_folder(problem, tmp_path, no_fitting):
     with ResultFolder(tmp_path / "out").claimed():
         assert "Another fit" in refusal("fit", problem, "--out", tmp_path / "out")
+
+
+def test_report_is_written_for_a_stored_result(tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "plots_for", lambda result: {})
+    shutil.copy(VERSION_1 / "posterior.nc", tmp_path)
+    for _ in range(2):
+        assert run("report", tmp_path) == (0, f"Open the report: {tmp_path / 'report.html'}\n", "")
+    assert "k_mutant" in (tmp_path / "report.html").read_text("utf-8")
+    (tmp_path / "mine.html").write_text("mine")
+    assert "--overwrite" in refusal("report", tmp_path, "--out", tmp_path / "mine.html")
+    source = tmp_path / "posterior.nc"
+    assert "cannot take" in refusal("report", source, "--out", source, "--overwrite")
+    assert "not a pyro_cle result" in refusal("report", tmp_path / "mine.html", "--out", tmp_path)
+    assert "no file" in refusal("report", tmp_path / "lost")
+
+
+@pytest.mark.parametrize(
+    ("evidence", "error", "sentence"),
+    [
+        (-4.0, 0.1, "The data favour a.nc over b.nc, strongly."),
+        (0.5, 0.1, "The data do not tell b.nc from a.nc."),
+        (-4.0, 3.0, "within its error"),
+    ],
+)
+def test_compare_says_what_the_table_means(tmp_path, monkeypatch, evidence, error, sentence):
+    monkeypatch.chdir(tmp_path)
+    stored = load_result(VERSION_1 / "posterior.nc")
+    for name, value in (("a.nc", 0.0), ("b.nc", evidence)):
+        attributes = {"log_evidence": value, "log_evidence_error": error, "warnings": "[]"}
+        save_result(with_attributes(stored, attributes), name)
+    outcome = run("compare", "a.nc", "b.nc")
+    assert outcome.out.split()[:3] == ["log_evidence", "log_evidence_error", "probability"]
+    assert sentence in outcome.out
+    assert "twice" in refusal("compare", "a.nc", "./a.nc")
 
 
 def test_simulate_needs_only_a_model(tmp_path):

@@ -1,0 +1,1 @@
+"""One page that says what a fit found, and whether to trust it."""
