@@ -4,9 +4,10 @@ import contextlib
 import ctypes
 import hashlib
 import inspect
+import io
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,9 @@ from platformdirs import user_cache_path
 
 from pyro_cle.disk.writing import write_atomically
 from pyro_cle.simd.control import NAME
+from pyro_cle.simd.pieces import modules_of
 
-_DIGEST_SIZE = 32
+_DIGEST_SIZE, _LENGTH_SIZE = 32, 8
 # LLVM's global context is not thread-safe.
 _lock = threading.Lock()
 # An execution engine owns its code's memory, so it is kept beside the function.
@@ -53,16 +55,35 @@ def _target() -> Any:
     )
 
 
-def _compile(source: ir.Module) -> bytes:
+def _object_code(text: str, optimise: bool) -> bytes:
     target = _target()
-    module = llvm.parse_assembly(str(source))
+    module = llvm.parse_assembly(text)
     module.triple, module.data_layout = target.triple, str(target.target_data)
     module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=1)
-    options.loop_unrolling = False
-    passes = llvm.create_pass_builder(target, options)
-    passes.getModulePassManager().run(module, passes)
+    if optimise:
+        options = llvm.create_pipeline_tuning_options(speed_level=1)
+        options.loop_unrolling = False
+        passes = llvm.create_pass_builder(target, options)
+        passes.getModulePassManager().run(module, passes)
     return target.emit_object(module)
+
+
+def _compile(source: ir.Module) -> list[bytes]:
+    """Ctrl-C is served between pieces. They gain too little from the optimiser to wait for it."""
+    function = source.get_global(NAME)
+    if function.pieces:
+        return [_object_code(text, optimise=False) for text in modules_of(function)]
+    return [_object_code(str(source), optimise=True)]
+
+
+def _joined(objects: Sequence[bytes]) -> bytes:
+    return b"".join(len(code).to_bytes(_LENGTH_SIZE) + code for code in objects)
+
+
+def _parted(joined: bytes) -> Iterator[bytes]:
+    stream = io.BytesIO(joined)
+    while length := int.from_bytes(stream.read(_LENGTH_SIZE)):
+        yield stream.read(length)
 
 
 def _cached_code(key: str, write: Callable[[], ir.Module]) -> bytes:
@@ -72,7 +93,7 @@ def _cached_code(key: str, write: Callable[[], ir.Module]) -> bytes:
         stored = path.read_bytes()
         if hashlib.sha256(stored[_DIGEST_SIZE:]).digest() == stored[:_DIGEST_SIZE]:
             return stored[_DIGEST_SIZE:]
-    code = _compile(write())
+    code = _joined(_compile(write()))
     # A cache that cannot be written only costs the next run a compilation.
     with contextlib.suppress(OSError), write_atomically(path) as draft:
         draft.write_bytes(hashlib.sha256(code).digest() + code)
@@ -96,7 +117,8 @@ def load_kernel(
         if key not in _loaded:
             code = _cached_code(key, lambda: write(*settings))
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
-            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            for part in _parted(code):
+                engine.add_object_file(llvm.ObjectFileRef.from_data(part))
             engine.finalize_object()
             signature = ctypes.CFUNCTYPE(None, *arguments)
             _loaded[key] = (signature(engine.get_function_address(NAME)), engine)

@@ -11,10 +11,31 @@ from pyro_cle.simd.vector import INT64, Vector
 NAME = "kernel"
 
 
+class Function(ir.Function):
+    def __init__(self, arguments: Sequence[ir.Type]) -> None:
+        super().__init__(ir.Module(), ir.FunctionType(ir.VoidType(), arguments), NAME)
+        self.attributes.add("nounwind")
+        #: The positions of the blocks in each stretch that is compiled apart.
+        self.pieces: list[range] = []
+
+
 def new_function(arguments: Sequence[ir.Type]) -> ir.IRBuilder:
-    function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), arguments), NAME)
-    function.attributes.add("nounwind")
-    return ir.IRBuilder(function.append_basic_block())
+    return ir.IRBuilder(Function(arguments).append_basic_block())
+
+
+@contextmanager
+def piece(builder: ir.IRBuilder) -> Iterator[None]:
+    """What is written inside is compiled as a function of its own."""
+
+    def next_block() -> int:
+        block = builder.append_basic_block()
+        builder.branch(block)
+        builder.position_at_end(block)
+        return len(builder.function.blocks) - 1
+
+    first = next_block()
+    yield
+    builder.function.pieces.append(range(first, next_block()))
 
 
 @contextmanager

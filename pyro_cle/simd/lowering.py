@@ -1,13 +1,15 @@
 """A program as vector instructions.
 
 What is the same in every turn of a loop is computed before it. A costly side of a `where` goes
-behind a branch, taken only when some lane needs it.
+behind a branch, taken only when some lane needs it. A long program is compiled in pieces.
 """
 
+import logging
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from pyro_cle.simd.control import piece
 from pyro_cle.simd.functions import to_float
 from pyro_cle.simd.operations import ON_NUMBERS, ON_TRUTHS, WORTH_A_BRANCH, cost_of
 from pyro_cle.simd.program import Program
@@ -17,6 +19,10 @@ from pyro_cle.simd.vector import Vector
 Scope = tuple[tuple[int, int], ...]
 
 _DRAWS = ("normal", "uniform")
+# In nodes: the longest program that is compiled whole, and one that takes seconds in pieces.
+_LONGEST_WHOLE, _SLOW = 3000, 15_000
+# In additions.
+_PIECE = 1200
 
 
 class Lowering:
@@ -31,6 +37,14 @@ class Lowering:
         #: The lanes that take each side.
         self.needed: dict[Scope, Vector] = {}
         varying, scopes = self._varying(varying), self._scopes()
+        self.in_pieces = len(scopes) > _LONGEST_WHOLE
+        if len(scopes) > _SLOW:
+            logging.getLogger("pyro_cle").warning(
+                "Compiling this large model (%d operations a step) takes about %d seconds. "
+                "The code is kept for later runs.",
+                len(scopes),
+                len(scopes) // 2500,
+            )
         for position in sorted(scopes):
             if position not in varying:
                 self.steady.append(position)
@@ -64,14 +78,26 @@ class Lowering:
     def prepare(self, inputs: Mapping[int, Vector], template: Vector) -> None:
         """`template` is any vector of the type that numbers have."""
         self.values, self.template = dict(inputs), template
-        for position in self.steady:
-            self._node(position, ())
+        self._outermost(self.steady)
 
     def run(self, inputs: Mapping[int, Vector], noise: Any = None) -> list[Vector]:
         self.values |= inputs
         self.noise = noise
-        self._scope(())
+        self._outermost(self.members[()])
         return [self._number(position) for position in self.program.outputs]
+
+    def _outermost(self, positions: Sequence[int]) -> None:
+        waiting = list(reversed(positions))
+        while self.in_pieces and waiting:
+            with piece(self.template.builder):
+                cost = 0
+                while waiting and cost < _PIECE:
+                    self._node(position := waiting.pop(), ())
+                    op = self.program.nodes[position].op
+                    cost += WORTH_A_BRANCH if op in _DRAWS else cost_of(op)
+                    cost += self.cost[((position, 1),)] + self.cost[((position, 2),)]
+        while waiting:
+            self._node(waiting.pop(), ())
 
     def _scope(self, scope: Scope) -> None:
         for position in self.members.get(scope, ()):
