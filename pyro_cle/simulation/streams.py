@@ -6,6 +6,7 @@ driver, the device, or how the work is cut up.
 
 import math
 import operator
+import os
 from collections.abc import Sequence
 from typing import Any, Generic, Protocol, Self, TypeVar
 
@@ -19,10 +20,36 @@ _PARITY = 0x1BD11BDA
 _MASK = 0xFFFFFFFF
 
 
+class _Forks:
+    """A forked process inherits torch's generator, and would draw its siblings' seeds.
+
+    So each gets a mark of its own, to mix into them. The generator holds the mark as its initial
+    seed, which changes none of its draws, and `torch.manual_seed` wipes it out.
+    """
+
+    count = 0
+    mark = -1
+
+    def note(self) -> None:
+        self.count += 1
+
+    def mark_child(self) -> None:
+        self.mark = derive_seed(torch.initial_seed(), "fork", self.count)
+        state = torch.get_rng_state()
+        state.numpy()[:8].view(np.uint64)[0] = self.mark
+        torch.set_rng_state(state)
+
+
+_forks = _Forks()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_forks.note, after_in_child=_forks.mark_child)
+
+
 def resolve_seed(seed: int | None) -> int:
     """The seed itself, or one drawn from torch's global generator."""
     if seed is None:
-        return int(torch.randint(2**62, (), device="cpu"))
+        drawn = int(torch.randint(2**62, (), device="cpu"))
+        return derive_seed(drawn, _forks.mark) if _forks.mark == torch.initial_seed() else drawn
     if not hasattr(seed, "__index__") or not 0 <= operator.index(seed) < 2**63:
         raise ValueError(f"seed must be a whole number from 0 to 2**63 - 1, or None, not {seed!r}.")
     return operator.index(seed)
@@ -31,7 +58,7 @@ def resolve_seed(seed: int | None) -> int:
 def derive_seed(seed: int, *labels: int | str) -> int:
     """An independent seed for the purpose that `labels` name."""
     path = [int.from_bytes(x.encode()) if isinstance(x, str) else x for x in labels]
-    return int(np.random.SeedSequence(seed, spawn_key=path).generate_state(1, np.uint64)[0] >> 1)
+    return int(np.random.SeedSequence(seed, spawn_key=path).generate_state(1, np.uint64)[0]) >> 1
 
 
 def generator_for(seed: int, *labels: int | str, device: Any = "cpu") -> torch.Generator:

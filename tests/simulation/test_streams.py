@@ -1,9 +1,11 @@
+import multiprocessing
+
 import pytest
 import torch
 from scipy import stats
 
 from pyro_cle import CLE, Reaction
-from pyro_cle.simulation.streams import TorchWord, derive_seed, threefry
+from pyro_cle.simulation.streams import TorchWord, derive_seed, resolve_seed, threefry
 
 PATHS = 100_000
 
@@ -74,3 +76,27 @@ def test_the_six_normals_of_one_block_are_independent(view):
     # Products of two bring in the joint moments of three and four.
     columns = torch.cat([seen, seen[:, first] * seen[:, second]], 1)
     assert (torch.corrcoef(columns.T) - torch.eye(21)).abs().max() < 5 / PATHS**0.5
+
+
+def in_forks(task, count=3):
+    context = multiprocessing.get_context("fork")
+    queue = context.SimpleQueue()
+    for _ in range(count):
+        worker = context.Process(target=lambda: queue.put(task()))
+        worker.start()
+        worker.join()
+    return [queue.get() for _ in range(count)]
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_forked_workers_draw_their_own_seeds_until_they_are_seeded():
+    def seeded():
+        torch.manual_seed(5)
+        return resolve_seed(None)
+
+    torch.manual_seed(5)
+    unseeded, reseeded = in_forks(lambda: resolve_seed(None)), in_forks(seeded)
+    of_torch = in_forks(lambda: torch.rand(()).item(), 1)
+    assert of_torch == [torch.rand(()).item()]
+    assert reseeded == [seeded()] * 3
+    assert len({*unseeded, *reseeded}) == 4
