@@ -19,6 +19,8 @@ Span = tuple[float, float]
 _FIRST_HALF, _SECOND_HALF, _WHOLE = (0.0, 0.5), (0.5, 1.0), (0.0, 1.0)
 # A species has half its share in mending a total when its square is this many step variances.
 _CLEARANCE = 10.0
+# Beyond this amount, float64 starts to round small flows away.
+_HUGE = 1e12
 
 
 @dataclass(frozen=True)
@@ -183,7 +185,8 @@ class Sweep:
 
         The traffic is the foreseen one: a share that grew with the step's own noise would have
         a mean. Within a few sd of zero the share fades, since only the species' own draw has the
-        right shape there. The small terms let any species that moved be moved back.
+        right shape there. The small terms let any species that moved be moved back, and a pool
+        too large to register its flow take the blame for it.
         """
         start, moved, own = self.start[i], self.state[i], self._foreseen[i]
         rates = self._rates(i, own, self._foreseen, self.t + 0.5 * self.h)
@@ -197,4 +200,5 @@ class Sweep:
         variance = traffic * self.h
         nearness = (_CLEARANCE * variance / (own * own).clamp(min=1e-12)).clamp(max=100.0)
         share = (variance + 1e-4 * (moved - start).abs()) / (1 + nearness * nearness)
+        share = share + torch.relu(start / _HUGE - 1) ** 2
         return torch.minimum(share, moved + 1e-3 * torch.minimum(start, share))

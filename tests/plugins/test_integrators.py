@@ -165,3 +165,11 @@ def test_every_network_keeps_its_totals_and_its_extinctions(model, scheme, step)
     assert (drift <= 1e-4 * paths.max((1, 2), keepdims=True)).all()
     never_made = paths[..., (changes <= 0).all(0)]
     assert not ((never_made[:, :1] == 0) & (never_made > 0)).any()
+
+
+@pytest.mark.parametrize("pool", [1e14, 1e17, 6e23])
+def test_a_flow_out_of_a_huge_pool_arrives_whole(pool):
+    model = CLE({"A": pool, "B": 0}, {"k": 100 / pool}, [Reaction("A -> B", rate="k")])
+    made = model([1], num_paths=4000, step=0.05, seed=0)[:, 0, 1]
+    assert abs(made.mean() - 100) < 4 * 10 / 4000**0.5
+    assert abs(made.std() - 10) < 4 * 10 / 8000**0.5
