@@ -1,11 +1,14 @@
 """The `pyro-cle` command. Heavy imports wait until the quick checks have passed."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -24,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A name that the terminal cannot show must not cost the whole table.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _rare_collections():
             warnings.showwarning = _show_warning
             arguments.run(arguments)
             sys.stdout.flush()
@@ -43,6 +46,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain("error", text or type(error).__name__)
         return 1
     return 0
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Sweeping the libraries' objects, as they load and at exit, takes as long as a short fit."""
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _complain(kind: str, message: object) -> None:
