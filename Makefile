@@ -33,5 +33,5 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(PIP) --editable ".[sbml,dask,dev]"
+	$(PIP) --editable ".[sbml,petab,dask,dev]"
 	touch $@

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from pyro_cle.model.reaction import Event, Reaction
     from pyro_cle.pyro_bridge import PathDistribution, posterior_samples
     from pyro_cle.refinement import refine
+    from pyro_cle.results.compare import compare
     from pyro_cle.results.file import load_result
+    from pyro_cle.results.report.page import write_report
     from pyro_cle.samplers import ABCSMC, ABCSMCDC
     from pyro_cle.simulation.simulator import Simulator
 
@@ -26,10 +28,12 @@ __all__ = [
     "Reaction",
     "Simulator",
     "SummaryNetwork",
+    "compare",
     "load_result",
     "posterior_samples",
     "read_data",
     "refine",
+    "write_report",
 ]
 
 # Names load on first use: Pyro, xarray and matplotlib each take seconds to import.
@@ -44,10 +48,12 @@ _HOMES = {
     "Reaction": "model.reaction",
     "Simulator": "simulation.simulator",
     "SummaryNetwork": "inference.summaries.network",
+    "compare": "results.compare",
     "load_result": "results.file",
     "posterior_samples": "pyro_bridge",
     "read_data": "formats.tables.data",
     "refine": "refinement",
+    "write_report": "results.report.page",
 }
 
 

@@ -13,7 +13,6 @@ from torch import Tensor
 from pyro_cle.formats.tables.data import Data
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.loop import ROUNDS, Limits
-from pyro_cle.inference.posterior import Posterior
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.run import Run
 from pyro_cle.inference.state import Fit, Settings
@@ -162,10 +161,13 @@ class ABCSMC:
     def _default_cloud(self) -> int:
         return 1
 
-    def build_posterior(self) -> Posterior:
+    def build_posterior(self) -> Any:
         """The last fit, with sbi's `sample`, `log_prob`, `map` and `set_default_x`."""
         if self._last is None:
             raise RuntimeError("There is no fit yet. Call the sampler with the data first.")
+        # It imports sbi, which takes seconds.
+        from pyro_cle.inference.posterior import Posterior
+
         data, idata = self._last
         population = particles_of(idata, self._simulator.parameter_names)
         return Posterior(self._simulator, self._prior, data, population)

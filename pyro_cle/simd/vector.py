@@ -19,6 +19,13 @@ def _suffix(kind: ir.Type) -> str:
     return {"float": "f32", "double": "f64"}.get(str(kind), str(kind))
 
 
+class _Splat(ir.Constant):
+    """The same constant in every lane, which takes no instruction."""
+
+    def _get_reference(self) -> str:
+        return f"splat ({self.constant[0]})"
+
+
 class Vector:
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
@@ -26,6 +33,8 @@ class Vector:
 
     @classmethod
     def splat(cls, builder: ir.IRBuilder, scalar: ir.Value, lanes: int) -> "Vector":
+        if isinstance(scalar, ir.Constant):
+            return cls(builder, _Splat(ir.VectorType(scalar.type, lanes), scalar))
         empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
         first = builder.insert_element(empty, scalar, INT32(0))
         zeros = ir.Constant(ir.VectorType(INT32, lanes), None)
