@@ -15,7 +15,9 @@ from pyro_cle.results.plots.gallery import plots_for
 STORED = Path(__file__).parents[1] / "fixtures" / "problem_v1" / "posterior.nc"
 PARAMETERS = ["k", "k_mutant", "scale", "noise"]
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::RuntimeWarning", "error::UserWarning", "ignore:.*deprecated - use:DeprecationWarning"
+)
 
 
 @pytest.fixture(scope="module")
