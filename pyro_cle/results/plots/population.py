@@ -126,7 +126,7 @@ def plot_snapshots(idata: Any, var_names: Names = None, series: Names = None) ->
 def _draw_histograms(axes: Axes, values: np.ndarray, draws: np.ndarray) -> None:
     """`values` is `(cell,)`, and `draws` `(draw, cell)`."""
     finite = draws[np.isfinite(draws)]
-    reach = np.quantile(finite, [0.005, 0.995]) if finite.size else []
+    reach = np.quantile(finite, [0.005, 0.995]) if finite.size else values[:0]
     ends = np.r_[reach, np.quantile(values, [0, 0.998], method="higher")]
     low, high = ends.min(), ends.max()
     width = (high - low) / np.clip(1.5 * len(values) ** 0.5, 8, 40) or 1.0

@@ -61,6 +61,6 @@ def _use_decades(axes: Axes, values: np.ndarray) -> None:
         least = 10 ** np.floor(np.log10(values[values > 0].min()))
         axes.set_yscale("symlog", linthresh=least)
         axes.set_ylim(bottom=-0.15 * least)
-        axes.yaxis.get_major_locator().set_params(numticks=6)
+        axes.locator_params("y", numticks=6)
     else:
         axes.set_yscale("log")

@@ -62,7 +62,8 @@ def combinations(posterior: Draws, prior: Draws) -> list[Combination]:
         ):
             names = [name for name in posterior if name in group]
             loose = any(_is_loose(posterior[name], prior[name]) for name in names)
-            found.append(Combination(names, *_formula(names, posterior, groups[group][1]), loose))
+            formula, draws = _formula(names, posterior, groups[group][1])
+            found.append(Combination(names, formula, draws, loose))
     return found
 
 
