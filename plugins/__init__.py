@@ -1,9 +1,13 @@
 """The built-in integrators and observation models. They register like any other plugin."""
 
+from .binomial import Binomial
+from .by_column import ByColumn
+from .censored import Censored
 from .euler_maruyama import EulerMaruyama
 from .exact import Exact
 from .gaussian import Gaussian
 from .gillespie import Gillespie
+from .laplace import Laplace
 from .lie_trotter import LieTrotter
 from .log_normal import LogNormal
 from .multivariate_gaussian import MultivariateGaussian
@@ -11,17 +15,23 @@ from .negative_binomial import NegativeBinomial
 from .ode import ODE
 from .poisson import Poisson
 from .strang import Strang
+from .student_t import StudentT
 
 __all__ = [
     "ODE",
+    "Binomial",
+    "ByColumn",
+    "Censored",
     "EulerMaruyama",
     "Exact",
     "Gaussian",
     "Gillespie",
+    "Laplace",
     "LieTrotter",
     "LogNormal",
     "MultivariateGaussian",
     "NegativeBinomial",
     "Poisson",
     "Strang",
+    "StudentT",
 ]

@@ -1,15 +1,38 @@
-"""What the observation models share: columns, and settings that are numbers or names."""
+"""What the observation models share: columns, and settings of numbers, formulas or arrays."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-#: A number or the name of a parameter; one for all columns, or one a column.
-Setting = float | str | Sequence[float | str]
+#: A number or a formula, for all columns or in a list of one a column; or one number a datum.
+Setting = float | str | Sequence[Any] | Tensor
+
+
+class Range(NamedTuple):
+    """The numbers that a setting may be."""
+
+    wording: str
+    holds: Callable[[Any], Any]
+
+
+POSITIVE = Range("a positive number", lambda x: (x > 0) & (x < math.inf))
+
+
+class PerDatum:
+    """One column's numbers `(series or 1, time)`, which come back as `parameters[key]`."""
+
+    def __init__(self, key: str, values: Tensor) -> None:
+        self.key, self.values = key, values
+
+    def __repr__(self) -> str:
+        return "<one value a datum>"
+
+
+Entry = float | str | PerDatum
 
 
 def columns_of(observed: str | Sequence[str]) -> tuple[str, ...]:
@@ -32,41 +55,104 @@ def is_number(entry: Any) -> bool:
 
 def positive_setting(
     name: str, setting: Setting, columns: int, at_zero: str = "For no noise, use Exact."
-) -> tuple[float | str, ...]:
-    """The setting checked, with one entry a column."""
-    given = plain(setting)
-    entries = tuple(given) if isinstance(given, list) else (given,) * columns
-    if len(entries) != columns:
-        raise ValueError(
-            f"{name} has {len(entries)} entries for {columns} observed. Give one each."
-        )
-    for entry in entries:
-        if not isinstance(entry, str) and not (is_number(entry) and entry > 0):
+) -> tuple[Entry, ...]:
+    return checked_setting(name, setting, columns, POSITIVE, at_zero)
+
+
+def checked_setting(
+    name: str, setting: Setting, columns: int, allowed: Range, remedy: str
+) -> tuple[Entry, ...]:
+    """One entry a column."""
+    entries: list[Entry] = []
+    for entry in map(plain, _by_column(name, setting, columns)):
+        if isinstance(entry, list):
+            entries.append(_per_datum(name, _array(name, entry), allowed, remedy))
+        elif isinstance(entry, str):
+            entries.append(entry)
+        elif isinstance(entry, Real) and not isinstance(entry, bool) and allowed.holds(entry):
+            entries.append(float(entry))
+        else:
             raise ValueError(
-                f"{name} must be a positive number or a parameter's name, not {entry!r}. {at_zero}"
+                f"{name} must be {allowed.wording} or a parameter's name, not {entry!r}. {remedy}"
             )
-    return tuple(entry if isinstance(entry, str) else float(entry) for entry in entries)
+    return tuple(entries)
 
 
-def names_among(entries: Sequence[float | str]) -> tuple[str, ...]:
+def _by_column(name: str, setting: Any, columns: int) -> list[Any]:
+    setting = setting.to_numpy() if hasattr(setting, "to_numpy") else setting
+    given = plain(setting)
+    if not isinstance(given, list):
+        return [given] * columns
+    # Rows of plain numbers are one array by time. Any other list goes by column.
+    is_table = bool(given) and all(isinstance(row, list) for row in given)
+    holds_arrays = isinstance(setting, list | tuple) and any(hasattr(x, "shape") for x in setting)
+    if len(given) == columns and (holds_arrays or not is_table):
+        return given
+    if is_table and (array := _array(name, given)).shape[-1] == columns:
+        return list(array.unbind(-1))
+    if columns == 1 and given and not any(isinstance(entry, str) for entry in given):
+        return [given]
+    raise ValueError(
+        f"{name} has {len(given[0] if is_table else given)} entries for {columns} observed. "
+        "Give one each, or an array in the shape of the data."
+    )
+
+
+def _array(name: str, numbers: list[Any]) -> Tensor:
+    try:
+        return torch.tensor(numbers, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"An array for {name} must be a block of numbers ({error}).") from None
+
+
+def _per_datum(name: str, values: Tensor, allowed: Range, remedy: str) -> PerDatum:
+    if values.ndim > 2 or not values.numel():
+        raise ValueError(f"An array for {name} must be ([series,] time, column), like the data.")
+    values = torch.atleast_2d(values)
+    if places := (~allowed.holds(values) & ~values.isnan()).nonzero().tolist():
+        series, time = places[0]
+        where = f"time point {time + 1}" + (f" of series {series + 1}" if len(values) > 1 else "")
+        raise ValueError(
+            f"{name} must be {allowed.wording}, not {values[series, time]:g} at {where}. {remedy}"
+        )
+    return PerDatum(name, values)
+
+
+def names_among(entries: Sequence[Entry]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(entry for entry in entries if isinstance(entry, str)))
 
 
-def values_of(
-    entries: Sequence[float | str], parameters: Mapping[str, Tensor], signal: Tensor
-) -> Tensor:
+def arrays_among(*settings: Sequence[Entry]) -> dict[str, Tensor]:
+    """A model's `per_datum`. Columns whose entry is no array hold 1, which is never read."""
+    arrays = {}
+    for entries in settings:
+        if keys := [entry.key for entry in entries if isinstance(entry, PerDatum)]:
+            one = torch.ones(1, 1, dtype=torch.float64, device="cpu")
+            columns = [entry.values if isinstance(entry, PerDatum) else one for entry in entries]
+            try:
+                arrays[keys[0]] = torch.stack(torch.broadcast_tensors(*columns), -1)
+            except RuntimeError:
+                raise ValueError(
+                    f"The arrays for {keys[0]} differ in shape. Give each one value a time."
+                ) from None
+    return arrays
+
+
+def values_of(entries: Sequence[Entry], parameters: Mapping[str, Tensor], signal: Tensor) -> Tensor:
     """The entries along the last axis, in the signal's precision."""
-    values = [
-        torch.atleast_1d(parameters[e]).to(signal)
-        if isinstance(e, str)
-        else signal.new_full((1,), e)
-        for e in entries
-    ]
+    values = []
+    for column, entry in enumerate(entries):
+        if isinstance(entry, PerDatum):
+            values.append(parameters[entry.key][..., column : column + 1].to(signal))
+        elif isinstance(entry, str):
+            values.append(torch.atleast_1d(parameters[entry]).to(signal))
+        else:
+            values.append(signal.new_full((1,), entry))
     return torch.cat(torch.broadcast_tensors(*values), dim=-1)
 
 
 def positive_values(
-    entries: Sequence[float | str], parameters: Mapping[str, Tensor], signal: Tensor
+    entries: Sequence[Entry], parameters: Mapping[str, Tensor], signal: Tensor
 ) -> Tensor:
     """The entries along the column axis, NaN where a parameter is negative."""
     values = values_of(entries, parameters, signal)
@@ -89,3 +175,14 @@ def refuse_data(data: Tensor, possible: Tensor, observed: Sequence[str], why: st
 
 def normal_like(signal: Tensor, generator: torch.Generator) -> Tensor:
     return torch.randn(signal.shape, generator=generator, dtype=signal.dtype, device=signal.device)
+
+
+def draw_gamma(shape: Tensor, generator: torch.Generator) -> Tensor:
+    # torch.distributions.Gamma calls this too, but cannot pass it a generator.
+    return torch._standard_gamma(shape.nan_to_num(1.0), generator)  # noqa: SLF001
+
+
+def log_ratio(data: Tensor, signal: Tensor) -> Tensor:
+    """Taken in float64, since the logs of two large numbers cancel."""
+    ratio = data.double().log() - signal.relu().double().log()
+    return torch.where(data > 0, ratio, -math.inf).to(signal.dtype)

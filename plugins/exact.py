@@ -18,6 +18,7 @@ class Exact:
     """
 
     parameters = ()
+    noiseless = True
 
     def __init__(self, observed: str | Sequence[str]) -> None:
         self.observed = columns_of(observed)

@@ -10,6 +10,7 @@ from pyro_cle.hookspecs import hookimpl
 
 from ._noise_settings import (
     Setting,
+    arrays_among,
     columns_of,
     names_among,
     normal_like,
@@ -23,7 +24,8 @@ class Gaussian:
 
     Args:
         observed: One species or expression a column, such as `"scale * (A + B)"`.
-        sigma: The sd: a number or a parameter's name, or a list with one of them a column.
+        sigma: The sd: a number, a parameter's name or a formula such as `"a + b * P"`; a list
+            with one of them a column; or an array with one value a datum.
     """
 
     def __init__(self, observed: str | Sequence[str], sigma: Setting) -> None:
@@ -34,6 +36,10 @@ class Gaussian:
     def parameters(self) -> tuple[str, ...]:
         return names_among(self.sigma)
 
+    @property
+    def per_datum(self) -> dict[str, Tensor]:
+        return arrays_among(self.sigma)
+
     def sample(
         self, signal: Tensor, parameters: Mapping[str, Tensor], generator: torch.Generator
     ) -> Tensor:
@@ -43,6 +49,17 @@ class Gaussian:
     def log_prob(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         sigma = positive_values(self.sigma, parameters, signal)
         return -0.5 * ((data - signal) / sigma) ** 2 - torch.log(math.sqrt(2 * math.pi) * sigma)
+
+    def log_cdf(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        return torch.special.log_ndtr(self._score(data, signal, parameters))
+
+    def log_survival(
+        self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]
+    ) -> Tensor:
+        return torch.special.log_ndtr(-self._score(data, signal, parameters))
+
+    def _score(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        return (data - signal) / positive_values(self.sigma, parameters, signal)
 
 
 @hookimpl

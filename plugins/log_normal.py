@@ -10,7 +10,9 @@ from pyro_cle.hookspecs import hookimpl
 
 from ._noise_settings import (
     Setting,
+    arrays_among,
     columns_of,
+    log_ratio,
     names_among,
     normal_like,
     positive_setting,
@@ -26,8 +28,7 @@ class LogNormal:
 
     Args:
         observed: One species or expression a column, such as `"scale * A + background"`.
-        sigma: The sd of the natural log: a number or a parameter's name, or a list with one of
-            them a column.
+        sigma: The sd of the natural log, in any form that `Gaussian` takes.
     """
 
     def __init__(self, observed: str | Sequence[str], sigma: Setting) -> None:
@@ -38,6 +39,10 @@ class LogNormal:
     def parameters(self) -> tuple[str, ...]:
         return names_among(self.sigma)
 
+    @property
+    def per_datum(self) -> dict[str, Tensor]:
+        return arrays_among(self.sigma)
+
     def sample(
         self, signal: Tensor, parameters: Mapping[str, Tensor], generator: torch.Generator
     ) -> Tensor:
@@ -45,12 +50,21 @@ class LogNormal:
         return signal.relu() * torch.exp(sigma * normal_like(signal, generator))
 
     def log_prob(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
-        # In float64, since the logs of two large numbers cancel.
-        log_data, log_signal = data.double().log(), signal.relu().double().log()
-        sigma = positive_values(self.sigma, parameters, log_signal)
-        log_scale = log_data + torch.log(math.sqrt(2 * math.pi) * sigma)
-        terms = -0.5 * ((log_data - log_signal) / sigma) ** 2 - log_scale
-        return torch.where(data > 0, terms.to(signal.dtype), -math.inf)
+        sigma = positive_values(self.sigma, parameters, signal)
+        log_scale = data.log() + torch.log(math.sqrt(2 * math.pi) * sigma)
+        terms = -0.5 * self._score(data, signal, parameters) ** 2 - log_scale
+        return torch.where(data > 0, terms, -math.inf)
+
+    def log_cdf(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        return torch.special.log_ndtr(self._score(data, signal, parameters))
+
+    def log_survival(
+        self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]
+    ) -> Tensor:
+        return torch.special.log_ndtr(-self._score(data, signal, parameters))
+
+    def _score(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        return log_ratio(data, signal) / positive_values(self.sigma, parameters, signal)
 
     def check_data(self, data: Tensor) -> None:
         """Refuse data `(..., column)` that hold a value of 0 or less."""

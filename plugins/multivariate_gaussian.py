@@ -20,6 +20,8 @@ from ._noise_settings import (
 )
 
 Matrix = tuple[tuple[float | str, ...], ...]
+#: The lower half of a matrix by rows, each entry `(..., 1)`.
+Triangle = list[list[Tensor]]
 
 
 class MultivariateGaussian:
@@ -27,9 +29,9 @@ class MultivariateGaussian:
 
     Args:
         observed: One species or expression a column.
-        covariance: A symmetric `(column, column)` matrix of numbers and parameters' names, with
-            variances on its diagonal. Where inferred values leave it not positive definite,
-            samples and densities are NaN.
+        covariance: A symmetric `(column, column)` matrix of numbers, parameters' names and
+            formulas, with variances on its diagonal. Where inferred values leave it not positive
+            definite, samples and densities are NaN.
     """
 
     def __init__(
@@ -41,49 +43,72 @@ class MultivariateGaussian:
         _check_positive_definite(self.covariance)
 
     @property
-    def _entries(self) -> list[float | str]:
-        return [entry for row in self.covariance for entry in row]
-
-    @property
     def parameters(self) -> tuple[str, ...]:
-        return names_among(self._entries)
+        return names_among([entry for row in self.covariance for entry in row])
 
-    def _matrix(self, parameters: Mapping[str, Tensor], signal: Tensor) -> Tensor:
-        entries = values_of(self._entries, parameters, signal.new_empty(0, dtype=torch.float64))
-        return entries.unflatten(-1, (len(self.observed), -1))
+    def _matrix(self, parameters: Mapping[str, Tensor], signal: Tensor) -> Triangle:
+        like = signal[..., :1].double()
+        return [
+            [values_of([entry], parameters, like) for entry in row[: i + 1]]
+            for i, row in enumerate(self.covariance)
+        ]
 
     def sample(
         self, signal: Tensor, parameters: Mapping[str, Tensor], generator: torch.Generator
     ) -> Tensor:
-        factor = _cholesky(self._matrix(parameters, signal))
-        return signal + _multiply(factor, normal_like(signal, generator))
+        factor, normal = _cholesky(self._matrix(parameters, signal)), normal_like(signal, generator)
+        noise = [_dot([x.to(signal.dtype) for x in row], _columns(normal)) for row in factor]
+        return torch.where(_is_definite(factor), signal + _joined(noise), torch.nan)
 
     def log_prob(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """Each term is the density of its column, given those before it that are not missing."""
-        matrix, present = self._matrix(parameters, signal), ~data.isnan()
-        identity = torch.eye(len(self.observed), dtype=matrix.dtype, device=matrix.device)
+        matrix, present = self._matrix(parameters, signal), _columns(~data.isnan())
         # Making a missing column independent of the rest leaves exactly their marginal law.
         factor = _cholesky(
-            torch.where(present[..., None] & present[..., None, :], matrix, identity)
+            [
+                [torch.where(present[i] & present[j], x, float(i == j)) for j, x in enumerate(row)]
+                for i, row in enumerate(matrix)
+            ]
         )
-        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-        whitened = _multiply(inverse, torch.where(present, data - signal, 0.0))
-        log_scale = torch.log(math.sqrt(2 * math.pi) * factor.diagonal(dim1=-2, dim2=-1))
+        whitened: list[Tensor] = []
+        gaps = _columns(torch.where(data.isnan(), 0.0, data - signal))
+        for gap, row in zip(gaps, factor, strict=True):
+            whitened.append((gap - _dot(row, whitened)) / row[-1])
+        log_scale = torch.log(math.sqrt(2 * math.pi) * _joined([row[-1] for row in factor]))
+        terms = (-0.5 * _joined(whitened) ** 2 - log_scale).to(signal.dtype)
         # A marginal can be positive definite when the whole is not.
-        log_scale = torch.where(_cholesky(matrix)[..., 0].isnan(), torch.nan, log_scale)
-        return -0.5 * whitened**2 - log_scale.to(signal.dtype)
+        return torch.where(_is_definite(_cholesky(matrix)), terms, torch.nan)
 
 
-def _cholesky(matrix: Tensor) -> Tensor:
-    """The lower factor, all NaN where the matrix is not positive definite."""
-    factor, failure = torch.linalg.cholesky_ex(matrix)
-    valid = (failure == 0) & matrix.isfinite().all((-2, -1))
-    return torch.where(valid[..., None, None], factor, torch.nan)
+def _cholesky(matrix: Triangle) -> Triangle:
+    """Written out entry by entry, so that it can be compiled."""
+    factor: Triangle = []
+    for given in matrix:
+        row: list[Tensor] = []
+        for entry, above in zip(given, factor, strict=False):
+            row.append((entry - _dot(row, above)) / above[-1])
+        pivot = given[-1] - _dot(row, row)
+        row.append(torch.where((pivot > 0) & (pivot < math.inf), pivot, torch.nan).sqrt())
+        factor.append(row)
+    return factor
 
 
-def _multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
-    # Unlike matmul, einsum does not copy a matrix for each vector that shares it.
-    return torch.einsum("...ij,...j->...i", matrix.to(vectors.dtype), vectors)
+def _is_definite(factor: Triangle) -> Tensor:
+    """A failure anywhere reaches the last entry."""
+    return ~factor[-1][-1].isnan()
+
+
+def _dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Any:
+    """Over the length of the shorter."""
+    return sum(x * y for x, y in zip(left, right, strict=False))
+
+
+def _columns(values: Tensor) -> list[Tensor]:
+    return [values[..., j : j + 1] for j in range(values.shape[-1])]
+
+
+def _joined(columns: Sequence[Tensor]) -> Tensor:
+    return torch.cat(torch.broadcast_tensors(*columns), -1)
 
 
 def _square_matrix(covariance: Any, size: int) -> Matrix:
@@ -128,7 +153,7 @@ def _check_positive_definite(matrix: Matrix) -> None:
         block = [matrix[i][j] for i in chosen for j in chosen]
         if block and not names_among(block):
             numbers = torch.tensor(block, dtype=torch.float64, device="cpu")
-            if _cholesky(numbers.view(len(chosen), -1)).isnan().any():
+            if torch.linalg.cholesky_ex(numbers.view(len(chosen), -1)).info:
                 raise ValueError(
                     f"covariance is not positive definite in rows and columns {list(chosen)}. "
                     "Variances must be positive, and covariances small enough that no column is "

@@ -9,22 +9,22 @@ from torch import Tensor
 from pyro_cle.hookspecs import hookimpl
 
 from ._counts import (
+    POISSON_SIZE,
     draw_poisson,
     is_count,
-    log_poisson,
-    log_poisson_peak,
+    log_binomial,
     refuse_non_counts,
 )
 from ._noise_settings import (
     Setting,
+    arrays_among,
     columns_of,
+    draw_gamma,
     names_among,
     positive_setting,
     positive_values,
 )
-
-# Stands in for an inferred dispersion of 0, and gives the Poisson law to the last digit.
-_LEAST_DISPERSION = 1e-100
+from ._tails import Tails, log_count_tails
 
 
 class NegativeBinomial:
@@ -35,8 +35,10 @@ class NegativeBinomial:
     Args:
         observed: One species or expression a column.
         dispersion: The reciprocal of the "size" or "k" of other conventions, so that 0 is the
-            Poisson limit. A number or a parameter's name, or a list with one of them a column.
+            Poisson limit. In any form that `Gaussian` takes for `sigma`.
     """
+
+    whole_numbers = True
 
     def __init__(self, observed: str | Sequence[str], dispersion: Setting) -> None:
         self.observed = columns_of(observed)
@@ -48,29 +50,41 @@ class NegativeBinomial:
     def parameters(self) -> tuple[str, ...]:
         return names_among(self.dispersion)
 
+    @property
+    def per_datum(self) -> dict[str, Tensor]:
+        return arrays_among(self.dispersion)
+
     def _mean_and_size(
         self, signal: Tensor, parameters: Mapping[str, Tensor]
     ) -> tuple[Tensor, Tensor]:
         mean = signal.relu().double()
-        return mean, 1 / positive_values(self.dispersion, parameters, mean).clamp(_LEAST_DISPERSION)
+        dispersion = positive_values(self.dispersion, parameters, mean)
+        return mean, 1 / dispersion.clamp(min=1 / POISSON_SIZE)
 
     def sample(
         self, signal: Tensor, parameters: Mapping[str, Tensor], generator: torch.Generator
     ) -> Tensor:
         mean, size = self._mean_and_size(signal, parameters)
-        # torch.distributions.Gamma calls this too, but cannot pass it a generator.
-        gamma = torch._standard_gamma(size.nan_to_num(1.0).expand_as(mean), generator)  # noqa: SLF001
+        gamma = draw_gamma(size.expand_as(mean), generator)
         return draw_poisson(mean * (gamma / size), generator).to(signal.dtype)
 
     def log_prob(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         mean, size = self._mean_and_size(signal, parameters)
-        count = data.double()
-        total = count + size
-        scale = total / (mean + size)
-        # size / total times a binomial probability, which is a ratio of Poisson ones.
-        constant = torch.log(size / total) - log_poisson_peak(total)
-        terms = log_poisson(size, size * scale) + constant + log_poisson(count, mean * scale)
+        count, total = data.double(), mean + size
+        binomial = log_binomial(size, count, size / total, mean / total)
+        terms = binomial + torch.log(size / (count + size))
         return torch.where(is_count(data), terms.to(signal.dtype), -math.inf)
+
+    def log_cdf(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        return self._tails(data, signal, parameters).below.to(signal.dtype)
+
+    def log_survival(
+        self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]
+    ) -> Tensor:
+        return self._tails(data, signal, parameters).above.to(signal.dtype)
+
+    def _tails(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tails:
+        return log_count_tails(data.double(), *self._mean_and_size(signal, parameters))
 
     def check_data(self, data: Tensor) -> None:
         """Refuse data `(..., column)` that hold a negative or fractional value."""

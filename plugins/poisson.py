@@ -8,8 +8,9 @@ from torch import Tensor
 
 from pyro_cle.hookspecs import hookimpl
 
-from ._counts import draw_poisson, is_count, log_poisson, refuse_non_counts
+from ._counts import POISSON_SIZE, draw_poisson, is_count, log_poisson, refuse_non_counts
 from ._noise_settings import columns_of
+from ._tails import Tails, log_count_tails
 
 
 class Poisson:
@@ -20,6 +21,7 @@ class Poisson:
     """
 
     parameters = ()
+    whole_numbers = True
 
     def __init__(self, observed: str | Sequence[str]) -> None:
         self.observed = columns_of(observed)
@@ -32,6 +34,18 @@ class Poisson:
     def log_prob(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         terms = log_poisson(data.double(), signal.relu().double())
         return torch.where(is_count(data), terms.to(signal.dtype), -math.inf)
+
+    def log_cdf(self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        return self._tails(data, signal).below.to(signal.dtype)
+
+    def log_survival(
+        self, data: Tensor, signal: Tensor, parameters: Mapping[str, Tensor]
+    ) -> Tensor:
+        return self._tails(data, signal).above.to(signal.dtype)
+
+    def _tails(self, data: Tensor, signal: Tensor) -> Tails:
+        mean = signal.relu().double()
+        return log_count_tails(data.double(), mean, mean.new_full((1,), POISSON_SIZE))
 
     def check_data(self, data: Tensor) -> None:
         """Refuse data `(..., column)` that hold a negative or fractional value."""

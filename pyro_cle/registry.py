@@ -13,6 +13,9 @@ from pyro_cle.model.expression import unknown_name
 
 Kind = Literal["integrators", "observation_models"]
 
+# Third parties were free to use these names before they were built in, and theirs still win.
+_YIELDING = ("binomial", "laplace", "student_t")
+
 
 class Entry(NamedTuple):
     factory: Callable[..., Any]
@@ -75,13 +78,19 @@ def available(kind: Kind) -> dict[str, Entry]:
             _skip(source, error)
             continue
         for name, factory in offered.items():
-            if name in table:
+            if name in table and _yields(name, source):
+                continue
+            if name in table and not _yields(name, table[name].source):
                 raise ValueError(
                     f"Two plugins use the name {name!r}: {table[name].source} and {source}. "
                     "Uninstall or rename one."
                 )
             table[name] = Entry(factory, source)
     return dict(sorted(table.items()))
+
+
+def _yields(name: str, source: str) -> bool:
+    return name in _YIELDING and source.startswith("pyro_cle.plugins.")
 
 
 def find(kind: Kind, name: str) -> Callable[..., Any]:
@@ -97,5 +106,18 @@ def describe(plugin: object) -> str:
     settings = getattr(plugin, "__dict__", None)
     if settings is None:
         return repr(plugin)
-    shown = ", ".join(f"{name}={value!r}" for name, value in settings.items())
+    shown = ", ".join(f"{name}={_shown(value)}" for name, value in settings.items())
     return f"{type(plugin).__qualname__}({shown})"
+
+
+def _shown(setting: Any) -> str:
+    """An observation model inside another would otherwise show its address."""
+    if _is_bare_model(setting):
+        return describe(setting)
+    if isinstance(setting, list | tuple) and any(map(_is_bare_model, setting)):
+        return f"[{', '.join(map(_shown, setting))}]"
+    return repr(setting)
+
+
+def _is_bare_model(setting: Any) -> bool:
+    return hasattr(setting, "observed") and type(setting).__repr__ is object.__repr__

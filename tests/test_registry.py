@@ -9,12 +9,15 @@ from pyro_cle import models, plugins, registry
 
 INTEGRATORS = ["euler_maruyama", "gillespie", "lie_trotter", "ode", "strang"]
 OBSERVATION_MODELS = [
+    "binomial",
     "exact",
     "gaussian",
+    "laplace",
     "log_normal",
     "multivariate_gaussian",
     "negative_binomial",
     "poisson",
+    "student_t",
 ]
 HEADER = """
 from pyro_cle.hookspecs import hookimpl
@@ -65,7 +68,8 @@ def test_built_ins_come_through_the_entry_point_group():
             entry = registry.available(kind)[name]
             assert entry.source == f"{points[name].value} (pyro-cle)"
             found.add(entry.factory)
-    assert found == {getattr(plugins, name) for name in plugins.__all__}
+    wrappers = {plugins.ByColumn, plugins.Censored}
+    assert found | wrappers == {getattr(plugins, name) for name in plugins.__all__}
 
 
 def test_an_installed_integrator_is_selected_by_name(install):
@@ -112,6 +116,12 @@ def test_a_built_in_cannot_be_replaced_silently(install):
     with pytest.raises(ValueError, match="Two plugins use the name 'gaussian'") as caught:
         registry.find("observation_models", "gaussian")
     assert "rival (rival-dist)" in str(caught.value) and "(pyro-cle)" in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["binomial", "laplace", "student_t"])
+def test_a_name_that_was_free_in_the_first_release_stays_with_its_plugin(install, name):
+    install("older", hook(f"{{'{name}': Still}}", "pyro_cle_observation_models()"))
+    assert registry.find("observation_models", name).__module__ == "older"
 
 
 def test_one_module_under_two_entry_points_is_one_plugin(install):

@@ -33,9 +33,7 @@ def checked_data(x_o: Any, experiment: Experiment, has_series: bool) -> Tensor:
     for name, column in zip(observed, data.unbind(-1), strict=True):
         if column.isnan().all():
             raise ValueError(f"x_o has no value of {name}. Leave it out of what is observed.")
-    if hasattr(experiment.observation, "check_data"):
-        experiment.observation.check_data(data)
-    return data
+    return experiment.measurement.checked(data)
 
 
 def _values(x_o: Any, experiment: Experiment) -> Tensor:

@@ -1,18 +1,24 @@
 """How amounts become data: what is observed, and the noise about it."""
 
+import hashlib
 import math
+import re
 from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
+from pyro_cle import registry
 from pyro_cle.hookspecs import ObservationModel
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import Expression, Symbol, names_in
-from pyro_cle.model.parser import parse
+from pyro_cle.model.parser import NAME, parse
 
 #: Every name that an expression may use, the time included, broadcasting against each other.
 Values = Mapping[str, Tensor]
+#: Known numbers that differ from datum to datum, each `(series or 1, time, column)`.
+PerDatum = Mapping[str, Tensor]
+Resolver = Callable[[Expression, str], Expression]
 
 
 class Measurement:
@@ -20,11 +26,10 @@ class Measurement:
 
     The density of a row is `observation.log_prob(data, signal, parameters)`, where `signal` holds
     the values of `signals`, and `parameters` those of `settings` and the row of `per_datum`.
+    Who works on other rows than the experiment's passes the methods a `per_datum` to match.
     """
 
-    def __init__(
-        self, observation: ObservationModel, resolve: Callable[[Expression, str], Expression]
-    ) -> None:
+    def __init__(self, observation: ObservationModel, resolve: Resolver) -> None:
         if not (hasattr(observation, "sample") and hasattr(observation, "observed")):
             raise TypeError(
                 f"{observation!r} is no observation model. Give one such as Gaussian(['A'], 1.0)."
@@ -33,9 +38,11 @@ class Measurement:
         self.signals = [
             resolve(parse(text), f"the observed {text!r}") for text in observation.observed
         ]
-        self.settings: dict[str, Expression] = {n: Symbol(n) for n in observation.parameters}
-        #: Known numbers that differ from datum to datum, each `(series or 1, time, column)`.
-        self.per_datum: dict[str, Tensor] = {}
+        self.settings = {text: _setting(text, resolve) for text in observation.parameters}
+        given: PerDatum = getattr(observation, "per_datum", {})
+        # A missing datum needs no error bar, but is simulated all the same.
+        self.per_datum = {key: _filled(values) for key, values in given.items()}
+        self._gaps = {key: values.isnan() for key, values in given.items()}
 
     @property
     def names(self) -> set[str]:
@@ -46,24 +53,102 @@ class Measurement:
     def has_density(self) -> bool:
         return hasattr(self.observation, "log_prob")
 
+    def describe(self) -> str:
+        """Text that is equal for two measurements just when they are."""
+        text = registry.describe(self.observation) + repr(self.signals)
+        formulas = {key: tree for key, tree in self.settings.items() if tree != Symbol(key)}
+        digests = {
+            key: hashlib.sha256(repr(values.tolist()).encode()).hexdigest()
+            for key, values in self.per_datum.items()
+        }
+        return text + "".join(repr(part) for part in (formulas, digests) if part)
+
+    def checked(self, data: Tensor) -> Tensor:
+        """`data` `(series, time, column)` as `sample` would give them. Refuses impossible ones."""
+        observation = self.observation
+        for key, gaps in self._gaps.items():
+            _check_fit(key, gaps, *data.shape[:2])
+            if places := (gaps & ~data.isnan()).nonzero().tolist():
+                series, time, column = places[0]
+                raise ValueError(
+                    f"{key} has no value for {observation.observed[column]} at time point "
+                    f"{time + 1} of series {series + 1}, which has a datum. Give it one."
+                )
+        if hasattr(observation, "check_data"):
+            observation.check_data(data)
+        return observation.recorded(data) if hasattr(observation, "recorded") else data
+
     def signal(self, values: Values, shape: torch.Size) -> Tensor:
         """What is observed, before noise: `(*shape, column)`."""
         return torch.stack([evaluate(signal, values).expand(shape) for signal in self.signals], -1)
 
-    def parameters(self, values: Values) -> dict[str, Tensor]:
-        return {key: evaluate(tree, values)[..., None] for key, tree in self.settings.items()}
+    def _parameters(
+        self, values: Values, signal: Tensor, per_datum: PerDatum | None
+    ) -> dict[str, Tensor]:
+        """For `signal` `(batch, series, repeat, time, column)`."""
+        found = {key: evaluate(tree, values)[..., None] for key, tree in self.settings.items()}
+        for key, array in (self.per_datum if per_datum is None else per_datum).items():
+            _check_fit(key, array, signal.shape[-4], signal.shape[-2])
+            found[key] = array[:, None].to(signal)
+        return found
 
-    def sample(self, values: Values, alive: Tensor, generator: torch.Generator) -> Tensor:
+    def sample(
+        self,
+        values: Values,
+        alive: Tensor,
+        generator: torch.Generator,
+        per_datum: PerDatum | None = None,
+    ) -> Tensor:
         """Data `(batch, series, repeat, time, column)`, NaN where a path is not `alive`."""
         signal = self.signal(values, alive.shape)
         # Samplers such as torch.poisson refuse what is not finite.
         finite = signal.nan_to_num(0.0, 0.0, 0.0)
-        data = self.observation.sample(finite, self.parameters(values), generator)
+        parameters = self._parameters(values, signal, per_datum)
+        data = self.observation.sample(finite, parameters, generator)
         usable = alive[..., None] & (finite == signal)
         return torch.where(usable, data.nan_to_num(*[math.nan] * 3), math.nan)
 
-    def log_density(self, values: Values, data: Tensor, signal: Tensor) -> Tensor:
+    def log_density(
+        self, values: Values, data: Tensor, signal: Tensor, per_datum: PerDatum | None = None
+    ) -> Tensor:
         """A term for each entry of `signal`, 0 where `data` `(series, time, column)` is NaN."""
-        data = data[:, None].to(signal.dtype)
-        terms = self.observation.log_prob(data, signal, self.parameters(values))  # type: ignore[attr-defined]
+        data, parameters = (
+            data[:, None].to(signal.dtype),
+            self._parameters(values, signal, per_datum),
+        )
+        terms = self.observation.log_prob(data, signal, parameters)  # type: ignore[attr-defined]
         return torch.where(data.isnan(), 0.0, terms.nan_to_num(*[-math.inf] * 3))
+
+
+def _setting(text: str, resolve: Resolver) -> Expression:
+    where = f"the noise setting {text!r}"
+    try:
+        # An unknown may have any name, such as a Pyro site's `sigma[0]`.
+        return resolve(Symbol(text), where)
+    except ValueError:
+        if re.fullmatch(NAME, text):
+            return Symbol(text)
+    try:
+        return resolve(parse(text), where)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} A new name needs a place among the parameters to infer."
+        ) from None
+
+
+def _filled(values: Tensor) -> Tensor:
+    """With the column's median in each gap."""
+    return torch.where(values.isnan(), values.flatten(0, 1).nanmedian(0).values, values)
+
+
+def _check_fit(key: str, array: Tensor, series: int, times: int) -> None:
+    if array.shape[1] != times:
+        raise ValueError(
+            f"{key} has values for {array.shape[1]} times, but there are {times}. "
+            "Give one value a datum, or one number for all."
+        )
+    if len(array) not in (1, series):
+        raise ValueError(
+            f"{key} has values for {len(array)} series, but there are {series}. Give it the shape "
+            f"of the data. To simulate replicates, set conditions=[{{}}] * {len(array)}."
+        )
