@@ -29,29 +29,38 @@ class Gillespie:
     def leap(
         self, system: System, state: list[Tensor], t: Tensor, remaining: Tensor, noise: Noise
     ) -> tuple[list[Tensor], Tensor]:
-        columns = zip(*system.stoichiometry, strict=True)
-        state = [
-            torch.round(x) if any(column) and all(c % 1 == 0 for c in column) else x
-            for x, column in zip(state, columns, strict=True)
-        ]
-        _refuse_drifting_rates(system.structure)
-        horizon = system.until_switch(t, remaining)
-        rates = system.propensities(state, t + 0.5 * horizon)
-        for j, changes in enumerate(system.stoichiometry):
-            for x, change in zip(state, changes, strict=True):
-                if change < 0:
-                    rates[j] = torch.where(x < -change, 0.0, rates[j])
-        *bounds, total = accumulate(rates)
+        *bounds, total = accumulate(self.hazards(system, state, t, remaining))
         wait = -torch.log(noise.uniform()) / total
         target = noise.uniform() * total
-        happens = wait < horizon
+        happens = wait < remaining
         passed = [happens, *(happens & (target >= bound) for bound in bounds)]
         zero, one = torch.zeros_like(t), torch.ones_like(t)
         stairs = [*(torch.where(flag, one, zero) for flag in passed), zero]
         jumps = system.changes([above - below for above, below in pairwise(stairs)])
         # Adding 0 * total hands a NaN or infinite propensity on, to be flagged.
-        taken = torch.where(happens, wait, horizon) + 0 * total
-        return [x + dx for x, dx in zip(state, jumps, strict=True)], taken
+        taken = torch.where(happens, wait, remaining) + 0 * total
+        return [x + dx for x, dx in zip(_whole(system, state), jumps, strict=True)], taken
+
+    def hazards(
+        self, system: System, state: list[Tensor], t: Tensor, remaining: Tensor
+    ) -> list[Tensor]:
+        """The rates that race in a leap: the propensities, or 0 where a reactant is short."""
+        _refuse_drifting_rates(system.structure)
+        state = _whole(system, state)
+        rates = system.propensities(state, t + 0.5 * remaining)
+        for j, changes in enumerate(system.stoichiometry):
+            for x, change in zip(state, changes, strict=True):
+                if change < 0:
+                    rates[j] = torch.where(x < -change, 0.0, rates[j])
+        return rates
+
+
+def _whole(system: System, state: list[Tensor]) -> list[Tensor]:
+    columns = zip(*system.stoichiometry, strict=True)
+    return [
+        torch.round(x) if any(column) and all(c % 1 == 0 for c in column) else x
+        for x, column in zip(state, columns, strict=True)
+    ]
 
 
 @lru_cache(maxsize=64)
@@ -61,7 +70,8 @@ def _refuse_drifting_rates(structure: Structure) -> None:
             raise ValueError(
                 f"'gillespie' cannot simulate reaction {rate.label}: its propensity depends on "
                 "time other than by switching at set times, as where(t < 5, a, b) does. "
-                "Use 'strang'."
+                "Use 'strang', or a Variable(0, rate=1) in place of t, which is followed in short "
+                "steps."
             )
 
 

@@ -1,5 +1,6 @@
 """The model as users hold it: a torch module that loads, simulates and checks itself."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
@@ -10,12 +11,13 @@ from torch import Tensor
 
 from pyro_cle.model.checks import check_count
 from pyro_cle.model.evaluation import evaluate
-from pyro_cle.model.expression import TIME
+from pyro_cle.model.expression import TIME, ZERO
 from pyro_cle.model.module import NetworkModule
 from pyro_cle.model.parser import parse
-from pyro_cle.model.system import System
+from pyro_cle.model.rules import Triggered
 from pyro_cle.simulation.engine import EXPLODED, Driver, Engine
-from pyro_cle.simulation.grid import build_grid, check_step, check_times
+from pyro_cle.simulation.grid import check_step
+from pyro_cle.simulation.timeline import Timeline, check_times, checked_start, sources_of, warn_of_late_times
 from pyro_cle.simulation.step_size import StepCheck, compare_steps, default_step
 from pyro_cle.simulation.streams import derive_seed, resolve_seed
 from pyro_cle.simulation.tracing import AnyIntegrator, leaps
@@ -25,16 +27,18 @@ class CLE(NetworkModule):
     """The chemical Langevin equation of a reaction network.
 
     Args:
-        species: Amounts at time 0, in molecules: numbers, or expressions of parameters.
+        species: Amounts at the start, in molecules: numbers, or expressions of parameters.
         parameters: Their default values.
         reactions: A list of `Reaction`.
         fixed: Species that reactions do not change.
         definitions: Named expressions, for use in propensities and observations.
         events: A list of `Event`.
+        variables: A `Variable` by name, for what is no count: a volume, a rate that wanders.
+        inputs: An `Input` by name, for what was measured and drives the model.
 
     Attributes:
         parameter_values: A tensor `(parameter,)`. `requires_grad_()` makes it trainable.
-        initial_amounts: Likewise, for the species whose initial amount is a number.
+        initial_amounts: Likewise, for the species and variables that start at a number.
     """
 
     @classmethod
@@ -61,26 +65,31 @@ class CLE(NetworkModule):
         step: float | None = None,
         seed: int | None = None,
         driver: Driver = "auto",
+        start: float | None = None,
     ) -> Tensor:
         """Paths `(path, time, species)`. One that explodes is infinite from then on.
 
         Args:
-            times: Increasing numbers from 0 on. Each is hit exactly.
+            times: Increasing numbers from `start` on. Each is hit exactly.
             parameters: Values in place of the model's: a number, or a tensor `(path,)`.
-                A species' name sets its initial amount. Gradients flow to tensors.
+                A species' name sets its initial amount, and an input's takes an `Input`.
+                Gradients flow to tensors.
             num_paths: Left at 1, it follows the length of the tensors in `parameters`.
             integrator: A plugin's name, or an instance.
             step: An upper bound. None picks one from the rates along a few pilot paths.
             seed: None follows `torch.manual_seed`.
             driver: `"kernel"` (compiled, CPU), `"torch"`, `"fused"` (`torch.compile`), or
                 `"auto"`, the fastest that serves.
+            start: The time at which the initial amounts hold. None is 0.
         """
-        engine = Engine(self._network, integrator, driver)
-        paths, _ = self._run(engine, times, parameters, num_paths, step, resolve_seed(seed))
+        engine, times, numbers = self._prepare(times, parameters, integrator, driver, start)
+        paths, _ = self._run(engine, times, numbers, num_paths, step, resolve_seed(seed))
         if exploded := int(paths[:, -1, 0].isinf().sum()):
             cause = f"an amount passed {EXPLODED:.0e} or a propensity was undefined"
             if leaps(engine.integrator):
                 cause += ", or it needed more events than the integrator's max_leaps"
+            if any(isinstance(rule, Triggered) and rule.delay != ZERO for rule in self._network.events):
+                cause += ", or more delayed firings of an event waited than its max_pending"
             warnings.warn(
                 f"{exploded} of {len(paths)} paths exploded ({cause}) and are infinite from then "
                 "on. Check the rates, or keep the others with paths.isfinite().all((1, 2)).",
@@ -101,56 +110,77 @@ class CLE(NetworkModule):
         integrator: str | AnyIntegrator = "strang",
         step: float | None = None,
         seed: int | None = None,
+        start: float | None = None,
     ) -> StepCheck:
         """Simulate at the step and at half of it, and say whether means or sds move.
 
         The arguments are those of `simulate`.
         """
-        engine, seed = Engine(self._network, integrator), resolve_seed(seed)
+        engine, times, numbers = self._prepare(times, parameters, integrator, "auto", start)
+        seed = resolve_seed(seed)
         with torch.no_grad():
-            coarse, step = self._run(engine, times, parameters, num_paths, step, seed)
+            coarse, step = self._run(engine, times, numbers, num_paths, step, seed)
             fine, _ = self._run(
-                engine, times, parameters, num_paths, step, derive_seed(seed, "half"), halve=True
+                engine, times, numbers, num_paths, step, derive_seed(seed, "half"), halve=True
             )
         return compare_steps(step, coarse, fine)
+
+    def _prepare(
+        self,
+        times: Any,
+        parameters: Mapping[str, Any] | None,
+        integrator: str | AnyIntegrator,
+        driver: Driver,
+        start: float | None,
+    ) -> tuple[Engine, list[float], dict[str, Tensor]]:
+        start = checked_start(start)
+        times = check_times(times, start)
+        warn_of_late_times(times, start, stacklevel=3)
+        numbers, timeline = self._numbers_and_inputs(parameters, start or 0.0)
+        timeline.check_range(timeline.start, times[-1])
+        varying = numbers.keys() - _constants(numbers).keys()
+        engine = Engine(self._network, integrator, driver, varying=varying, timeline=timeline)
+        return engine, times, numbers
+
+    def _numbers_and_inputs(
+        self, parameters: Mapping[str, Any] | None, start: float = 0.0
+    ) -> tuple[dict[str, Tensor], Timeline]:
+        given, network = parameters or {}, self._network
+        numbers = {name: v for name, v in given.items() if name not in network.inputs}
+        return self._checked_numbers(numbers), Timeline(start, sources_of(network, [given]))
 
     def _run(
         self,
         engine: Engine,
-        times: Any,
-        parameters: Mapping[str, Any] | None,
+        times: list[float],
+        numbers: Mapping[str, Tensor],
         num_paths: int,
         step: float | None,
         seed: int,
         halve: bool = False,
     ) -> tuple[Tensor, float]:
-        times = check_times(times)
         check_step(step)
-        numbers = self._checked_numbers(parameters)
         state, values = engine.stack(numbers, _count_paths(numbers, num_paths))
-        constants = {
-            name: float(v.detach().flatten()[0])
-            for name, v in numbers.items()
-            if v.min() == v.max()
-        }
+        constants, dtype = _constants(numbers), self.parameter_values.dtype
         step = step or default_step(engine, state, values, times[-1], constants)
-        grid = build_grid(self._network, times, step, constants)
-        grid = grid.halved() if halve else grid
-        states = engine.run(state, values, grid, seed, dtype=self.parameter_values.dtype)
-        return states.permute(2, 0, 1).contiguous(), step
+        grid = engine.grid(times, step, constants)
+        states = engine.run(state, values, grid.halved() if halve else grid, seed, dtype=dtype)
+        visible = states[:, : len(self._network.state_names)].to(dtype)
+        return visible.permute(2, 0, 1).contiguous(), step
 
     def propensities(
         self, amounts: Any = None, time: Any = 0.0, parameters: Mapping[str, Any] | None = None
     ) -> Tensor:
         """Propensities `(..., reaction)` at `amounts` `(..., species)`, by default the initial."""
-        numbers = self._checked_numbers(parameters)
-        state = [numbers[name] for name in self._network.species]
+        network, device = self._network, self.parameter_values.device
+        values, timeline = self._numbers_and_inputs(parameters)
         if amounts is not None:
-            state = self._amounts(amounts)
-        t = torch.as_tensor(time, dtype=torch.float64, device=state[0].device)
-        rates = System(self._network, numbers).propensities(state, t)
-        rates = torch.broadcast_tensors(t, *state, *rates)[len(state) + 1 :]
-        return torch.stack(rates, -1).to(self.parameter_values.dtype)
+            values |= zip(network.state_names, self._amounts(amounts), strict=True)
+        t = torch.as_tensor(time, dtype=torch.float64, device=device)
+        values |= timeline.inputs_at(t) | {TIME.name: t}
+        like = [t, *(values[name] for name in network.state_names)]
+        rates = torch.broadcast_tensors(*like, *(evaluate(law, values) for law in network.propensities))
+        return torch.stack(rates, -1)[..., len(like) :].relu().to(self.parameter_values.dtype)
 
     def evaluate(
         self,
@@ -161,19 +191,30 @@ class CLE(NetworkModule):
     ) -> Tensor:
         """A definition, or any expression, `(path, time)` along paths `(path, time, species)`."""
         tree = self._network.resolve(parse(expression), repr(expression))
-        values = {name: v[..., None] for name, v in self._checked_numbers(parameters).items()}
-        values |= zip(self._network.species, self._amounts(paths), strict=True)
-        values[TIME.name] = torch.tensor(check_times(times), dtype=torch.float64).to(paths.device)
+        numbers, timeline = self._numbers_and_inputs(parameters)
+        values = {name: v[..., None] for name, v in numbers.items()}
+        values |= zip(self._network.state_names, self._amounts(paths), strict=True)
+        t = paths.new_tensor(check_times(times, -math.inf), dtype=torch.float64)
+        values |= timeline.inputs_at(t) | {TIME.name: t}
         return evaluate(tree, values).expand(paths.shape[:-1]).to(paths.dtype)
 
     def _amounts(self, amounts: Any) -> list[Tensor]:
         given = torch.as_tensor(amounts, dtype=torch.float64, device=self.parameter_values.device)
-        if given.shape[-1:] != (len(self._network.species),):
+        if given.shape[-1:] != (len(self._network.state_names),):
             raise ValueError(
                 f"Amounts have shape {tuple(given.shape)}, but their last axis must hold "
-                f"{', '.join(self._network.species)}."
+                f"{', '.join(self._network.state_names)}."
             )
         return list(given.unbind(-1))
+
+
+def _constants(numbers: Mapping[str, Tensor]) -> dict[str, float]:
+    """Those that all paths share. One that needs a gradient has to stay a tensor."""
+    return {
+        name: float(v.flatten()[0])
+        for name, v in numbers.items()
+        if not v.requires_grad and v.numel() and v.min() == v.max()
+    }
 
 
 def _count_paths(numbers: Mapping[str, Tensor], num_paths: int) -> int:

@@ -54,7 +54,16 @@ class Integrator(Protocol):
 
 
 class LeapingIntegrator(Protocol):
-    """A scheme that crosses a whole interval in leaps of its own choosing, in float64."""
+    """A scheme that crosses a whole interval in leaps of its own choosing, in float64.
+
+    No rate switches within `remaining`. An exact method for the jump process may have
+    `hazards(system, state, t, remaining)`, the rate of each reaction in the leap's race, which
+    lets a particle filter steer it.
+
+    A solver of the rate equations has the attribute `memory`, a count. Its `state` then holds
+    the variables among the species, for `System.derivatives`, and ends with `memory` tensors of
+    its own, which start at 0. It rejects a try by taking a time of 0.
+    """
 
     @property
     def max_leaps(self) -> int:

@@ -25,7 +25,7 @@ from pyro_cle.plugins import (
     Poisson,
 )
 from pyro_cle.simulation import torch_driver
-from pyro_cle.simulation.grid import Segment
+from pyro_cle.simulation.grid import Grid, Segment
 from pyro_cle.simulation.simulator import experiment_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_cle.FitWarning")
@@ -153,7 +153,7 @@ def test_the_step_loop_reads_no_value(integrator):
     experiment = experiment_of(simulator)
     start = experiment.start(experiment.numbers(torch.empty(5, 1, device="meta")))
     driver, paths = experiment.engine._driver("torch", torch.float32), torch.arange(5).to("meta")
-    states = driver(*start, [Segment(0, 0.0, 1.0, 2)], 0, paths, 1e30)
+    states = driver(*start, Grid((Segment(0, 0.0, 1.0, 2),), (0,)), 0, paths, 1e30)
     assert (states.shape, states.device.type) == ((1, 2, 5), "meta")
 
 
@@ -331,7 +331,7 @@ def test_the_step_loop_never_waits_for_the_gpu():
     experiment = Simulator(decay(), TIMES, Exact("A"), ["k"])._experiment
     start = experiment.start(experiment.numbers(torch.full((64, 1), 0.5, device="cuda")))
     driver, paths = experiment.engine._driver("fused", torch.float32), torch.arange(64).cuda()
-    run = partial(driver, *start, experiment.grid(0.1).segments, 0, paths, 1e30)
+    run = partial(driver, *start, experiment.grid(0.1), 0, paths, 1e30)
     while_compiling = run()
     torch.cuda.set_sync_debug_mode("error")
     try:

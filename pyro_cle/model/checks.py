@@ -12,15 +12,18 @@ from pyro_cle.model.expression import TIME, names_in
 from pyro_cle.model.network import Network
 from pyro_cle.model.structure import rate_constants, vanishes_with
 
+# A rate that is at balance may come out this far below zero.
+_ROUNDING = 1e-9
+
 
 def check_numbers(network: Network, numbers: Mapping[str, Tensor]) -> None:
     """Refuse amounts and parameters that are not finite, and negative amounts and rates."""
-    rates = rate_constants(network)
+    rates, amounts = rate_constants(network), set(network.species) - network.fixed
     for name, values in numbers.items():
-        what = f"The initial amount of {name}" if name in network.species else f"Parameter {name}"
+        what = f"{'The initial amount of' if name in network.state_names else 'Parameter'} {name}"
         if not torch.isfinite(values).all():
             raise ValueError(f"{what} is NaN or infinite. Give a finite number.")
-        if (values < 0).any() and (name in network.species or name in rates):
+        if (values < 0).any() and (name in amounts or name in rates):
             role = f" It is a rate of reaction {rates[name]}." if name in rates else ""
             raise ValueError(
                 f"{what} is negative ({float(values.detach().min()):g}).{role} Give 0 or more."
@@ -28,27 +31,45 @@ def check_numbers(network: Network, numbers: Mapping[str, Tensor]) -> None:
 
 
 def check_propensities(network: Network, numbers: Mapping[str, float]) -> None:
-    """Refuse a propensity that starts negative; warn of one that outlives its reactant."""
+    """Refuse a propensity that starts negative; warn of those that outlive their reactants."""
+    check_start(network, numbers, None)
     parameters = {name: numbers[name] for name in network.parameters}
-    for law, changes, label in zip(
-        network.propensities, network.stoichiometry, network.labels, strict=True
-    ):
-        used = {name: numbers[name] for name in names_in(law) - {TIME.name}}
-        value = float(evaluate_at(law, used))
-        if not 0 <= value < math.inf:
+    outliving = [
+        (label, name)
+        for law, changes, label in zip(
+            network.propensities, network.stoichiometry, network.labels, strict=True
+        )
+        for name, change in zip(network.species, changes, strict=True)
+        if change < 0 and not vanishes_with(law, name, parameters)
+    ]
+    if outliving:
+        label, name = outliving[0]
+        others = list(dict.fromkeys(other for other, _ in outliving if other != label))
+        listed = ", ".join(others[:3]) + (f" and {len(others) - 3} more" if others[3:] else "")
+        warnings.warn(
+            f"Reaction {label} uses up {name}, but its propensity stays positive when {name} is "
+            f"gone. With noise, {name} is held at 0 then, which biases results near zero. "
+            f"Multiply the propensity by a term such as {name} / (K + {name})."
+            + (f" The same holds for {listed}." if others else ""),
+            stacklevel=4,
+        )
+
+
+def check_start(network: Network, numbers: Mapping[str, float], start: float | None) -> None:
+    """Refuse a propensity that is negative at `start`. With None, those that need no time."""
+    for law, label in zip(network.propensities, network.labels, strict=True):
+        names = names_in(law)
+        if (TIME.name in names) == (start is None) or names & network.inputs.keys():
+            continue
+        used = {name: numbers[name] for name in names - {TIME.name}}
+        value = float(evaluate_at(law, used, start or 0.0))
+        if not -_ROUNDING <= value < math.inf:
             shown = ", ".join(f"{name} = {number:g}" for name, number in sorted(used.items()))
             raise ValueError(
-                f"The propensity of reaction {label} is {value:g} at time 0 ({shown}). It must be "
-                "finite and not negative. Write a net rate as two reactions, one a direction."
+                f"The propensity of reaction {label} is {value:g} at time {start or 0:g} "
+                f"({shown}). It must be finite and not negative. Write a net rate as two "
+                "reactions, one a direction."
             )
-        for name, change in zip(network.species, changes, strict=True):
-            if change < 0 and not vanishes_with(law, name, parameters):
-                warnings.warn(
-                    f"Reaction {label} uses up {name}, but its propensity stays positive when "
-                    f"{name} is gone. {name} is held at 0 then, which biases results near zero. "
-                    f"Multiply the propensity by a term such as {name} / (K + {name}).",
-                    stacklevel=4,
-                )
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

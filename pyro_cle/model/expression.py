@@ -36,6 +36,14 @@ def product(*factors: Expression) -> Expression:
     return Call("mul", tuple(flat)) if flat else ONE
 
 
+def difference(left: Expression, right: Expression) -> Expression:
+    return Call("add", (left, Call("neg", (right,))))
+
+
+def is_condition(expression: Expression) -> bool:
+    return isinstance(expression, Call) and expression.op in (*COMPARISONS, "and", "or", "not")
+
+
 def factors_of(expression: Expression) -> tuple[Expression, ...]:
     if isinstance(expression, Call) and expression.op == "mul":
         return expression.args
@@ -53,6 +61,10 @@ def walk(expression: Expression) -> Iterator[Expression]:
 
 def names_in(expression: Expression) -> set[str]:
     return {node.name for node in walk(expression) if isinstance(node, Symbol)}
+
+
+def calls_of(expression: Expression, *ops: str) -> list[Call]:
+    return [node for node in walk(expression) if isinstance(node, Call) and node.op in ops]
 
 
 def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
@@ -85,12 +97,23 @@ def divide_out(expression: Expression, name: str) -> Expression | None:
     return None
 
 
-def is_affine_in(expression: Expression, name: str) -> bool:
+def slope_in(expression: Expression, name: str) -> Expression | None:
+    """The `b` of an expression that is `a + b * name`. None for one that is not."""
+    if name not in names_in(expression):
+        return ZERO
     if not isinstance(expression, Call):
-        return True
-    holders = [arg for arg in expression.args if name in names_in(arg)]
-    linear = expression.op in ("add", "neg") or (expression.op == "mul" and len(holders) == 1)
-    return not holders or (linear and all(is_affine_in(arg, name) for arg in holders))
+        return ONE
+    op, args = expression.op, expression.args
+    holders = [position for position, arg in enumerate(args) if name in names_in(arg)]
+    if op == "mul" and len(holders) == 1:
+        slope = slope_in(args[holders[0]], name)
+        return slope and product(*args[: holders[0]], slope, *args[holders[0] + 1 :])
+    if op in ("add", "neg") or (op == "where" and holders[0] > 0):
+        kept = args[:1] if op == "where" else ()
+        slopes = [slope_in(arg, name) for arg in args[len(kept) :]]
+        if all(slopes):
+            return Call(op, (*kept, *filter(None, slopes)))
+    return None
 
 
 def unknown_name(name: str, known: Collection[str], where: str) -> ValueError:

@@ -10,6 +10,7 @@ from pyro_cle.model.checks import check_numbers, check_propensities
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, unknown_name
 from pyro_cle.model.network import Network
+from pyro_cle.model.quantities import Input, Variable
 from pyro_cle.model.reaction import Event, Reaction
 
 
@@ -25,15 +26,21 @@ class NetworkModule(nn.Module):
         fixed: Collection[str] = (),
         definitions: Mapping[str, str | float] | None = None,
         events: Sequence[Event] = (),
+        variables: Mapping[str, Variable] | None = None,
+        inputs: Mapping[str, Input] | None = None,
     ) -> None:
         super().__init__()
         for what, given in (("species", species), ("parameters", parameters)):
             if not isinstance(given, Mapping):
                 raise TypeError(f"{what} must be a dict of names to numbers, such as {{'A': 1}}.")
+        variables, inputs = variables or {}, inputs or {}
+        if not (isinstance(variables, Mapping) and isinstance(inputs, Mapping)):
+            raise TypeError("variables and inputs must be dicts, such as {'V': Variable(1.0)}.")
         fixed = [fixed] if isinstance(fixed, str) else fixed
-        self._network = Network(species, parameters, reactions, fixed, definitions or {}, events)
+        self._network = Network(species, parameters, reactions, fixed, definitions or {}, events, variables, inputs)
         self.reactions = tuple(reactions)
-        amounts = {name: v for name, v in species.items() if not isinstance(v, str)}
+        starts = {**species, **{name: variable.start for name, variable in variables.items()}}
+        amounts = {name: v for name, v in starts.items() if not isinstance(v, str)}
         self._given = {name: _number(name, v) for name, v in {**parameters, **amounts}.items()}
         self.parameter_values, self.initial_amounts = (
             nn.Parameter(torch.tensor([self._given[name] for name in names]), requires_grad=False)
@@ -44,8 +51,8 @@ class NetworkModule(nn.Module):
 
     @property
     def species_names(self) -> list[str]:
-        """The species, in the order of a path's last axis."""
-        return list(self._network.species)
+        """The species and then the variables, in the order of a path's last axis."""
+        return list(self._network.state_names)
 
     @property
     def parameter_names(self) -> list[str]:
@@ -60,21 +67,25 @@ class NetworkModule(nn.Module):
         numbers = (f"{name} = {float(v.detach()):g}" for name, v in self._numbers({}).items())
         return "\n".join([*laws, ", ".join(numbers)])
 
-    def _numbers(self, overrides: Mapping[str, Tensor], device: Any = None) -> dict[str, Tensor]:
-        """Every parameter and initial amount in float64, `overrides` first."""
+    def _stored_numbers(self, device: Any) -> dict[str, Tensor]:
         stored = torch.cat([self.parameter_values, self.initial_amounts]).to(device)
         given = torch.tensor(list(self._given.values()), dtype=torch.float64, device=stored.device)
         # Give back the digits that float32 storage dropped, unless the value has since changed.
         untouched = stored.detach().float() == given.float()
         exact = stored.double() + torch.where(untouched, given - stored.detach().double(), 0.0)
-        numbers = dict(zip(self._given, exact, strict=True)) | dict(overrides)
+        return dict(zip(self._given, exact, strict=True))
+
+    def _numbers(self, overrides: Mapping[str, Tensor], device: Any = None) -> dict[str, Tensor]:
+        """Every parameter and initial amount in float64, `overrides` first."""
+        numbers = self._stored_numbers(device) | dict(overrides)
+        zero = self.parameter_values.new_zeros((), dtype=torch.float64, device=device)
         for name, expression in self._network.initial.items():
             if name not in numbers:
-                numbers[name] = evaluate(expression, numbers | {TIME.name: given.new_zeros(())})
+                numbers[name] = evaluate(expression, numbers | {TIME.name: zero})
         return numbers
 
     def _checked_numbers(self, parameters: Mapping[str, Any] | None) -> dict[str, Tensor]:
-        known = [*self._network.parameters, *self._network.species]
+        known = [*self._network.parameters, *self._network.state_names]
         overrides = {}
         for name, value in (parameters or {}).items():
             if name not in known:
@@ -108,6 +119,11 @@ def numbers_of(
 ) -> dict[str, Tensor]:
     """Every parameter and initial amount in float64, `overrides` first."""
     return model._numbers(overrides or {}, device)  # noqa: SLF001
+
+
+def stored_numbers(model: NetworkModule, device: Any) -> dict[str, Tensor]:
+    """`numbers_of`, without the initial amounts that are expressions."""
+    return model._stored_numbers(device)  # noqa: SLF001
 
 
 def checked_numbers(

@@ -1,29 +1,45 @@
 """A reaction network with every name resolved: the one source of all simulators."""
 
+import copy
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 from itertools import islice
+from typing import Any, NamedTuple, Self
 
 from pyro_cle.model.expression import (
     TIME,
     Call,
     Expression,
     Number,
+    calls_of,
     names_in,
     substitute,
     unknown_name,
     walk,
 )
 from pyro_cle.model.parser import KEYWORDS, MAX_DEPTH, NAME, parse
+from pyro_cle.model.quantities import Input, Variable
 from pyro_cle.model.reaction import Event, Reaction, label_of, law_of, sides_of
+from pyro_cle.model.rules import rule_of
 
 MAX_SPECIES = 1_000
 MAX_REACTIONS = 5_000
 MAX_TERMS = 50_000
 
 _BUILT_IN: dict[str, Expression] = {"t": TIME, "time": TIME, "pi": Number(math.pi)}
+
+
+#: Functions that have a meaning in one place only.
+_PLACES = {"binomial": "an event's assignments", "change": "what is observed"}
+
+
+class Motion(NamedTuple):
+    """How a variable moves."""
+
+    rate: Expression
+    noise: Expression
 
 
 class Network:
@@ -37,15 +53,30 @@ class Network:
         fixed: Collection[str],
         definitions: Mapping[str, str | float],
         events: Sequence[Event],
+        variables: Mapping[str, Variable],
+        inputs: Mapping[str, Input],
     ) -> None:
-        _check_names(species=species, parameter=parameters, definition=definitions)
-        _check_size(species, reactions)
-        self.species = tuple(species)
-        self.parameters = tuple(parameters)
+        _check_names(
+            species=species,
+            parameter=parameters,
+            definition=definitions,
+            variable=variables,
+            input=inputs,
+        )
+        _check_size([*species, *variables], reactions)
+        _check_kinds(reactions, Reaction, "Reaction('A -> B', rate='k')")
+        _check_kinds(events, Event, "Event(12, {'A': 'A + 100'})")
+        _check_kinds(variables.values(), Variable, "Variable(1.0, rate='g * V')")
+        _check_kinds(inputs.values(), Input, "Input([0, 7], [2.5, 4.0])")
+        self.species, self.parameters = tuple(species), tuple(parameters)
+        #: What a path holds: the species, then the variables.
+        self.state_names = (*species, *variables)
+        self.inputs, self.fixed = dict(inputs), frozenset(fixed)
         for name in fixed:
             self._check_species(name, "fixed")
         self.definitions: dict[str, Expression] = {}
         self._define(definitions)
+        self.reaction_names = tuple(reaction.name for reaction in reactions)
         self.labels = tuple(label_of(reaction) for reaction in reactions)
         #: (reaction, species): the net change that one event makes.
         self.stoichiometry = tuple(self._changes(reaction, fixed) for reaction in reactions)
@@ -53,32 +84,62 @@ class Network:
             self.resolve(law_of(reaction), f"reaction {label_of(reaction)}")
             for reaction in reactions
         )
-        #: The initial amounts that are expressions of parameters.
+        self.variables = {
+            name: Motion(
+                self.resolve(parse(variable.rate or 0), f"the rate of {name}"),
+                self.resolve(parse(variable.noise or 0), f"the noise of {name}"),
+            )
+            for name, variable in variables.items()
+        }
+        starts = {**species, **{name: variable.start for name, variable in variables.items()}}
+        #: The initial values that are expressions of parameters.
         self.initial = {
-            name: self._of_parameters(amount, f"the initial amount of {name}")
-            for name, amount in species.items()
+            name: self.of_parameters(amount, f"the initial amount of {name}")
+            for name, amount in starts.items()
             if isinstance(amount, str)
         }
-        self.events = tuple(self._event(event) for event in events)
+        self.events = tuple(rule_of(event, self) for event in events)
 
     def describe(self) -> str:
         """Text that is equal for two networks just when they are."""
-        fields = ("species", "parameters", "stoichiometry", "propensities", "initial", "events")
-        return repr([getattr(self, name) for name in fields])
+        fields = ("species", "parameters", "stoichiometry", "propensities", "initial")
+        events = tuple(rule.describe() for rule in self.events)
+        optional = [part for part in (self.variables, self.inputs) if part]
+        return repr([*(getattr(self, name) for name in fields), events, *optional])
 
-    def resolve(self, tree: Expression, where: str, extra: Collection[str] = ()) -> Expression:
-        """`tree` in terms of species, parameters, `extra` names and the time alone."""
-        own = {*self.species, *self.parameters, *extra}
+    def changed(self, **fields: Any) -> Self:
+        """A copy with other values of some attributes."""
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
+
+    def resolve(
+        self, tree: Expression, where: str, extra: Collection[str] = (), allowed: str = ""
+    ) -> Expression:
+        """`tree` in terms of states, parameters, inputs, `extra` names and the time alone.
+
+        `allowed` is a function that only some places may call.
+        """
+        own = [*self.state_names, *self.parameters, *self.inputs]
         known = {**_BUILT_IN, **self.definitions}
-        for name in sorted(names_in(tree) - own - known.keys()):
-            raise unknown_name(name, [*self.species, *self.parameters, *self.definitions], where)
-        resolved = substitute(tree, {k: v for k, v in known.items() if k not in own})
+        unknown = names_in(tree).difference(own, extra)
+        for name in sorted(unknown - known.keys()):
+            raise unknown_name(name, [*own, *self.definitions], where)
+        for call in calls_of(tree, *_PLACES.keys() - {allowed}):
+            raise ValueError(f"{call.op}() belongs in {_PLACES[call.op]}, not in {where}.")
+        resolved = substitute(tree, {name: known[name] for name in unknown})
         if any(islice(walk(resolved), MAX_TERMS, None)) or _depth(resolved) > 2 * MAX_DEPTH:
             raise ValueError(
                 f"With definitions filled in, {where} is over the limit of {MAX_TERMS} terms "
                 f"or {2 * MAX_DEPTH} levels. Simplify it."
             )
         return resolved
+
+    def of_parameters(self, source: str | float, where: str) -> Expression:
+        tree = self.resolve(parse(source), where)
+        for name in sorted(names_in(tree) - set(self.parameters)):
+            raise ValueError(f"Only parameters may appear in {where}, not {name.lstrip('@')!r}.")
+        return tree
 
     def _define(self, definitions: Mapping[str, str | float]) -> None:
         trees = {name: parse(text) for name, text in definitions.items()}
@@ -92,6 +153,8 @@ class Network:
             self.definitions[name] = self.resolve(trees[name], f"the definition of {name}")
 
     def _check_species(self, name: str, where: str) -> None:
+        if name in self.state_names[len(self.species) :]:
+            raise ValueError(f"{name} is a variable, but {where} takes species. Make it one.")
         if name not in self.species:
             raise unknown_name(name, self.species, f"the species of {where}")
 
@@ -103,19 +166,6 @@ class Network:
             0.0 if name in fixed else products.get(name, 0.0) - reactants.get(name, 0.0)
             for name in self.species
         )
-
-    def _of_parameters(self, source: str | float, where: str) -> Expression:
-        tree = self.resolve(parse(source), where)
-        for name in sorted(names_in(tree) - set(self.parameters)):
-            raise ValueError(f"Only parameters may appear in {where}, not {name.lstrip('@')!r}.")
-        return tree
-
-    def _event(self, event: Event) -> tuple[Expression, dict[str, Expression]]:
-        where = f"the event at {event.time}"
-        for name in event.assignments:
-            self._check_species(name, where)
-        amounts = {name: self.resolve(parse(v), where) for name, v in event.assignments.items()}
-        return self._of_parameters(event.time, f"the time of {where}"), amounts
 
 
 def _depth(tree: Expression) -> int:
@@ -141,13 +191,17 @@ def _check_names(**groups: Collection[str]) -> None:
 
 
 def _check_size(species: Collection[str], reactions: Sequence[Reaction]) -> None:
-    if not species or not reactions:
-        raise ValueError("A model needs at least one species and one reaction.")
+    if not species:
+        raise ValueError("A model needs at least one species or variable.")
     if len(species) > MAX_SPECIES or len(reactions) > MAX_REACTIONS:
         raise ValueError(
             f"The network has {len(species)} species and {len(reactions)} reactions, over the "
             f"limit of {MAX_SPECIES} and {MAX_REACTIONS}. Reduce the model."
         )
-    for reaction in reactions:
-        if not isinstance(reaction, Reaction):
-            raise TypeError(f"{reaction!r} is not a Reaction. Write Reaction('A -> B', rate='k').")
+
+
+def _check_kinds(parts: Iterable[object], kind: type, example: str) -> None:
+    for part in parts:
+        if not isinstance(part, kind):
+            article = "an" if kind.__name__[0] in "EI" else "a"
+            raise TypeError(f"{part!r} is not {article} {kind.__name__}. Write {example}.")

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable, Mapping
 
 from pyro_cle.model.expression import Call, Expression, Number, Symbol, product, unknown_name
 
@@ -12,14 +13,17 @@ NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")
 
-_UNARY = ("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan", "tanh", "floor", "ceil")
-_ARITY: dict[str, int | None] = {
-    **dict.fromkeys(_UNARY, 1),
-    "pow": 2,
-    "mod": 2,
-    "where": 3,
-    "min": None,
-    "max": None,
+_WAVES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_RECIPROCALS = dict(zip(("csc", "sec", "cot", "csch", "sech", "coth"), _WAVES, strict=True))
+_UNARY = ("exp", "log", "log10", "sqrt", "abs", "floor", "ceil", "factorial")
+#: The fewest and the most arguments.
+_ARITY: dict[str, tuple[int, float]] = {
+    **dict.fromkeys(_UNARY, (1, 1)),
+    **dict.fromkeys(("pow", "mod", "quotient", "rem", "binomial"), (2, 2)),
+    **dict.fromkeys(("min", "max", "xor"), (2, math.inf)),
+    "where": (3, 3),
+    "change": (1, 2),
+    **{arc + name: (1, 1) for arc in ("", "a") for name in (*_WAVES, *_RECIPROCALS)},
 }
 _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(3, 9)
 _BINARY = {
@@ -40,13 +44,19 @@ _BINARY = {
 KEYWORDS = ("and", "or", "not")
 
 
-def parse(source: str | float) -> Expression:
-    """The tree of a number or of an arithmetic expression. Names stay unresolved."""
+Builders = Mapping[str, Callable[..., Expression]]
+
+
+def parse(source: str | float, functions: Builders | None = None) -> Expression:
+    """The tree of a number or of an arithmetic expression. Names stay unresolved.
+
+    `functions` build the tree of a call from its arguments, and go before the built-in ones.
+    """
     if not isinstance(source, str):
         return Number(float(source))
     if len(source) > MAX_LENGTH:
         raise ValueError(f"An expression is over the limit of {MAX_LENGTH} characters. Shorten it.")
-    parser = _Parser(source)
+    parser = _Parser(source, functions or {})
     tree = parser.expression(0, 0)
     if parser.peek():
         raise parser.error(f"expected an operator before {parser.peek()!r}")
@@ -54,8 +64,8 @@ def parse(source: str | float) -> Expression:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, functions: Builders) -> None:
+        self.text, self.functions = text, functions
         self.tokens = _TOKEN.findall(text)[::-1]
 
     def peek(self) -> str:
@@ -121,7 +131,7 @@ class _Parser:
 
     def call(self, function: str, depth: int) -> Expression:
         function = "log" if function == "ln" else function
-        if function not in _ARITY:
+        if function not in _ARITY and function not in self.functions:
             raise unknown_name(function, _ARITY, f"the functions of {self.text[:120]!r}")
         self.expect("(")
         args = [self.expression(0, depth)]
@@ -129,6 +139,23 @@ class _Parser:
             self.take()
             args.append(self.expression(0, depth))
         self.expect(")")
-        if _ARITY[function] not in (None, len(args)):
-            raise self.error(f"{function} takes {_ARITY[function]} argument(s), not {len(args)}")
-        return Call(function, tuple(args))
+        if function in self.functions:
+            return self.functions[function](*args)
+        fewest, most = _ARITY[function]
+        if not fewest <= len(args) <= most:
+            more = "" if most == fewest else f" or {'more' if most == math.inf else most}"
+            raise self.error(f"{function} takes {fewest}{more} argument(s), not {len(args)}")
+        return _in_plain_functions(function, tuple(args))
+
+
+def _in_plain_functions(function: str, args: tuple[Expression, ...]) -> Expression:
+    if function in _RECIPROCALS:
+        return Call("inv", (Call(_RECIPROCALS[function], args),))
+    if function[0] == "a" and function[1:] in _RECIPROCALS:
+        return Call("a" + _RECIPROCALS[function[1:]], (Call("inv", args),))
+    if function == "quotient":
+        return Call("trunc", (product(args[0], Call("inv", args[1:])),))
+    if function == "xor":
+        trues = Call("add", tuple(Call("ne", (arg, Number(0.0))) for arg in args))
+        return Call("eq", (Call("mod", (trues, Number(2.0))), Number(1.0)))
+    return Call(function, args)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 from pyro_cle.model.expression import ZERO, Call, Expression, Number, Symbol, product
 from pyro_cle.model.parser import NAME, parse
@@ -23,7 +23,7 @@ class Reaction:
         rate: A mass-action constant: a number, a parameter or an expression. The propensity
             is the rate times a binomial coefficient for each reactant: `k * A*(A-1)/2 * B`.
         propensity: In place of `rate`, the whole propensity in events per unit time.
-        name: What messages call the reaction, beside its equation.
+        name: What messages call the reaction. `change(name)` observes how often it fires.
     """
 
     equation: str
@@ -101,13 +101,31 @@ def _binomial(amount: Symbol, order: int) -> list[Expression]:
 
 @dataclass(frozen=True)
 class Event:
-    """Amounts that are set at a known time, such as a dose: `Event(12, {"D": "D + 100"})`.
+    """A sudden change: `Event(12, {"D": "D + 100"})`, or `Event("V >= 2", {"V": "V / 2"})`.
 
     Args:
-        time: A number, or an expression of parameters that are the same on every path.
-        assignments: The new amount of each species named, from the amounts just before.
-            A state reported at the event's own time is the one after it.
+        time: A number, an expression of parameters, or a condition, which fires on turning true.
+        assignments: The new value of each species or variable named, from the values just
+            before. They may draw `binomial(n, p)`. A state reported at the event's own time is
+            the one after it.
+        every: Repeat at this interval, from `time` on.
+        delay: The wait between the time or the condition and the change.
+        priority: Of events at one instant the highest goes first, and equals in random order.
+            Without priorities they go in the order given.
+        persistent: False calls a waiting change off when its condition turns false.
+        fires_at_start: Whether a condition that holds at the start fires.
+        values_at_trigger: Work out the new values when the condition turns true, not after the
+            wait.
+        max_pending: A path on which more delayed changes wait at once counts as exploded.
     """
 
     time: str | float
     assignments: Mapping[str, str | float]
+    _: KW_ONLY
+    every: str | float | None = None
+    delay: str | float = 0
+    priority: str | float | None = None
+    persistent: bool = True
+    fires_at_start: bool = False
+    values_at_trigger: bool = False
+    max_pending: int = 8

@@ -9,7 +9,6 @@ from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME
 from pyro_cle.model.network import Network
 from pyro_cle.model.rates import Rate, Structure, structure_of
-from pyro_cle.model.structure import switch_times
 
 
 class System:
@@ -33,19 +32,15 @@ class System:
         """One of the structure's rates, `(path,)` and never negative."""
         return torch.relu(evaluate(rate.formula, self._values(state, t)))
 
-    def until_switch(self, t: Tensor, remaining: Tensor) -> Tensor:
-        """The time from `t` until a propensity next switches, at most `remaining`."""
-        for switch in switch_times(self._network):
-            ahead = evaluate(switch, {**self._parameters, TIME.name: t}) - t
-            remaining = torch.where(
-                (ahead > 1e-12 * (t + remaining)) & (ahead < remaining), ahead, remaining
-            )
-        return remaining
-
     def propensities(self, state: Sequence[Tensor], t: Tensor) -> list[Tensor]:
         """One `(path,)` tensor a reaction, never negative."""
         values = self._values(state, t)
         return [torch.relu(evaluate(law, values)) for law in self._network.propensities]
+
+    def derivatives(self, state: Sequence[Tensor], t: Tensor) -> list[Tensor]:
+        """One tensor a species: its rate of change without noise, from rates as they are written."""
+        values = self._values(state, t)
+        return self.changes([evaluate(law, values) for law in self._network.propensities])
 
     def changes(self, events: Sequence[Tensor]) -> list[Tensor]:
         """One tensor a species: its net change, given one tensor of event counts a reaction."""

@@ -1,8 +1,8 @@
-"""Running a network over a grid: the choice of driver and precision, and events."""
+"""Running a process over a grid: the choice of driver and of precision."""
 
 import threading
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, get_args
 from weakref import WeakKeyDictionary
 
@@ -10,15 +10,18 @@ import torch
 from torch import Tensor
 
 from pyro_cle import registry
-from pyro_cle.model.evaluation import evaluate
-from pyro_cle.model.expression import TIME, Expression
 from pyro_cle.model.network import Network
 from pyro_cle.model.system import System
 from pyro_cle.simd.program import Untraceable
-from pyro_cle.simulation.grid import Grid, Segment
+from pyro_cle.simulation.flows import AnyIntegrator, leaps
+from pyro_cle.simulation.grid import Grid, build_grid
 from pyro_cle.simulation.kernel.driver import KernelDriver
+from pyro_cle.simulation.process import SERIES, Process, process_for
+from pyro_cle.simulation.streams import TorchStream
+from pyro_cle.simulation.tally import Tally
+from pyro_cle.simulation.timeline import Timeline, sources_of
 from pyro_cle.simulation.torch_driver import TorchDriver
-from pyro_cle.simulation.tracing import AnyIntegrator, TracedStep, leaps, trace_step
+from pyro_cle.simulation.tracing import TracedProcess, apply_step, count_inputs, trace_process
 
 Driver = Literal["auto", "kernel", "torch", "fused"]
 
@@ -28,14 +31,24 @@ EXPLODED = 1e30
 _SINGLE_AMOUNT = 2.0**17
 SINGLE_STEPS = 2**15
 _SINGLE_PARAMETER = 1e-18
+_GRIDS_KEPT = 8
 
-_built: WeakKeyDictionary[Network, dict[tuple, Any]] = WeakKeyDictionary()
+_built: WeakKeyDictionary[Process, dict[tuple, Any]] = WeakKeyDictionary()
 _building = threading.RLock()
 
 
 class Engine:
+    """`varying` are the parameters that may differ between paths."""
+
     def __init__(
-        self, network: Network, integrator: str | AnyIntegrator, driver: Driver = "auto"
+        self,
+        network: Network,
+        integrator: str | AnyIntegrator,
+        driver: Driver = "auto",
+        *,
+        varying: Collection[str] = (),
+        timeline: Timeline | None = None,
+        tally: Tally | None = None,
     ) -> None:
         if driver not in get_args(Driver):
             raise ValueError(f"driver must be one of {get_args(Driver)}, not {driver!r}.")
@@ -47,25 +60,28 @@ class Engine:
             )
         self.network, self.driver = network, driver
         self.integrator: Any = integrator
+        self.timeline = timeline or Timeline(inputs=sources_of(network, [{}]))
+        self.start = self.timeline.start
+        sloped = self.timeline.sloped
+        self.process = process_for(network, integrator, tally or Tally(), varying, sloped)
+        self._grids: dict[tuple, Grid] = {}
 
     def _cached(self, *key: Any, build: Any) -> Any:
-        table = _built.setdefault(self.network, {})
-        key = (type(self.integrator), registry.describe(self.integrator), *key)
         with _building:
+            table = _built.setdefault(self.process, {})
             if key not in table:
                 table[key] = build()
         return table[key]
 
-    def _trace(self) -> TracedStep | None:
+    def _trace(self) -> TracedProcess | None:
         try:
-            return trace_step(self.network, self.integrator)
+            return trace_process(self.process)
         except Untraceable as error:
             reason = f"The step of {type(self.integrator).__name__} cannot be compiled: {error}"
         # If it fails on real tensors too, that is the error to show.
-        ones = torch.ones(len(self.network.species) + len(self.network.parameters), 2).cpu()
-        state, parameters = ones.tensor_split([len(self.network.species)])
-        probe = TorchDriver(self.network, self.integrator, torch.float64, fuse=False)
-        probe(state, parameters, [Segment(0, 0.0, 1e-9, 1)], 0, torch.arange(2).cpu(), EXPLODED)
+        inputs = torch.ones(count_inputs(self.process), 2, dtype=torch.float64, device="cpu")
+        noise = TorchStream((0, 0), (torch.arange(2, device="cpu"), 0, 0), torch.float64)
+        apply_step(self.process, list(inputs), noise)
         if self.driver != "auto":
             raise ValueError(f"{reason}. Use driver='torch'.")
         warnings.warn(f"{reason}. It runs on the slower torch driver.", stacklevel=2)
@@ -88,16 +104,41 @@ class Engine:
             program = self._cached("program", self.driver, build=self._trace)
             return self._cached(name, dtype, build=lambda: KernelDriver(program, dtype))
         if name == "torch":
-            return TorchDriver(self.network, self.integrator, dtype, fuse=False)
-        return self._cached(
-            name, dtype, build=lambda: TorchDriver(self.network, self.integrator, dtype, fuse=True)
-        )
+            return TorchDriver(self.process, dtype, fuse=False)
+        return self._cached(name, dtype, build=lambda: TorchDriver(self.process, dtype, fuse=True))
+
+    def grid(self, times: Sequence[float], step: float, constants: Mapping[str, float]) -> Grid:
+        """`constants` are the parameters that are the same on every path."""
+        timing = {k: v for k, v in constants.items() if k in self.process.dynamics.timing}
+        key = (tuple(times), step, *timing.items())
+        if (grid := self._grids.get(key)) is None:
+            grid = build_grid(self.process, self.timeline, times, step, timing)
+            self._grids = dict([*self._grids.items(), (key, grid)][-_GRIDS_KEPT:])
+        return grid
 
     def stack(self, numbers: Mapping[str, Tensor], count: int) -> tuple[Tensor, Tensor]:
-        """The initial state `(species, path)` and the parameters `(parameter, path)`."""
-        names = (*self.network.species, *self.network.parameters)
-        rows = torch.stack([numbers[name].expand(count) for name in names])
-        return rows[: len(self.network.species)], rows[len(self.network.species) :]
+        """The initial state `(state, path)` and the parameters `(parameter, path)`.
+
+        Any choice of their columns can be run, since a path's series is among its parameters.
+        """
+        process, like = self.process, numbers[self.network.state_names[0]]
+        hidden = {SERIES: 0.0} | process.initial(self.start)
+        rows = torch.stack(
+            [
+                numbers[name].expand(count) if name in numbers else like.new_full((count,), hidden[name])
+                for name in (*process.state_names, *process.parameter_names)
+            ]
+        )
+        return rows[: len(process.state_names)], rows[len(process.state_names) :]
+
+    def needs_double(self, grid: Grid) -> bool:
+        """Whether float32 would fall short on any path."""
+        process, first, last = self.process, grid.segments[0].start, grid.segments[-1].end
+        steps = float(grid.steps)
+        if process.dynamics.uses_time and last > first:
+            # A late time has few digits left for a step.
+            steps *= max(abs(first), abs(last), last - first) / (last - first)
+        return steps > SINGLE_STEPS or process.max_leaps > 0 or process.interrupts
 
     def run(
         self,
@@ -109,76 +150,27 @@ class Engine:
         first_path: int = 0,
         dtype: torch.dtype = torch.float32,
     ) -> Tensor:
-        """States `(time, species, path)` at the grid's reported times.
+        """States `(time, state, path)` at the grid's reported times, in `dtype` or better.
 
         Paths run in float32 where that is enough. The others run again in float64, on the same
-        random draws, so that each path's precision depends on that path alone.
+        random draws, so that each path's precision depends on that path alone. The result is
+        float64 if any path is, since a small difference of large amounts may be observed.
         """
         gradients = torch.is_grad_enabled() and (state.requires_grad or parameters.requires_grad)
         name = self.driver_for(state.device, gradients)
         paths = torch.arange(first_path, first_path + state.shape[1], device=state.device)
-        if (
-            dtype == torch.float64
-            or gradients
-            or grid.steps > SINGLE_STEPS
-            or leaps(self.integrator)
-        ):
-            return self._pass(name, torch.float64, state, parameters, grid, seed, paths).to(dtype)
-        states = self._pass(name, torch.float32, state, parameters, grid, seed, paths)
+        if dtype == torch.float64 or gradients or self.needs_double(grid):
+            return self._driver(name, torch.float64)(state, parameters, grid, seed, paths, EXPLODED)
+        single = self._driver(name, torch.float32)
+        states = single(state, parameters, grid, seed, paths, _SINGLE_AMOUNT)
         underflows = ((parameters.abs() < _SINGLE_PARAMETER) & (parameters != 0)).any(0)
         again = ((states[-1, 0].isinf() | underflows) & state[0].isfinite()).nonzero()[:, 0]
         if len(again):
-            states[:, :, again] = self._pass(
-                name, torch.float64, state[:, again], parameters[:, again], grid, seed, paths[again]
-            ).float()
-        return states.to(dtype)
-
-    def _pass(
-        self,
-        name: str,
-        dtype: torch.dtype,
-        state: Tensor,
-        parameters: Tensor,
-        grid: Grid,
-        seed: int,
-        paths: Tensor,
-    ) -> Tensor:
-        driver = self._driver(name, dtype)
-        limit = EXPLODED if dtype == torch.float64 else _SINGLE_AMOUNT
-        parts: list[Tensor] = []
-        first = 0
-        for last, segment in enumerate(grid.segments, 1):
-            if segment.events or last == len(grid.segments):
-                part = driver(state, parameters, grid.segments[first:last], seed, paths, limit)
-                if segment.events:
-                    state = self._apply(segment.events, part[-1], parameters, segment.end, limit)
-                    part = torch.cat([part[:-1], state[None]])
-                parts.append(part)
-                first = last
-        states = torch.cat(parts) if len(parts) > 1 else parts[0]
-        if grid.reported[-1] - grid.reported[0] == len(grid.reported) - 1:
-            return states[grid.reported[0] :]
-        return states[list(grid.reported)]
+            states = states.double()
+            states[:, :, again] = self._driver(name, torch.float64)(
+                state[:, again], parameters[:, again], grid, seed, paths[again], EXPLODED
+            )
+        return states
 
     def system(self, parameters: Tensor) -> System:
-        return System(self.network, dict(zip(self.network.parameters, parameters, strict=True)))
-
-    def _apply(
-        self,
-        events: Sequence[Mapping[str, Expression]],
-        state: Tensor,
-        parameters: Tensor,
-        time: float,
-        limit: float,
-    ) -> Tensor:
-        values = dict(zip(self.network.parameters, parameters.to(state.dtype), strict=True))
-        values[TIME.name] = torch.full_like(state[0], time)
-        amounts = list(state)
-        for assignments in events:
-            values |= zip(self.network.species, amounts, strict=True)
-            amounts = [
-                evaluate(assignments[name], values).relu() if name in assignments else x
-                for name, x in zip(self.network.species, amounts, strict=True)
-            ]
-        after = torch.stack(amounts)
-        return torch.where(state[0].isfinite() & (after.abs() <= limit).all(0), after, torch.inf)
+        return System(self.network, dict(zip(self.network.parameters, parameters, strict=False)))

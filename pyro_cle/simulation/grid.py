@@ -1,20 +1,28 @@
-"""The time grid: segments that end at every reported time, event and switch."""
+"""The time grid: segments that end at every reported time, and at all that the paths share."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from pyro_cle.model.evaluation import evaluate_at
-from pyro_cle.model.expression import Expression, names_in
-from pyro_cle.model.network import Network
-from pyro_cle.model.structure import switch_times
+from pyro_cle.model.switches import SLACK
+from pyro_cle.simulation.breakpoints import event_times, switch_times
+from pyro_cle.simulation.flows import LONGEST
+from pyro_cle.simulation.process import Process
+from pyro_cle.simulation.tally import AFTER_ROW, AT_START
+from pyro_cle.simulation.timeline import CLOSE, Timeline
 
 MAX_STEPS = 10**9
+# Where a leap cannot see all that changes during it, a run takes at least this many.
+_SHORT_LEAPS = 512
+
+#: Row values that are set for one segment: a number, or one a series.
+Flags = dict[str, Any]
 
 
 class Segment(NamedTuple):
@@ -24,8 +32,8 @@ class Segment(NamedTuple):
     start: float
     end: float
     steps: int
-    #: The assignments of each event at its end.
-    events: tuple[Mapping[str, Expression], ...] = ()
+    #: False where nothing can happen at its end.
+    arrives: bool = False
 
     @property
     def h(self) -> float:
@@ -37,37 +45,29 @@ class Grid:
     segments: tuple[Segment, ...]
     #: For each reported time, the position of the segment that ends there.
     reported: tuple[int, ...]
+    row_names: tuple[str, ...] = ()
+    #: `(segment, row value, series or 1)`.
+    rows: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 1)), compare=False)
 
     @property
     def steps(self) -> int:
         return sum(segment.steps for segment in self.segments)
 
     def halved(self) -> "Grid":
-        return Grid(tuple(s._replace(steps=2 * s.steps) for s in self.segments), self.reported)
+        segments = tuple(s._replace(steps=2 * s.steps) for s in self.segments)
+        shares = np.array([0.5 if name == LONGEST else 1.0 for name in self.row_names])
+        return replace(self, segments=segments, rows=self.rows * shares[:, None])
+
+    def part(self, first: int, last: int | None = None) -> "Grid":
+        """The reported times `[first:last]`, going on from the state at the one before."""
+        begin, reported = (-1, *self.reported)[first] + 1, self.reported[first:last]
+        kept = slice(begin, reported[-1] + 1)
+        moved = tuple(position - begin for position in reported)
+        return Grid(self.segments[kept], moved, self.row_names, self.rows[kept])
 
     def intervals(self) -> list["Grid"]:
         """One grid a reported time, each starting where the last one ended."""
-        return [
-            Grid(self.segments[last + 1 : this + 1], (this - last - 1,))
-            for last, this in pairwise((-1, *self.reported))
-        ]
-
-
-def check_times(times: Any) -> list[float]:
-    given = times.detach().cpu().numpy() if isinstance(times, torch.Tensor) else np.asarray(times)
-    if given.ndim != 1 or not given.size or given.dtype.kind not in "iuf":
-        raise ValueError(f"times must be a list of one or more numbers, not {times!r}.")
-    # By way of text, so that a float32 0.7 meets an event at 0.7.
-    values = [float(str(time)) for time in given]
-    for time in values:
-        if not 0 <= time < math.inf:
-            raise ValueError(f"times must be finite and not negative, but one is {time}.")
-    for before, after in pairwise(values):
-        if after <= before:
-            raise ValueError(
-                f"times must increase, but {after:g} follows {before:g}. Sort them, drop repeats."
-            )
-    return values
+        return [self.part(i, i + 1) for i in range(len(self.reported))]
 
 
 def check_step(step: float | None) -> None:
@@ -75,33 +75,107 @@ def check_step(step: float | None) -> None:
         raise ValueError(f"step must be a positive number or None, not {step!r}.")
 
 
+class _Ends:
+    """The times at which segments end. One that all but equals an earlier entry joins it."""
+
+    def __init__(self, start: float, times: Sequence[float]) -> None:
+        self.times = sorted({start, *times})
+
+    def add(self, time: float) -> float | None:
+        """The time as it was entered, or None for one outside the run."""
+        times, place = self.times, bisect_left(self.times, time)
+        for near in times[max(place - 1, 0) : place + 1]:
+            if math.isclose(near, time, rel_tol=CLOSE):
+                return near
+        if not times[0] < time < times[-1]:
+            return None
+        times.insert(place, time)
+        return time
+
+    def add_all(self, times: Iterable[float]) -> set[float | None]:
+        return {self.add(time) for time in sorted(times)}
+
+
 def build_grid(
-    network: Network, times: Sequence[float], step: float, constants: Mapping[str, float]
+    process: Process,
+    timeline: Timeline,
+    times: Sequence[float],
+    step: float,
+    constants: Mapping[str, float],
 ) -> Grid:
     """`constants` are the parameters that are the same on every path."""
-
-    def snap(time: Expression) -> float:
-        value = float(evaluate_at(time, constants))
-        return next((t for t in times if math.isclose(t, value, rel_tol=1e-12)), value)
-
-    events: dict[float, list[Mapping[str, Expression]]] = {}
-    for time, assignments in network.events:
-        for name in sorted(names_in(time) - constants.keys()):
-            raise ValueError(
-                f"The time of an event depends on {name}, which differs between paths. Give it "
-                f"one value, or write the change as a propensity with where(t > {name}, ...)."
-            )
-        events.setdefault(snap(time), []).append(assignments)
-    switches = [snap(time) for time in switch_times(network) if names_in(time) <= constants.keys()]
-    ends = sorted({0.0, *times, *(t for t in (*events, *switches) if 0 <= t <= times[-1])})
-    if times[-1] / step > MAX_STEPS:
+    start, end = timeline.start, times[-1]
+    if (end - start) / step > MAX_STEPS:
         raise ValueError(f"A step of {step:g} needs over {MAX_STEPS:.0e} steps. Take a larger one.")
+    timeline.check_range(start, end)
+    ends = _Ends(start, times)
+    marks = _marks(process, timeline, ends)
+    events: dict[float | None, Flags] = defaultdict(dict, {start: {AT_START: 1.0}})
+    for flag, rule in process.shared_events.items():
+        for time in ends.add_all(event_times(rule, constants, start, end)):
+            events[time][flag] = 1.0
+    tables = [source for _, source in timeline.tables()]
+    jumps = ends.add_all({time for table in tables if table.hold for time in table.times})
+    ends.add_all({time for table in tables for time in table.times})
+    ends.add_all(switch_times(process.shared_gaps, constants, start, end))
+
+    # What happens at one time has an order: inputs jump, events fire, the state is reported, and
+    # marks are taken. Segments of no length keep it.
+    stretches: list[tuple[float, float, Flags]] = []
+    position, reported = {}, set(times)
+    for before, time in pairwise([start, *ends.times]):
+        if before < time and time in jumps and (time in reported or time in events):
+            stretches.append((before, time, {}))
+            before = time
+        position[time] = len(stretches)
+        stretches.append((before, time, events.get(time, {})))
+        if time in marks and time < end:
+            stretches.append((time, time, marks[time]))
     segments = tuple(
-        Segment(number, start, end, _count(end - start, step), tuple(events.get(end, ())))
-        for number, (start, end) in enumerate(pairwise([0.0, *ends]))
+        Segment(number, a, b, _count(b - a, step), bool(flags) or process.interrupts)
+        for number, (a, b, flags) in enumerate(stretches)
     )
-    position = {end: number for number, end in enumerate(ends)}
-    return Grid(segments, tuple(position[time] for time in times))
+    rows = _rows(process, timeline, segments, [flags for *_, flags in stretches])
+    return Grid(segments, tuple(position[time] for time in times), process.row_names, rows)
+
+
+def _marks(process: Process, timeline: Timeline, ends: _Ends) -> dict[float | None, Flags]:
+    marks: dict[float | None, Flags] = defaultdict(dict)
+    if process.tally.row_names:
+        for i, time in enumerate(timeline.times):
+            present = 1.0 if timeline.present is None else timeline.present[:, i]
+            marks[ends.add(time)][AFTER_ROW] = present
+        for window in process.tally.windows:
+            for i, time in enumerate(timeline.times):
+                marks[ends.add(time - window.length)][window.opening] = i % window.places
+    return marks
+
+
+def _rows(
+    process: Process, timeline: Timeline, segments: Sequence[Segment], flags: Sequence[Flags]
+) -> np.ndarray:
+    names = process.row_names
+    if not names:
+        return np.zeros((len(segments), 0, 1))
+    starts, ends = np.array([segment[1:3] for segment in segments]).T
+    columns = timeline.rows_from(list(starts), process.tally)
+    at_ends = timeline.rows_from(list(ends), process.tally)
+    for window in process.tally.windows:
+        columns |= {window.closing: at_ends[window.closing], window.opening: np.array(-1.0)}
+    # The first segment has no length, and may lie at 0.
+    sizes = np.maximum(np.abs(starts), np.abs(ends))
+    columns[SLACK.name] = CLOSE * np.where(sizes > 0, sizes, 1e-6 * (sizes.max() or 1.0))[:, None]
+    longest = (ends[-1] - starts[0]) / _SHORT_LEAPS if process.needs_short_leaps else math.inf
+    # A little over, so that rounding leaves no sliver after the last step.
+    columns[LONGEST] = np.array([[min(s.h, longest) * (1 + 1e-9)] for s in segments])
+    widths = [column.shape[-1] for column in columns.values() if column.ndim]
+    width = max(*widths, 1 if timeline.present is None else len(timeline.present))
+    rows = np.stack([np.broadcast_to(columns.get(n, 0.0), (len(segments), width)) for n in names], 1)
+    place = {name: i for i, name in enumerate(names)}
+    for row, own in zip(rows, flags, strict=True):
+        for name in own.keys() & place.keys():
+            row[place[name]] = own[name]
+    return rows
 
 
 def _count(length: float, step: float) -> int:

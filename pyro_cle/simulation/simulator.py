@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.model.module import NetworkModule, network_of
+from pyro_cle.model.module import NetworkModule
 from pyro_cle.simulation.binding import checked_data
-from pyro_cle.simulation.engine import Driver, Engine
-from pyro_cle.simulation.experiment import Condition, Experiment
+from pyro_cle.simulation.engine import Driver
+from pyro_cle.simulation.conditions import Condition
+from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.names import warn_of_shared_names
+from pyro_cle.simulation.timeline import checked_start, warn_of_late_times
 from pyro_cle.simulation.streams import resolve_seed
 from pyro_cle.simulation.tracing import AnyIntegrator
 
@@ -32,9 +35,12 @@ class Simulator:
         integrator: A plugin's name, or an instance.
         step: An upper bound. None picks one for each batch.
         conditions: One dict a series, of the amounts and parameters that set it apart: a number,
-            or the name of an unknown. Data are then `(batch, series, time, observed)`.
+            the name of an unknown, or an `Input`. Data are then `(batch, series, time, observed)`.
         flat: Return `(batch, n)`, as sbi's `SMCABC` wants.
         driver: As in `CLE.simulate`.
+        start: The time at which the initial amounts hold. None is 0.
+        random_effects: `{"k": "k_spread"}` gives each series its own `k * exp(k_spread * z)`,
+            with `z` standard normal. A spread is a number or an unknown.
     """
 
     def __init__(
@@ -49,19 +55,28 @@ class Simulator:
         conditions: Sequence[Condition] | None = None,
         flat: bool = False,
         driver: Driver = "auto",
+        start: float | None = None,
+        random_effects: Mapping[str, float | str] | None = None,
     ) -> None:
         if not isinstance(model, NetworkModule):
             raise TypeError(f"model must be a CLE, such as models.sir(), not {model!r}.")
+        if not isinstance(random_effects, Mapping | None):
+            raise TypeError("random_effects must be a dict of names to spreads, as {'k': 0.3}.")
         self._has_series = conditions is not None
-        self._experiment = Experiment(
+        self._experiment = experiment = Experiment(
             model,
             times,
             observation,
             [parameters] if isinstance(parameters, str) else list(parameters),
-            Engine(network_of(model), integrator, driver),
+            integrator,
+            driver,
             step,
             [{}] if conditions is None else conditions,
+            checked_start(start),
+            dict(random_effects or {}),
         )
+        warn_of_late_times(experiment.times, start, stacklevel=2)
+        warn_of_shared_names(experiment.network, experiment.measurement, stacklevel=2)
         shape = self._experiment.shape[not self._has_series :]
         self._shape = (math.prod(shape),) if flat else shape
 
@@ -122,5 +137,5 @@ def bind(simulator: Simulator, x_o: Any) -> tuple[Experiment, Tensor]:
     experiment = experiment_of(simulator)
     data = checked_data(x_o, experiment, simulator._has_series)  # noqa: SLF001
     if len(data) != len(experiment.conditions):
-        experiment = experiment.with_conditions([{}] * len(data))
+        experiment = experiment.replaced(conditions=[{}] * len(data))
     return experiment, data

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from pyro_cle.model.structure import varies_between_switches
 from pyro_cle.simulation.engine import Engine
-from pyro_cle.simulation.grid import build_grid
 from pyro_cle.simulation.tracing import leaps
 
 _PILOT_PATHS = 32
@@ -34,7 +33,7 @@ def default_step(
 ) -> float:
     """`wanted_step`, unless that would all but hang the run."""
     wanted = wanted_step(engine, state, parameters, horizon, constants)
-    least = horizon / max(_LEAST_STEP_BUDGET, min(10**6, _PATH_STEP_BUDGET // state.shape[1]))
+    least = (horizon - engine.start) / max(_LEAST_STEP_BUDGET, min(10**6, _PATH_STEP_BUDGET // state.shape[1]))
     if wanted < least:
         warnings.warn(
             f"The fastest rates ask for a step of {wanted:.2g}; {least:.2g} is used to keep the "
@@ -53,16 +52,19 @@ def wanted_step(
     constants: Mapping[str, float],
 ) -> float:
     """A step that resolves the rates met on a few pilot paths, for three quarters of them."""
-    if leaps(engine.integrator) or horizon == 0:
+    if leaps(engine.integrator) or horizon == engine.start:
         return math.inf
     picked = torch.linspace(0, state.shape[1] - 1, _PILOT_PATHS).round().long()
     state, parameters = state[:, picked].detach(), parameters[:, picked].detach()
-    times = [horizon * k / _PILOT_TIMES for k in range(_PILOT_TIMES + 1)]
+    end, horizon = horizon, horizon - engine.start
+    times = [*(engine.start + horizon * k / _PILOT_TIMES for k in range(_PILOT_TIMES)), end]
+    if engine.network.variables or engine.network.inputs or not engine.network.propensities:
+        return horizon / _PILOT_STEPS
     step = min(horizon / _PILOT_TIMES, _allowed(engine, state[None], parameters, times[:1]))
     # A coarse pilot can itself go astray, so it is run again if it asks for much less.
     for _ in range(2):
         pilot_step = max(step, horizon / _PILOT_STEPS)
-        grid = build_grid(engine.network, times, pilot_step, constants)
+        grid = engine.grid(times, pilot_step, constants)
         states = engine.run(state, parameters, grid, seed=0).double()
         step = min(horizon / _PILOT_TIMES, _allowed(engine, states, parameters, times))
         if max(step, horizon / _PILOT_STEPS) > pilot_step / 3:
@@ -73,7 +75,8 @@ def wanted_step(
 
 def _allowed(engine: Engine, states: Tensor, parameters: Tensor, times: Sequence[float]) -> float:
     """From the drift's Jacobian at `states`, which are `(time, species, path)`."""
-    system, count = engine.system(parameters), states.shape[1]
+    system, count = engine.system(parameters), len(engine.network.species)
+    states = states[:, :count]
     t = states.new_tensor(times)[:, None].expand_as(states[:, 0])
     stoichiometry = states.new_tensor(engine.network.stoichiometry)
 
@@ -103,7 +106,8 @@ def _allowed_by_forcing(
         return math.inf
     # Uneven times, which no period can hide between.
     t = (torch.arange(4096).to(states) * (5**0.5 - 1) / 2 % 1).sort().values[:, None] * horizon
-    typical = states.nan_to_num(posinf=0.0).mean(0) + 1
+    t = t + engine.start
+    typical = states.nan_to_num(posinf=0.0).mean(0)[: len(network.species)] + 1
     rates = engine.system(parameters).propensities(list(typical), t.expand(-1, _PILOT_PATHS))
     varying = torch.stack([rate for rate, flag in zip(rates, forced, strict=True) if flag])
     allowed = 0.02 * horizon * varying.mean(1) / varying.diff(dim=1).abs().sum(1)

@@ -112,13 +112,15 @@ def _exchange() -> CLE:
 def _check_one_step(engine: Engine, model: CLE, dtype: torch.dtype, h: float) -> None:
     paths = torch.arange(7)
     state, parameters = engine.stack(checked_numbers(model), len(paths))
-    start = torch.cat([state, parameters, torch.tensor([[0.0], [h]]).expand(2, len(paths))])
+    row = engine.grid([h], h, {}).rows[-1, :, 0]
+    rest = state.new_tensor([*row, 0.0, h])[:, None]
+    start = torch.cat([state, parameters, rest.expand(-1, len(paths))])
     results = []
     for _ in range(2):
         inputs = [row.to(dtype, copy=True) for row in start]
         noise = TorchStream((0, 0), (paths, 0, 0), dtype)
         with blaming("One step"):
-            outputs = apply_step(engine.network, engine.integrator, inputs, noise)
+            outputs = apply_step(engine.process, inputs, noise)
         for output in outputs:
             check_like(output, inputs[0], "The step")
         require(

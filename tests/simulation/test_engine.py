@@ -7,7 +7,6 @@ from pyro_cle import CLE, Event, Reaction, models
 from pyro_cle.model.module import checked_numbers, network_of
 from pyro_cle.plugins import ODE, EulerMaruyama, Gillespie, LieTrotter, Strang
 from pyro_cle.simulation.engine import Engine
-from pyro_cle.simulation.grid import build_grid
 from pyro_cle.simulation.kernel import driver as kernel_driver
 
 BUILT_IN = [
@@ -47,7 +46,7 @@ def test_the_drivers_agree(mixed, scheme, dtype, tolerance):
 def prepare(model, count, integrator="strang", driver="auto", **parameters):
     engine = Engine(network_of(model), integrator, driver)
     state, values = engine.stack(checked_numbers(model, parameters), count)
-    return engine, state, values, build_grid(network_of(model), [0.5, 1.0, 2.0], 0.1, {})
+    return engine, state, values, engine.grid([0.5, 1.0, 2.0], 0.1, {})
 
 
 @pytest.mark.parametrize("integrator", ["strang", "gillespie"])
@@ -75,9 +74,9 @@ def test_a_run_can_be_resumed_at_each_reported_time():
 
 
 def test_segments_end_at_every_time_event_and_switch(mixed):
-    grid = build_grid(network_of(mixed), [0.1 + 0.2, 1.0], 0.1, {})
-    assert [(s.end, s.steps, len(s.events)) for s in grid.segments] == [
-        (0, 0, 0),
+    grid = Engine(network_of(mixed), "strang").grid([0.1 + 0.2, 1.0], 0.1, {})
+    assert [(s.end, s.steps, s.arrives) for s in grid.segments] == [
+        (0, 0, 1),
         (0.25, 3, 0),
         (0.1 + 0.2, 1, 1),
         (1, 7, 0),

@@ -7,9 +7,10 @@ import torch
 from pyro_cle import CLE, Reaction
 from pyro_cle.simd import compiler
 from pyro_cle.simd.operations import ON_NUMBERS
-from pyro_cle.simulation.grid import Segment
+from pyro_cle.simulation.grid import Grid, Segment
+from pyro_cle.simulation.engine import Engine
 from pyro_cle.simulation.kernel.driver import KernelDriver
-from pyro_cle.simulation.tracing import trace_step
+from pyro_cle.simulation.tracing import trace_process
 
 
 def in_torch(name, arity):
@@ -55,9 +56,9 @@ def test_each_operation_matches_torch(dtype):
     ordinary = 3 * torch.randn(2, 2000, dtype=dtype, generator=torch.Generator().manual_seed(0))
     inputs = torch.cat([torch.cartesian_prod(special, special).T, ordinary], 1)
     count, limits = inputs.shape[1], torch.finfo(dtype)
-    kernel = KernelDriver(trace_step(network, AllOperations()), dtype)
+    kernel = KernelDriver(trace_process(Engine(network, AllOperations()).process), dtype)
     start, segment = torch.zeros(len(species), count), Segment(0, 0.0, 1.0, 1)
-    parts = kernel(start, inputs, [segment], 0, torch.arange(count), limits.max)[0].split(3)
+    parts = kernel(start, inputs, Grid((segment,), (0,)), 0, torch.arange(count), limits.max)[0].split(3)
     wrong = {}
     for (name, operation), (finite, sign, nan) in zip(OPERATIONS.items(), parts, strict=True):
         found = torch.where(nan == 1, math.nan, torch.where(sign == 0, finite, sign * math.inf))

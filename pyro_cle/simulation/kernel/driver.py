@@ -1,14 +1,12 @@
 """The compiled driver: tensors in and out of the kernel, on as many threads as torch uses."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_cle.simd.crew import Crew
-from pyro_cle.simulation.grid import Segment
-from pyro_cle.simulation.tracing import TracedStep
+from pyro_cle.simulation.grid import Grid
+from pyro_cle.simulation.tracing import TracedProcess
 
 # In operations on one path. Shorter tasks queue for the interpreter lock; longer delay Ctrl-C.
 _LEAST_TASK, _MOST_TASK = 20_000_000, 400_000_000
@@ -16,7 +14,7 @@ _STEPS_IN_A_LEAPING_SEGMENT = 200
 
 
 class KernelDriver:
-    def __init__(self, traced: TracedStep, dtype: torch.dtype) -> None:
+    def __init__(self, traced: TracedProcess, dtype: torch.dtype) -> None:
         # Deferred, to keep LLVM out of the package's import time.
         from pyro_cle.simulation.kernel.loops import kernel_for, lanes_for
 
@@ -29,12 +27,12 @@ class KernelDriver:
         self,
         state: Tensor,
         parameters: Tensor,
-        segments: Sequence[Segment],
+        grid: Grid,
         seed: int,
         paths: Tensor,
         limit: float,
     ) -> Tensor:
-        """States `(segment, species, path)`, infinite once an amount has passed `limit`."""
+        """States `(time, state, path)`, infinite once one of them has passed `limit`."""
         species, count = state.shape
         row = -(-count // self._lanes) * self._lanes
         # Spare lanes start exploded, so that they never hold up their block.
@@ -45,19 +43,27 @@ class KernelDriver:
         inputs[species:, count:] = inputs[species:, :1]
         numbers = np.zeros(row, np.uint32)
         numbers[:count] = paths.numpy()
-        table = np.array([segment[:4] for segment in segments], np.float64)
-        out = np.empty((len(segments), species, row), self._dtype)
-        arrays = [array.ctypes.data for array in (inputs, numbers, table, out)]
+        segments, num_series = grid.segments, grid.rows.shape[2]
+        # A segment writes to the next reported time, whose own segment then writes last.
+        places = np.searchsorted(grid.reported, np.arange(len(segments)))
+        table = np.column_stack([np.array([s[:4] for s in segments], np.float64), places])
+        series = np.zeros(row, np.int32)
+        if num_series > 1:
+            series[:count] = parameters[-1].detach().numpy()
+        rows = np.ascontiguousarray(grid.rows.transpose(0, 2, 1), self._dtype)
+        out = np.empty((len(grid.reported), species, row), self._dtype)
+        arrays = [array.ctypes.data for array in (inputs, numbers, series, table, rows, out)]
 
         steps = int(table[:, 3].sum()) * (
-            _STEPS_IN_A_LEAPING_SEGMENT if self._traced.max_leaps else 1
+            _STEPS_IN_A_LEAPING_SEGMENT if self._traced.leaps else 1
         )
-        block_size = max(steps, 1) * len(self._traced.program.nodes) * self._lanes
+        block_size = max(steps, 1) * len(self._traced.step.nodes) * self._lanes
         threads = torch.get_num_threads()
         bounds = [self._lanes * i for i in _cuts(row // self._lanes, block_size, threads)]
 
         def advance(task: int) -> None:
-            self._kernel(*arrays, len(segments), row, *bounds[task : task + 2], seed, limit)
+            sizes = (len(segments), num_series, row, *bounds[task : task + 2])
+            self._kernel(*arrays, *sizes, seed, limit)
 
         with Crew(threads) as crew:
             crew.run(advance, len(bounds) - 1)

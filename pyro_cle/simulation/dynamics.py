@@ -1,0 +1,118 @@
+"""A network's expressions, rewritten into the form that a process runs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+from pyro_cle.model.expression import (
+    COMPARISONS,
+    TIME,
+    ZERO,
+    Call,
+    Expression,
+    Symbol,
+    calls_of,
+    difference,
+    names_in,
+    substitute,
+)
+from pyro_cle.model.network import Motion, Network
+from pyro_cle.model.rules import Rule, Timed, Triggered
+from pyro_cle.model.switches import frozen, gaps
+from pyro_cle.simulation.tally import Tally
+from pyro_cle.simulation.timeline import input_formula
+
+#: The time at which a jump method reads the rates that drift during its leap.
+CLOCK = Symbol("@clock")
+
+
+class Dynamics:
+    """Inputs are written in row values, and switches are frozen. `sloped` names inputs."""
+
+    def __init__(self, network: Network, sloped: frozenset[str]) -> None:
+        self.network, states = network, network.state_names
+        self.inputs = {name: input_formula(name, name in sloped) for name in network.inputs}
+        laws = [substitute(law, self.inputs) for law in network.propensities]
+        motions = {
+            name: [substitute(part, self.inputs) for part in motion]
+            for name, motion in network.variables.items()
+            if motion != (ZERO, ZERO)
+        }
+        self.rules = [self._with_inputs(rule) for rule in network.events]
+        conditions = [rule.condition for rule in self.rules if isinstance(rule, Triggered)]
+        self.laws = [frozen(law, states) for law in laws]
+        #: Of the variables that move.
+        self.motions = {
+            name: Motion(*(frozen(part, states) for part in parts))
+            for name, parts in motions.items()
+        }
+        timed = [*laws, *(part for parts in motions.values() for part in parts), *conditions]
+        #: Functions of the time, at whose zeros something switches.
+        self.gaps = list(dict.fromkeys(gap for tree in timed for gap in gaps(tree, states)))
+        comparisons = (call for tree in conditions for call in calls_of(tree, *COMPARISONS))
+        #: Functions of the state, at whose zeros an event's condition may turn.
+        self.thresholds = list(
+            dict.fromkeys(
+                frozen(_positive_side(call), states)
+                for call in comparisons
+                if not names_in(call).isdisjoint(states)
+            )
+        )
+        #: For each reaction, whether a variable or an input moves its rate between events.
+        self.drifting = [
+            not names_in(law).isdisjoint({*self.motions, *(f"@slope {name}" for name in sloped)})
+            for law in self.laws
+        ]
+        times = [part for rule in self.rules if isinstance(rule, Timed) for part in rule.timing]
+        #: The names that decide when something switches or happens.
+        self.timing = frozenset(name for tree in (*self.gaps, *times) for name in names_in(tree))
+        self.uses_time = any(TIME.name in names_in(tree) for tree in timed)
+
+    def _with_inputs(self, rule: Rule) -> Rule:
+        if isinstance(rule, Triggered):
+            return replace(rule, condition=substitute(rule.condition, self.inputs))
+        return rule
+
+    def for_a_step(self, tally: Tally) -> Network:
+        """Counters are species. Variables are given to it like parameters."""
+        return self._extended(tally, self.laws, ())
+
+    def for_jumps(self, tally: Tally) -> Network:
+        """Rates that drift stand still during a leap."""
+        laws = [
+            substitute(law, {TIME.name: CLOCK}) if drifts else law
+            for law, drifts in zip(self.laws, self.drifting, strict=True)
+        ]
+        return self._extended(tally, laws, ())
+
+    def for_a_solver(self, tally: Tally) -> Network:
+        """Each variable that moves is a species too, and its rate a reaction that makes it."""
+        return self._extended(tally, self.laws, list(self.motions))
+
+    def _extended(
+        self, tally: Tally, laws: Sequence[Expression], variables: Sequence[str]
+    ) -> Network:
+        network = self.network
+        before, after = (0.0,) * (len(network.species) + len(tally.counters)), (0.0,) * len(variables)
+        changes = [
+            (*row, *(float(name == counter) for counter in tally.counters), *after)
+            for row, name in zip(network.stoichiometry, network.reaction_names, strict=True)
+        ]
+        changes += [(*before, *(float(name == own) for name in variables)) for own in variables]
+        return network.changed(
+            species=(*network.species, *tally.counter_names, *variables),
+            stoichiometry=tuple(changes),
+            propensities=(*laws, *(self.motions[name].rate for name in variables)),
+            labels=(*network.labels, *variables),
+        )
+
+
+def _positive_side(comparison: Call) -> Expression:
+    """What is above 0 on one side of the comparison's turn, and 0 or below on the other."""
+    left, right = comparison.args
+    return difference(right, left) if comparison.op in ("ge", "lt") else difference(left, right)
+
+
+@lru_cache(maxsize=64)
+def dynamics_of(network: Network, sloped: frozenset[str]) -> Dynamics:
+    return Dynamics(network, sloped)
