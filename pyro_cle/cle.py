@@ -17,9 +17,15 @@ from pyro_cle.model.parser import parse
 from pyro_cle.model.rules import Triggered
 from pyro_cle.simulation.engine import EXPLODED, Driver, Engine
 from pyro_cle.simulation.grid import check_step
-from pyro_cle.simulation.timeline import Timeline, check_times, checked_start, sources_of, warn_of_late_times
 from pyro_cle.simulation.step_size import StepCheck, compare_steps, default_step
 from pyro_cle.simulation.streams import derive_seed, resolve_seed
+from pyro_cle.simulation.timeline import (
+    Timeline,
+    check_times,
+    checked_start,
+    sources_of,
+    warn_of_late_times,
+)
 from pyro_cle.simulation.tracing import AnyIntegrator, leaps
 
 
@@ -88,7 +94,9 @@ class CLE(NetworkModule):
             cause = f"an amount passed {EXPLODED:.0e} or a propensity was undefined"
             if leaps(engine.integrator):
                 cause += ", or it needed more events than the integrator's max_leaps"
-            if any(isinstance(rule, Triggered) and rule.delay != ZERO for rule in self._network.events):
+            if any(
+                isinstance(rule, Triggered) and rule.delay != ZERO for rule in self._network.events
+            ):
                 cause += ", or more delayed firings of an event waited than its max_pending"
             warnings.warn(
                 f"{exploded} of {len(paths)} paths exploded ({cause}) and are infinite from then "
@@ -179,7 +187,9 @@ class CLE(NetworkModule):
         t = torch.as_tensor(time, dtype=torch.float64, device=device)
         values |= timeline.inputs_at(t) | {TIME.name: t}
         like = [t, *(values[name] for name in network.state_names)]
-        rates = torch.broadcast_tensors(*like, *(evaluate(law, values) for law in network.propensities))
+        rates = torch.broadcast_tensors(
+            *like, *(evaluate(law, values) for law in network.propensities)
+        )
         return torch.stack(rates, -1)[..., len(like) :].relu().to(self.parameter_values.dtype)
 
     def evaluate(

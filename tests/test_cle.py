@@ -165,8 +165,6 @@ class TestChangesInTime:
         model = CLE({"A": 1, "B": 5}, {"when": 2}, [Reaction("A ->", rate=0)], events=events)
         paths = model([0, 1, 2, 3], integrator=integrator, driver="torch")
         assert paths[0].tolist() == [[2, 5], [2, 5], [10, 2], [10, 0]]
-        with pytest.raises(ValueError, match="depends on when, which differs between paths"):
-            model([3], {"when": [1, 2]}, integrator=integrator, step=1)
 
     def test_a_fixed_species_is_a_constant_source(self, integrator):
         model = CLE({"F": 7, "X": 0}, {}, [Reaction("F -> X", rate=3)], fixed=["F"])

@@ -37,7 +37,9 @@ class NetworkModule(nn.Module):
         if not (isinstance(variables, Mapping) and isinstance(inputs, Mapping)):
             raise TypeError("variables and inputs must be dicts, such as {'V': Variable(1.0)}.")
         fixed = [fixed] if isinstance(fixed, str) else fixed
-        self._network = Network(species, parameters, reactions, fixed, definitions or {}, events, variables, inputs)
+        self._network = Network(
+            species, parameters, reactions, fixed, definitions or {}, events, variables, inputs
+        )
         self.reactions = tuple(reactions)
         starts = {**species, **{name: variable.start for name, variable in variables.items()}}
         amounts = {name: v for name, v in starts.items() if not isinstance(v, str)}

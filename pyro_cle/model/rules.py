@@ -65,8 +65,8 @@ def rule_of(event: Event, network: "Network") -> Rule:
     for name in event.assignments:
         if name in network.parameters:
             raise ValueError(
-                f"{name} is a parameter, which {where} cannot set: only species and variables "
-                f"change. Make it a variable, as in variables={{{name!r}: Variable(1.0)}}."
+                f"No {name!r} in the species of {where}: it is a parameter, which never changes. "
+                f"Make it a variable, as in variables={{{name!r}: Variable(1.0)}}."
             )
         if name not in network.state_names:
             raise unknown_name(name, network.state_names, f"the species of {where}")

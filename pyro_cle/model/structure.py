@@ -33,7 +33,9 @@ def vanishes_with(
         return False
     generator = torch.Generator().manual_seed(0)
     trial = {
-        other: torch.exp(3 * torch.randn(_PROBES, generator=generator, device="cpu", dtype=torch.float64))
+        other: torch.exp(
+            3 * torch.randn(_PROBES, generator=generator, device="cpu", dtype=torch.float64)
+        )
         for other in sorted(names_in(law))
     }
     at_zero = {**trial, **(parameters or {}), name: 0.0}

@@ -8,6 +8,7 @@ from torch import Tensor
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME
 from pyro_cle.model.network import Network
+from pyro_cle.model.rate_equations import rate_equations
 from pyro_cle.model.rates import Rate, Structure, structure_of
 
 
@@ -38,9 +39,15 @@ class System:
         return [torch.relu(evaluate(law, values)) for law in self._network.propensities]
 
     def derivatives(self, state: Sequence[Tensor], t: Tensor) -> list[Tensor]:
-        """One tensor a species: its rate of change without noise, from rates as they are written."""
-        values = self._values(state, t)
-        return self.changes([evaluate(law, values) for law in self._network.propensities])
+        """One tensor a species: its change per unit time, from the rates as written."""
+        return rate_equations(self._network).derivatives(self._values(state, t))
+
+    def jacobian(self, state: Sequence[Tensor], t: Tensor) -> dict[tuple[int, int], Tensor]:
+        """The slopes of `derivatives` that are not always 0, by (row, column).
+
+        The last column is the time's.
+        """
+        return rate_equations(self._network).jacobian(self._values(state, t))
 
     def changes(self, events: Sequence[Tensor]) -> list[Tensor]:
         """One tensor a species: its net change, given one tensor of event counts a reaction."""

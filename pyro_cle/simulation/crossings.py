@@ -69,7 +69,7 @@ def _opposite(first: Tensor, last: Tensor) -> Tensor:
 
 
 def _before_it_turns_back(curve: Curve, first: Tensor, h: Tensor) -> Tensor:
-    """`h`, or the curve's peak if that lies across zero: a short pulse has the same sign at both ends."""
+    """`h`, or the curve's peak if that lies across zero, as a short pulse's does."""
 
     def rise(ahead: Tensor) -> Tensor:
         return curve(ahead + _NUDGE * h) - curve(ahead)

@@ -93,7 +93,10 @@ class Dynamics:
         self, tally: Tally, laws: Sequence[Expression], variables: Sequence[str]
     ) -> Network:
         network = self.network
-        before, after = (0.0,) * (len(network.species) + len(tally.counters)), (0.0,) * len(variables)
+        before, after = (
+            (0.0,) * (len(network.species) + len(tally.counters)),
+            (0.0,) * len(variables),
+        )
         changes = [
             (*row, *(float(name == counter) for counter in tally.counters), *after)
             for row, name in zip(network.stoichiometry, network.reaction_names, strict=True)

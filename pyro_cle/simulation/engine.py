@@ -125,7 +125,9 @@ class Engine:
         hidden = {SERIES: 0.0} | process.initial(self.start)
         rows = torch.stack(
             [
-                numbers[name].expand(count) if name in numbers else like.new_full((count,), hidden[name])
+                numbers[name].expand(count)
+                if name in numbers
+                else like.new_full((count,), hidden[name])
                 for name in (*process.state_names, *process.parameter_names)
             ]
         )

@@ -170,7 +170,9 @@ def _rows(
     columns[LONGEST] = np.array([[min(s.h, longest) * (1 + 1e-9)] for s in segments])
     widths = [column.shape[-1] for column in columns.values() if column.ndim]
     width = max(*widths, 1 if timeline.present is None else len(timeline.present))
-    rows = np.stack([np.broadcast_to(columns.get(n, 0.0), (len(segments), width)) for n in names], 1)
+    rows = np.stack(
+        [np.broadcast_to(columns.get(n, 0.0), (len(segments), width)) for n in names], 1
+    )
     place = {name: i for i, name in enumerate(names)}
     for row, own in zip(rows, flags, strict=True):
         for name in own.keys() & place.keys():

@@ -33,7 +33,9 @@ def check_names(
     referred = {v for source in sources for v in source.values() if isinstance(v, str)}
     for name in unknowns:
         if name in network.inputs:
-            raise ValueError(f"{name} is an input, which is measured. Infer a factor of it instead.")
+            raise ValueError(
+                f"{name} is an input, which is measured. Infer a factor of it instead."
+            )
         if name not in settable and name not in referred:
             raise unknown_name(name, settable, "the parameters to infer")
         if name not in referred and all(name in condition for condition in conditions):
@@ -76,7 +78,9 @@ def _check_random_effects(
                     "parameters to infer and give it one, or give a number in its place."
                 )
             if spread in random_effects:
-                raise ValueError(f"{spread} is a spread, so it cannot differ between series itself.")
+                raise ValueError(
+                    f"{spread} is a spread, so it cannot differ between series itself."
+                )
         elif not (isinstance(spread, Real) and 0 <= float(spread) < math.inf):
             raise ValueError(
                 f"The spread of {name} must be a number from 0 on, or an unknown, not {spread!r}."

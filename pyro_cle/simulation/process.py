@@ -31,7 +31,15 @@ from pyro_cle.simulation.agenda import Agenda, Values, assign
 from pyro_cle.simulation.assignments import assigned
 from pyro_cle.simulation.crossings import differ, root, until_switch
 from pyro_cle.simulation.dynamics import Dynamics, dynamics_of
-from pyro_cle.simulation.flows import LONGEST, AnyIntegrator, Jumping, Scales, flow_for, leaps, solves
+from pyro_cle.simulation.flows import (
+    LONGEST,
+    AnyIntegrator,
+    Jumping,
+    Scales,
+    flow_for,
+    leaps,
+    solves,
+)
 from pyro_cle.simulation.motion import advance
 from pyro_cle.simulation.tally import Tally
 
@@ -88,7 +96,9 @@ class Process:
         self.state_names, self.num_species = (*moving, *bookkeeping), len(network.species)
         self.discrete = frozenset(range(len(moving), len(self.state_names)))
         self.row_names = (
-            *sorted({name for tree in dynamics.inputs.values() for name in names_in(tree)} - {TIME.name}),
+            *sorted(
+                {name for tree in dynamics.inputs.values() for name in names_in(tree)} - {TIME.name}
+            ),
             *self.shared_events,
             *tally.row_names,
             *[SLACK.name] * self.interrupts,
@@ -96,7 +106,11 @@ class Process:
         )
         marked = {name for name in tally.names if name[0] != "@"}
         measuring = marked.difference(network.parameters, network.state_names, network.inputs)
-        self.parameter_names = (*network.parameters, *sorted(measuring), *[SERIES] * bool(self.row_names))
+        self.parameter_names = (
+            *network.parameters,
+            *sorted(measuring),
+            *[SERIES] * bool(self.row_names),
+        )
 
     def _divide_timing(self, constants: set[str]) -> None:
         """Between the grid, which all paths share, and each path's own pieces."""

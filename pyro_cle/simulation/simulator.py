@@ -12,12 +12,12 @@ from torch import Tensor
 from pyro_cle.hookspecs import ObservationModel
 from pyro_cle.model.module import NetworkModule
 from pyro_cle.simulation.binding import checked_data
-from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.conditions import Condition
+from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.names import warn_of_shared_names
-from pyro_cle.simulation.timeline import checked_start, warn_of_late_times
 from pyro_cle.simulation.streams import resolve_seed
+from pyro_cle.simulation.timeline import checked_start, warn_of_late_times
 from pyro_cle.simulation.tracing import AnyIntegrator
 
 _MAX_DEFAULT_STEPS = 10_000

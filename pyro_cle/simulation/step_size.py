@@ -33,7 +33,9 @@ def default_step(
 ) -> float:
     """`wanted_step`, unless that would all but hang the run."""
     wanted = wanted_step(engine, state, parameters, horizon, constants)
-    least = (horizon - engine.start) / max(_LEAST_STEP_BUDGET, min(10**6, _PATH_STEP_BUDGET // state.shape[1]))
+    least = (horizon - engine.start) / max(
+        _LEAST_STEP_BUDGET, min(10**6, _PATH_STEP_BUDGET // state.shape[1])
+    )
     if wanted < least:
         warnings.warn(
             f"The fastest rates ask for a step of {wanted:.2g}; {least:.2g} is used to keep the "

@@ -110,7 +110,9 @@ class Tally:
             for k, name in enumerate(mark.names(i)):
                 now = at_start | (values[mark.window.opening] == k) if mark.window else after_row
                 new[name] = torch.where(now, value, values[name])
-        emptied = reduce(torch.logical_or, (values[w.opening] >= 0 for w in self.windows), after_row)
+        emptied = reduce(
+            torch.logical_or, (values[w.opening] >= 0 for w in self.windows), after_row
+        )
         for name in self.counters:
             new[f"@count {name}"] = torch.where(emptied, 0.0, values[f"@count {name}"])
             moved = torch.where(emptied, values[f"@count {name}"], 0.0)

@@ -104,7 +104,9 @@ def sources_of(network: Network, series: Sequence[Mapping[str, Any]]) -> dict[st
     sources = {name: [one.get(name, own) for one in series] for name, own in network.inputs.items()}
     for name, given in sources.items():
         for source in given:
-            if not (isinstance(source, Input) or (isinstance(source, Real) and np.isfinite(source))):
+            if not (
+                isinstance(source, Input) or (isinstance(source, Real) and np.isfinite(source))
+            ):
                 raise TypeError(f"The input {name} takes an Input or a number, not {source!r}.")
     return sources
 

@@ -73,7 +73,7 @@ DOUBLING = {"d0": "A"} | {f"d{k + 1}": f"d{k} + d{k}" for k in range(20)}
     [
         ({"reactions": [Reaction("A ->", rate="rte")]}, "'A ->'. Did you mean 'rate'?"),
         ({"reactions": [Reaction("a ->", rate=1)]}, "Did you mean 'A'?"),
-        ({"reactions": []}, "at least one species and one reaction"),
+        ({"species": {}}, "at least one species or variable"),
         ({"reactions": [Reaction("A ->", rate=1)] * 5001}, "over the limit of 1000 and 5000"),
         ({"reactions": [Reaction("A ->", propensity="A * (B - 3)")]}, "is -5 at time 0 (A = 5"),
         ({"reactions": [Reaction("A ->", propensity="A / (B - 2)")]}, "is inf at time 0"),

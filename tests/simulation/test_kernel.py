@@ -7,8 +7,8 @@ import torch
 from pyro_cle import CLE, Reaction
 from pyro_cle.simd import compiler
 from pyro_cle.simd.operations import ON_NUMBERS
-from pyro_cle.simulation.grid import Grid, Segment
 from pyro_cle.simulation.engine import Engine
+from pyro_cle.simulation.grid import Grid, Segment
 from pyro_cle.simulation.kernel.driver import KernelDriver
 from pyro_cle.simulation.tracing import trace_process
 
@@ -18,7 +18,11 @@ def in_torch(name, arity):
     return lambda x, y: function(*(x, y)[:arity])
 
 
-OPERATIONS = {name: in_torch(name, arity) for name, (arity, _) in ON_NUMBERS.items()} | {
+# These two are exact to an absolute error, and are tested with the densities that use them.
+ABSOLUTE = ("lgamma", "log_ndtr")
+OPERATIONS = {
+    name: in_torch(name, arity) for name, (arity, _) in ON_NUMBERS.items() if name not in ABSOLUTE
+} | {
     "and": lambda x, y: (x > 0) & (y > 0),
     "or": lambda x, y: torch.logical_or(x > 0, y),
     "not": lambda x, y: ~(x > y),
@@ -35,7 +39,7 @@ class AllOperations:
     """Each result is three species, since one NaN or infinity would flag the whole path."""
 
     def step(self, system, state, t, h, noise):
-        x, y = system._parameters.values()
+        x, y = system._parameters["x"], system._parameters["y"]
         results = [operation(x, y) * torch.ones_like(t) for operation in OPERATIONS.values()]
         return [
             part
@@ -58,7 +62,9 @@ def test_each_operation_matches_torch(dtype):
     count, limits = inputs.shape[1], torch.finfo(dtype)
     kernel = KernelDriver(trace_process(Engine(network, AllOperations()).process), dtype)
     start, segment = torch.zeros(len(species), count), Segment(0, 0.0, 1.0, 1)
-    parts = kernel(start, inputs, Grid((segment,), (0,)), 0, torch.arange(count), limits.max)[0].split(3)
+    parts = kernel(start, inputs, Grid((segment,), (0,)), 0, torch.arange(count), limits.max)[
+        0
+    ].split(3)
     wrong = {}
     for (name, operation), (finite, sign, nan) in zip(OPERATIONS.items(), parts, strict=True):
         found = torch.where(nan == 1, math.nan, torch.where(sign == 0, finite, sign * math.inf))

@@ -54,9 +54,7 @@ class KernelDriver:
         out = np.empty((len(grid.reported), species, row), self._dtype)
         arrays = [array.ctypes.data for array in (inputs, numbers, series, table, rows, out)]
 
-        steps = int(table[:, 3].sum()) * (
-            _STEPS_IN_A_LEAPING_SEGMENT if self._traced.leaps else 1
-        )
+        steps = int(table[:, 3].sum()) * (_STEPS_IN_A_LEAPING_SEGMENT if self._traced.leaps else 1)
         block_size = max(steps, 1) * len(self._traced.step.nodes) * self._lanes
         threads = torch.get_num_threads()
         bounds = [self._lanes * i for i in _cuts(row // self._lanes, block_size, threads)]

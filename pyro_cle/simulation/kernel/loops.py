@@ -56,7 +56,9 @@ class _Writer:
         self.lowering = Lowering(traced.step, varying)
 
     def address(self, array: ir.Value, row: ir.Value, path: ir.Value) -> ir.Value:
-        element = self.builder.gep(array, [self.builder.add(self.builder.mul(row, self.width), path)])
+        element = self.builder.gep(
+            array, [self.builder.add(self.builder.mul(row, self.width), path)]
+        )
         block = ir.VectorType(array.type.pointee, self.lanes)
         return self.builder.bitcast(element, block.as_pointer())
 
