@@ -4,15 +4,16 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from pyro_cle.formats.sbml.antimony import antimony_to_sbml
+from pyro_cle.formats.sbml.comp import flattened
 from pyro_cle.formats.sbml.document import MAX_FILE_BYTES, read_document
-from pyro_cle.formats.sbml.events import translate_events
-from pyro_cle.formats.sbml.reactions import translate_reactions
-from pyro_cle.formats.sbml.symbols import Symbols
-from pyro_cle.formats.sbml.units import molecules_per_unit
-from pyro_cle.formats.sbml.unsupported import refuse_unsupported
+from pyro_cle.formats.sbml.notes import Notes
+from pyro_cle.formats.sbml.source import Source, read_source
+from pyro_cle.formats.sbml.translation import model_arguments, with_events
+from pyro_cle.formats.sbml.units import Scales, molecules_per_unit
 from pyro_cle.formats.text import read_text
 
 
@@ -21,17 +22,26 @@ def read_sbml(path: str | os.PathLike[str], *, system_size: float | None = None)
 
     `system_size` is the number of molecules in one of the model's substance units.
     """
-    _require("libsbml")
-    text = read_text(path, max_bytes=MAX_FILE_BYTES)
-    with _blaming(str(path)):
-        return _translate(text, system_size)
+    source, scales = open_sbml(path, system_size)
+    with blaming(str(path)):
+        return _translate(source, scales)
 
 
 def read_antimony(text: str, *, system_size: float | None = None) -> dict[str, Any]:
     """As `read_sbml`, from the text of an Antimony model."""
     _require("libsbml", "antimony")
-    with _blaming("Antimony model"):
-        return _translate(antimony_to_sbml(text), system_size)
+    with blaming("Antimony model"):
+        return _translate(*_read(antimony_to_sbml(text), None, system_size, True))
+
+
+def open_sbml(
+    path: str | os.PathLike[str], system_size: float | None, noisy: bool = True
+) -> tuple[Source, Scales]:
+    """The file as plain data. Unless `noisy`, amounts stay in the file's own units."""
+    _require("libsbml")
+    text = read_text(path, max_bytes=MAX_FILE_BYTES)
+    with blaming(str(path)):
+        return _read(text, Path(path).expanduser(), system_size, noisy)
 
 
 def _require(*modules: str) -> None:
@@ -43,7 +53,7 @@ def _require(*modules: str) -> None:
 
 
 @contextmanager
-def _blaming(source: str) -> Iterator[None]:
+def blaming(source: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
@@ -54,19 +64,21 @@ def _blaming(source: str) -> Iterator[None]:
         ) from None
 
 
-def _translate(text: str, system_size: float | None) -> dict[str, Any]:
-    # The document owns the model's memory, so it has to outlive the translation.
-    document = read_document(text)
-    model = document.getModel()
-    refuse_unsupported(model)
-    symbols = Symbols(model, molecules_per_unit(model, system_size))
-    events = translate_events(model, symbols)
-    reactions = translate_reactions(model, symbols)
-    return {
-        "species": {name: symbols.write(tree) for name, tree in symbols.amounts.items()},
-        "parameters": symbols.parameters,
-        "reactions": reactions,
-        "fixed": symbols.fixed,
-        "definitions": {name: symbols.write(tree) for name, tree in symbols.definitions.items()},
-        "events": events,
-    }
+def _read(
+    text: str, path: Path | None, system_size: float | None, noisy: bool
+) -> tuple[Source, Scales]:
+    # The document owns the model's memory, so it has to outlive the reading.
+    document, notes = flattened(read_document(text), path), Notes()
+    source = read_source(document.getModel(), notes)
+    scales = Scales(dict.fromkeys(source.species, 1.0), 1.0)
+    if noisy:
+        scales = molecules_per_unit(document.getModel(), system_size, notes)
+    notes.warn(stacklevel=5)
+    return source, scales
+
+
+def _translate(source: Source, scales: Scales) -> dict[str, Any]:
+    symbols, events = with_events(source, scales)
+    arguments = model_arguments(symbols, events)
+    symbols.notes.warn(stacklevel=4)
+    return arguments

@@ -1,14 +1,13 @@
 """A net rate as two propensities. One net propensity has the right mean and too little noise."""
 
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from pyro_cle.formats.sbml.notes import Notes
 from pyro_cle.formats.sbml.trees import call, negative, plus, terms_of, times
-from pyro_cle.formats.sbml.unsupported import unsupported
 from pyro_cle.model.evaluation import evaluate_at
 from pyro_cle.model.expression import (
     TIME,
@@ -23,7 +22,11 @@ from pyro_cle.model.expression import (
 )
 
 _PROBES = 2048
-_SIGNED = ("neg", "log", "log10", "sin", "cos", "tan")
+_SIGNED = ("neg", "log", "log10", "sin", "cos", "tan", "tanh", "asin", "atan")
+_CLAMPED = (
+    "{} has a rate that is negative in some states. With noise it is taken as 0 there, and "
+    "without noise as it is written. To make it 0 in both, write max(0, ...)."
+)
 
 #: Forward and backward: the rate is their difference.
 Directions = tuple[Expression, Expression]
@@ -33,15 +36,29 @@ class RateSigns:
     """The signs of a rate and of its parts, tried at whole counts and the file's parameters.
 
     Form alone cannot tell `k * A * (A - 1)`, which is one-way, from `k * (A - B)`.
+
+    Args:
+        typical: The size and sign of each variable.
+        at_start: The value of a part of the rate in the initial state.
     """
 
-    def __init__(self, rate: Expression, parameters: Mapping[str, float], scale: float) -> None:
+    def __init__(
+        self,
+        rate: Expression,
+        parameters: Mapping[str, float],
+        typical: Mapping[str, float],
+        scale: float,
+        at_start: Callable[[Expression], float],
+    ) -> None:
         self.rate = rate
-        self._parameters = parameters
+        self._parameters, self._typical, self._at_start = parameters, typical, at_start
         self._largest_count = 1e9 * max(scale, 1.0)
 
     def can_be_negative(self, tree: Expression) -> bool:
         return any(map(self._is_signed, walk(tree))) and bool((self._values(tree) < 0).any())
+
+    def starts_negative(self, tree: Expression) -> bool:
+        return any(map(self._is_signed, walk(tree))) and self._at_start(tree) < 0
 
     def is_negative(self, tree: Expression) -> bool:
         return self.can_be_negative(tree) and not (self._values(tree) > 0).any()
@@ -54,7 +71,9 @@ class RateSigns:
     def _is_signed(self, node: Expression) -> bool:
         if isinstance(node, Call):
             return node.op in _SIGNED
-        return (node.value if isinstance(node, Number) else self._parameters.get(node.name, 0)) < 0
+        if isinstance(node, Number):
+            return node.value < 0
+        return self._parameters.get(node.name, self._typical.get(node.name, 0)) < 0
 
     def _values(self, tree: Expression, absent: str | None = None) -> Tensor:
         values = {**self._probes, absent: 0.0} if absent else self._probes
@@ -75,6 +94,10 @@ class RateSigns:
                 landmarks.append(value)
                 # A backward constant of 0 in the file may be inferred later.
                 probes[name] = torch.full_like(uniform(), value) if value else 1e-6 * uniform()
+            elif name in self._typical:
+                sizes = (abs(self._typical[name]) or 1.0) * 10 ** (6 * uniform() - 3)
+                flipped = (uniform() < 0.5) & (self._typical[name] < 0)
+                probes[name] = torch.where(flipped, -sizes, sizes)
             else:
                 counts = torch.floor(self._largest_count ** (uniform() ** 2))
                 probes[name] = torch.where(uniform() < 0.25, 0.0, counts)
@@ -86,41 +109,60 @@ class RateSigns:
 
 
 def directions(
-    signs: RateSigns, name: str, reversible: bool, used: Collection[str], made: Collection[str]
+    signs: RateSigns,
+    name: str,
+    reversible: bool,
+    used: Collection[str],
+    made: Collection[str],
+    notes: Notes,
 ) -> Directions | None:
-    """The two directions of a reaction's rate, or None if the rate is one-way as it stands."""
+    """The two directions of a reaction's rate, or None if the rate is one-way as it stands.
+
+    Their difference is always the rate itself, so the rate equations are those of the file.
+    """
+    if signs.starts_negative(signs.rate) and not signs.can_be_negative(signs.rate):
+        return _by_sign(signs.rate, name, notes)
     if not signs.can_be_negative(signs.rate):
-        return _split_growth(signs, name, made) if reversible else None
+        return _split_growth(signs, name, made, notes) if reversible else None
     parts = _split(signs.rate, signs)
     if parts and all(
-        part == ZERO or not sources or signs.needs_any(part, sources)
+        (part == ZERO or not sources or signs.needs_any(part, sources))
+        and not signs.starts_negative(part)
         for part, sources in zip(parts, (used, made), strict=True)
     ):
         if reversible:
             if any(map(signs.can_be_negative, parts)):
-                _warn_of_clamping(f"One direction of reaction {name}", "")
+                notes.add(f"One direction of reaction {_CLAMPED}", name)
             return parts
         # Without this evidence, `k * (total - X)` is likelier a one-way rate than a net one.
         if used and made and not signs.needs_any(parts[1], used):
-            warnings.warn(
-                f"Reaction {name} is marked irreversible, but its rate is a net rate. "
+            notes.add(
+                "Reaction {} is marked irreversible, but its rate is a net rate. "
                 "It was split into its two directions. Mark it reversible.",
-                stacklevel=2,
+                name,
             )
             return parts
-    if reversible:
-        raise unsupported(
-            f"the net rate of the reversible reaction {name}, which does not split into a "
-            "forward and a backward term",
-            "Write one reaction for each direction or, if it runs one way, mark it irreversible.",
-        )
-    _warn_of_clamping(
-        f"The irreversible reaction {name}", " If it is a net rate, mark it reversible."
+    if reversible or signs.starts_negative(signs.rate):
+        return _by_sign(signs.rate, name, notes)
+    notes.add(
+        f"The irreversible reaction {_CLAMPED} If it is a net rate, mark it reversible.", name
     )
     return None
 
 
-def _split_growth(signs: RateSigns, name: str, made: Collection[str]) -> Directions | None:
+def _by_sign(rate: Expression, name: str, notes: Notes) -> Directions:
+    notes.add(
+        "The net rate of reaction {} does not split into a forward and a backward term. It runs "
+        "forward where the rate is positive and backward where it is negative: exact without "
+        "noise, but too little noise near balance. Write one reaction for each direction.",
+        name,
+    )
+    return call("max", ZERO, rate), call("max", ZERO, negative(rate))
+
+
+def _split_growth(
+    signs: RateSigns, name: str, made: Collection[str], notes: Notes
+) -> Directions | None:
     """`X -> 2 X` at `b * X - d * X` is a net rate although, with b > d, it is never negative."""
     factors = factors_of(signs.rate)
     for position, factor in enumerate(factors):
@@ -131,10 +173,10 @@ def _split_growth(signs: RateSigns, name: str, made: Collection[str]) -> Directi
         if signs.needs_any(loss, made):
             return times(*others, gain), times(*others, loss)
         if names_in(factor).isdisjoint(made):
-            warnings.warn(
-                f"The reversible reaction {name} has a difference in its rate, and was read as "
+            notes.add(
+                "The reversible reaction {} has a difference in its rate, and was read as "
                 "one-way. Mark it irreversible, or write one reaction for each direction.",
-                stacklevel=3,
+                name,
             )
     return None
 
@@ -143,14 +185,6 @@ def _added_and_subtracted(tree: Expression) -> Directions:
     terms = terms_of(plus(*terms_of(tree)))
     subtracted = [term for term in terms if isinstance(term, Call) and term.op == "neg"]
     return plus(*(t for t in terms if t not in subtracted)), plus(*map(negative, subtracted))
-
-
-def _warn_of_clamping(subject: str, advice: str) -> None:
-    warnings.warn(
-        f"{subject} has a rate that is negative in some states, and is taken as 0 there. "
-        f"Confirm that by writing max(0, ...).{advice}",
-        stacklevel=3,
-    )
 
 
 def _split(tree: Expression, signs: RateSigns) -> Directions | None:

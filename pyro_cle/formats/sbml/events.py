@@ -1,185 +1,60 @@
-"""SBML events at set times: doses of species, and parameters that switch."""
+"""SBML events whose triggers are watched during a run."""
 
-import math
-from dataclasses import dataclass
-from functools import reduce
-from itertools import groupby, permutations
-from typing import Any
-
+from pyro_cle.formats.sbml.source import Trigger
 from pyro_cle.formats.sbml.symbols import Symbols
-from pyro_cle.formats.sbml.trees import call, negative, over, plus, times
-from pyro_cle.formats.sbml.unsupported import event_label, unsupported
-from pyro_cle.model.expression import (
-    ONE,
-    TIME,
-    ZERO,
-    Call,
-    Expression,
-    Number,
-    is_affine_in,
-    names_in,
-    substitute,
-)
+from pyro_cle.formats.sbml.trees import call, times
+from pyro_cle.model.expression import ONE, ZERO, Expression, Symbol, is_condition
 from pyro_cle.model.reaction import Event
 
-MAX_EVENTS = 1_000
+#: A priority above any that a model gives.
+FIRST = 1e30
 
 
-@dataclass(frozen=True)
-class _Timed:
-    label: str
-    time: Expression
-    assignments: dict[str, Expression]
+def watched_events(symbols: Symbols) -> list[Event]:
+    return [built for event in symbols.source.events for built in _translate(event, symbols)]
 
 
-def translate_events(model: Any, symbols: Symbols) -> list[Event]:
-    """The events on species. Each parameter that events set is redefined, piecewise in time."""
-    if model.getNumEvents() > MAX_EVENTS:
-        raise ValueError(f"The model is over the limit of {MAX_EVENTS} events. Reduce it.")
-    timed = [_read(event, symbols) for event in model.getListOfEvents()]
-    timed.sort(key=lambda event: symbols.value(event.time))
-    for _, together in groupby(timed, key=lambda event: symbols.value(event.time)):
-        _check_independent(list(together))
+def _translate(event: Trigger, symbols: Symbols) -> list[Event]:
+    def written(tree: Expression, what: str) -> str | float:
+        return symbols.write(symbols.formula(tree, f"the {what} of {event.label}"))
 
-    switched = symbols.switched
-    # Each switched parameter's values in turn, from its initial one.
-    values = {name: [symbols.definitions[name]] for name in sorted(switched)}
-    events = []
-    for event in timed:
-        own = event.assignments.keys() & switched
-        settings = {
-            name: _just_before(event, event.assignments[name], switched, values, timed, symbols)
-            for name in own
-        }
-        amounts = {
-            name: symbols.write(_just_before(event, tree, own, values, timed, symbols))
-            for name, tree in event.assignments.items()
-            if name not in own
-        }
-        if amounts:
-            events.append(Event(symbols.write(event.time), amounts))
-        for name, tree in settings.items():
-            if names_in(tree) - symbols.parameters.keys():
-                raise unsupported(
-                    f"{event.label}, which sets parameter {name} from the amounts of species",
-                    f"Make {name} a boundary species.",
-                )
-            values[name].append(tree)
-    for name, stages in values.items():
-        moments = [event.time for event in timed if name in event.assignments]
-        symbols.definitions[name] = symbols.bounded(_piecewise(stages, moments), name)
-    return events
-
-
-def _read(event: Any, symbols: Symbols) -> _Timed:
-    label, switched = event_label(event), symbols.switched
-    time = _firing_time(event.getTrigger(), label, symbols)
-    assignments = {}
-    for assignment in event.getListOfEventAssignments():
-        target = assignment.getVariable()
-        settable = target in symbols.species or target in symbols.globals
-        if not settable or target in symbols.rules or symbols.names[target] in assignments:
-            raise unsupported(
-                f"{label}, which sets {target}",
-                "An event can set species and parameters that have no rule, each once. "
-                "Give a compartment's size as a piecewise assignment rule.",
+    def counts(values: dict[str, Expression]) -> dict[str, str | float]:
+        return {
+            symbols.names[target]: symbols.write(
+                times(tree, symbols.molecules(target) if target in symbols.source.species else ONE)
             )
-        tree = symbols.formula(assignment, label)
-        if target in symbols.species:
-            tree = times(tree, symbols.molecules(target))
-        assignments[symbols.names[target]] = symbols.expand(tree, label, keep=switched)
-    return _Timed(label, time, assignments)
+            for target, tree in values.items()
+        }
 
-
-def _firing_time(trigger: Any, label: str, symbols: Symbols) -> Expression:
-    where = f"the trigger of {label}"
-    condition = symbols.expand(symbols.formula(trigger, where), where, keep=symbols.switched)
-    if varying := names_in(condition) - symbols.parameters.keys() - {TIME.name}:
-        raise unsupported(
-            f"the state-triggered {label}, which watches {', '.join(sorted(varying))}",
-            "Trigger it at a set time, or write its effect as a piecewise rate.",
+    def build(assignments: dict[str, str | float]) -> Event:
+        condition = symbols.formula(event.condition, f"the trigger of {event.label}")
+        return Event(
+            symbols.text(condition if is_condition(condition) else call("ne", condition, ZERO)),
+            assignments,
+            delay=written(event.delay, "delay"),
+            priority=event.priority and written(event.priority, "priority"),
+            persistent=event.is_persistent,
+            fires_at_start=not event.held_before,
+            values_at_trigger=event.uses_trigger_values,
         )
-    time = _crossing(condition, symbols)
-    if time is None or not math.isfinite(moment := symbols.value(time)):
-        raise unsupported(where, "Write it as 'time >= T', with one event for each time.")
-    strict = isinstance(condition, Call) and condition.op in ("gt", "lt")
-    if moment < 0 or (moment == 0 and not strict and trigger.getInitialValue()):
-        raise unsupported(
-            f"{where}, which holds from the start",
-            "Write 'time > 0' for an event at the start, or delete the event.",
-        )
-    return time if names_in(time) else Number(moment)
 
-
-def _crossing(condition: Expression, symbols: Symbols) -> Expression | None:
-    """When a comparison that is linear in the time turns true, or None for anything else."""
-    match condition:
-        case Call("ge" | "gt" | "eq", (rising, threshold)) if TIME.name not in names_in(threshold):
-            pass
-        case Call("le" | "lt" | "eq", (threshold, rising)) if TIME.name not in names_in(threshold):
-            pass
-        case _:
-            return None
-    if rising == TIME:
-        return threshold
-    if not is_affine_in(rising, TIME.name):
-        return None
-    at_0, at_1 = (substitute(rising, {TIME.name: time}) for time in (ZERO, ONE))
-    slope = plus(at_1, negative(at_0))
-    return over(plus(threshold, negative(at_0)), slope) if symbols.value(slope) > 0 else None
-
-
-def _check_independent(together: list[_Timed]) -> None:
-    touched = [
-        (event, set(event.assignments).union(*map(names_in, event.assignments.values())))
-        for event in together
+    values = {name: symbols.formula(tree, event.label) for name, tree in event.assignments.items()}
+    if not _outlasts_volume(event, symbols):
+        return [build(counts(values))]
+    # The values are put aside, and become counts when a second event applies them.
+    aside = {name: symbols.fresh(f"{symbols.names[name]}_next") for name in values}
+    due = symbols.fresh("event_due")
+    symbols.initial |= dict.fromkeys([*aside.values(), due], ZERO)
+    applied = counts({name: Symbol(holder) for name, holder in aside.items()})
+    return [
+        build({aside[name]: symbols.write(tree) for name, tree in values.items()} | {due: 1.0}),
+        Event(f"{due} > 0", applied | {due: 0.0}, priority=2 * FIRST),
     ]
-    for (first, _), (second, names) in permutations(touched, 2):
-        if shared := first.assignments.keys() & names:
-            raise unsupported(
-                f"the simultaneous {first.label} and {second.label}, which both use {min(shared)}",
-                "Merge them into one event.",
-            )
 
 
-def _just_before(
-    event: _Timed,
-    tree: Expression,
-    wanted: set[str],
-    values: dict[str, list[Expression]],
-    timed: list[_Timed],
-    symbols: Symbols,
-) -> Expression:
-    """`tree` at the event's time, with the `wanted` parameters as they were until then."""
-    earlier = {name: values[name][-1] for name in names_in(tree) & wanted}
-    for other in timed:
-        shared = other.assignments.keys() & earlier.keys()
-        if shared and other is not event and names_in(other.time) | names_in(event.time):
-            raise unsupported(
-                f"{event.label}, whose use of {min(shared)} depends on its order with "
-                f"{other.label}",
-                "Give their times as numbers.",
-            )
-    return symbols.bounded(substitute(tree, {**earlier, TIME.name: event.time}), event.label)
-
-
-def _piecewise(stages: list[Expression], moments: list[Expression]) -> Expression:
-    """The stage whose event came last, also if parameters put the moments in another order."""
-    movable = [i for i, moment in enumerate(moments) if names_in(moment)]
-    pieces = []
-    for own, stage in enumerate(stages, start=-1):
-        if own in movable:
-            rivals = [i for i in range(len(moments)) if i != own]
-        else:
-            rivals = movable + [i for i in range(own + 1, len(moments)) if i not in movable][:1]
-        conditions = [call("ge", TIME, moments[own])] if own >= 0 else []
-        for rival in rivals:
-            waiting = call("lt", TIME, moments[rival])
-            if own >= 0 and (own in movable or rival in movable):
-                past = call("le" if rival < own else "lt", moments[rival], moments[own])
-                waiting = call("or", waiting, past)
-            conditions.append(waiting)
-        pieces.append(
-            call("where", reduce(lambda a, b: call("and", a, b), conditions), stage, ZERO)
-        )
-    return plus(*pieces)
+def _outlasts_volume(event: Trigger, symbols: Symbols) -> bool:
+    """Whether it may set a concentration from the trigger's time in a volume of a later one."""
+    source = symbols.source
+    volumes = (source.volume(name) for name in event.assignments if name in source.species)
+    may_wait = event.delay != ZERO or len(source.events) > 1
+    return event.uses_trigger_values and may_wait and any(map(symbols.changes.varies, volumes))

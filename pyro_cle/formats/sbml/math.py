@@ -6,10 +6,29 @@ from functools import cache, reduce
 from itertools import pairwise
 from typing import Any
 
-from pyro_cle.formats.sbml.trees import Budget, call, finite, negative, over, plus, times
+from pyro_cle.formats.sbml.trees import (
+    Budget,
+    call,
+    constant,
+    negative,
+    over,
+    plus,
+    rate_symbol,
+    times,
+)
 from pyro_cle.formats.sbml.units import AVOGADRO
 from pyro_cle.formats.sbml.unsupported import unsupported
-from pyro_cle.model.expression import ONE, TIME, ZERO, Expression, Number, Symbol, substitute
+from pyro_cle.model.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Expression,
+    Number,
+    Symbol,
+    names_in,
+    substitute,
+)
+from pyro_cle.model.parser import parse
 
 _Builder = Callable[..., Expression]
 _HALF = Number(0.5)
@@ -29,6 +48,10 @@ def _joined(op: str, empty: Expression) -> _Builder:
 
 def _chained(op: str) -> _Builder:
     return lambda *args: _joined("and", ONE)(*(call(op, *pair) for pair in pairwise(args)))
+
+
+def _extreme(op: str) -> _Builder:
+    return lambda *args: args[0] if len(args) == 1 else call(op, *args)
 
 
 def _sinh(x: Expression) -> Expression:
@@ -56,7 +79,7 @@ def _xor(*args: Expression) -> Expression:
     return reduce(lambda x, y: call("ne", call("not", x), call("not", y)), args) if args else ZERO
 
 
-def _piecewise(*args: Expression) -> Expression:
+def piecewise(*args: Expression) -> Expression:
     # With no otherwise SBML leaves the value undefined, so a gap must not pass for a number.
     result = args[-1] if len(args) % 2 else over(ZERO, ZERO)
     for value, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
@@ -64,6 +87,16 @@ def _piecewise(*args: Expression) -> Expression:
     return result
 
 
+def _as_parsed(function: str) -> _Builder:
+    return lambda x: substitute(parse(f"{function}(x)"), {"x": x})
+
+
+#: The inverse trigonometric and hyperbolic functions, by their names in MathML and PEtab.
+INVERSES = {
+    f"arc{wave}{h}": _as_parsed(f"a{wave}{h}")
+    for wave in ("sin", "cos", "tan", "sec", "csc", "cot")
+    for h in ("", "h")
+}
 #: By libsbml's name for a node type: the number of arguments (None for any), and the builder.
 _OPERATORS: dict[str, tuple[int | None, _Builder]] = {
     "NAME_TIME": (0, lambda: TIME),
@@ -94,11 +127,13 @@ _OPERATORS: dict[str, tuple[int | None, _Builder]] = {
     "FUNCTION_SECH": (1, _reciprocal(_cosh)),
     "FUNCTION_CSCH": (1, _reciprocal(_sinh)),
     "FUNCTION_COTH": (1, _reciprocal(_named("tanh"))),
-    "FUNCTION_MIN": (None, _named("min")),
-    "FUNCTION_MAX": (None, _named("max")),
+    **{f"FUNCTION_{name.upper()}": (1, builder) for name, builder in INVERSES.items()},
+    "FUNCTION_FACTORIAL": (1, _named("factorial")),
+    "FUNCTION_MIN": (None, _extreme("min")),
+    "FUNCTION_MAX": (None, _extreme("max")),
     "FUNCTION_QUOTIENT": (2, _quotient),
     "FUNCTION_REM": (2, lambda x, y: plus(x, negative(times(y, _quotient(x, y))))),
-    "FUNCTION_PIECEWISE": (None, _piecewise),
+    "FUNCTION_PIECEWISE": (None, piecewise),
     "LOGICAL_NOT": (1, _named("not")),
     "LOGICAL_AND": (None, _joined("and", ONE)),
     "LOGICAL_OR": (None, _joined("or", ZERO)),
@@ -110,10 +145,6 @@ _OPERATORS: dict[str, tuple[int | None, _Builder]] = {
     "RELATIONAL_GEQ": (None, _chained("ge")),
     "RELATIONAL_EQ": (None, _chained("eq")),
     "RELATIONAL_NEQ": (2, _named("ne")),
-}
-_REMEDIES = {
-    "FUNCTION_DELAY": ("delay()", "Model the lag as a chain of reactions."),
-    "FUNCTION_RATE_OF": ("rateOf()", "Write out the reaction rates that it sums."),
 }
 
 
@@ -133,14 +164,14 @@ class MathReader:
         self._bodies: dict[str, Expression | None] = {}
 
     def read(self, element: Any, where: str) -> Expression:
-        if element is None or not element.isSetMath():
+        if not element.isSetMath():
             raise ValueError(f"There is no formula in {where}. Give one.")
         return self._budget.charge(self._tree(element.getMath(), where), where)
 
     def _tree(self, node: Any, where: str) -> Expression:
         kind = _type_names().get(node.getType(), "")
         if node.isNumber():
-            return finite(node.getValue(), where)
+            return constant(node.getValue())
         if kind == "NAME":
             return Symbol(node.getName())
         args = [self._tree(operand, where) for operand in _operands(node, kind)]
@@ -148,11 +179,16 @@ class MathReader:
             return self._apply(node.getName(), args, where)
         if kind == "MINUS" and len(args) == 1:
             return negative(args[0])
+        if kind == "FUNCTION_RATE_OF" and len(args) == 1:
+            return _rate_of(args[0], where)
+        if kind == "FUNCTION_DELAY":
+            if args[1:] == [ZERO]:
+                return args[0]
+            raise unsupported(f"delay() in {where}", "Model the lag as a chain of reactions.")
         if kind not in _OPERATORS:
-            what, remedy = _REMEDIES.get(
-                kind, (f"{node.getName()}()", "Write it with arithmetic, exp, ln and piecewise.")
+            raise unsupported(
+                f"{node.getName()}() in {where}", "Write it with arithmetic, exp, ln and piecewise."
             )
-            raise unsupported(f"{what} in {where}", remedy)
         arity, builder = _OPERATORS[kind]
         if arity not in (None, len(args)):
             name = kind.rpartition("_")[2].lower()
@@ -176,7 +212,16 @@ class MathReader:
         if (body := self._bodies[name]) is None:
             raise ValueError(f"The function {name} calls itself. Write it without recursion.")
         bound = {function.getArgument(i).getName(): arg for i, arg in enumerate(args)}
+        for own, arg in list(bound.items()):
+            if rate_symbol(own).name in names_in(body):
+                bound[rate_symbol(own).name] = _rate_of(arg, where)
         return self._budget.charge(substitute(body, bound), where)
+
+
+def _rate_of(target: Expression, where: str) -> Expression:
+    if not isinstance(target, Symbol) or target == TIME:
+        raise ValueError(f"In {where}, rateOf takes the id of a quantity, not a formula.")
+    return rate_symbol(target.name)
 
 
 def _operands(node: Any, kind: str) -> list[Any]:

@@ -1,47 +1,82 @@
 """SBML reactions as one-way reactions on molecule counts."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pyro_cle.formats.sbml.directions import RateSigns, directions
+from pyro_cle.formats.sbml.source import Kinetics
 from pyro_cle.formats.sbml.symbols import Symbols
 from pyro_cle.formats.sbml.trees import times
-from pyro_cle.formats.sbml.unsupported import participants, unsupported
-from pyro_cle.model.expression import ONE, ZERO, Expression, Number, names_in, unknown_name
+from pyro_cle.model.expression import ZERO, Expression, Number, names_in
 from pyro_cle.model.reaction import Reaction
 
 _Side = dict[str, float]
 
 
-def translate_reactions(model: Any, symbols: Symbols) -> list[Reaction]:
+def counted_species(symbols: Symbols) -> list[str]:
+    """The ids of the species that move by whole reaction events. The others are variables."""
+    source = symbols.source
+    ruled = {*source.rules, *source.rate_rules}
+    counted = {name: None for name in source.species if name not in ruled}
+
+    def exclude(name: str, reason: str) -> None:
+        del counted[name]
+        if not source.species[name].is_fixed:
+            symbols.notes.add(
+                f"Species {{}} {reason}, so it is no count of molecules. It follows its rate "
+                "equation, and has no noise of its own.",
+                name,
+            )
+
+    for name in list(counted):
+        if symbols.value(symbols.initial[symbols.names[name]]) < 0:
+            exclude(name, "starts below 0")
+    for reaction in source.reactions.values():
+        for part in reaction.participants:
+            if part.species in counted and symbols.changes.varies(source.jump(part)):
+                exclude(part.species, "has a stoichiometry that varies")
+    return list(counted)
+
+
+def translate_reactions(symbols: Symbols, counted: set[str]) -> list[Reaction]:
     built_in: set[str] = set()
-    reactions = [
-        one_way
-        for reaction in model.getListOfReactions()
-        for one_way in _one_way(reaction, *_sides(reaction, symbols, built_in), symbols)
-    ]
+    fixed = {symbols.names[name] for name in counted if symbols.source.species[name].is_fixed}
+    # The size that a variable starts with stands for those that it may have.
+    others = symbols.initial.keys() - {symbols.names[name] for name in counted}
+    typical = {name: symbols.value(symbols.initial[name]) for name in others}
+    reactions = []
+    for name, reaction in symbols.source.reactions.items():
+        left, right = _sides(name, reaction, symbols, counted, built_in)
+        if left or right:
+            reactions += _one_way(name, left, right, symbols, fixed, typical)
     symbols.freeze(built_in)
     return reactions
 
 
-def _one_way(reaction: Any, left: _Side, right: _Side, symbols: Symbols) -> list[Reaction]:
-    if not left and not right:
-        return []
-    name, where = reaction.getId(), f"the kinetic law of {reaction.getId()}"
+def _one_way(
+    name: str,
+    left: _Side,
+    right: _Side,
+    symbols: Symbols,
+    fixed: set[str],
+    typical: dict[str, float],
+) -> list[Reaction]:
+    where = f"the kinetic law of {name}"
     rate = symbols.meaning(name, where)
     changes = {
         species: right.get(species, 0) - left.get(species, 0)
         for species in (*left, *right)
-        if species not in symbols.fixed
+        if species not in fixed
     }
+    expanded = symbols.expand(rate, where)
     forward, backward = directions(
-        RateSigns(symbols.expand(rate, where), symbols.parameters, symbols.scales.extent),
+        RateSigns(expanded, symbols.parameters, typical, symbols.scales.extent, symbols.value),
         name,
-        reaction.getReversible(),
+        symbols.source.reactions[name].is_reversible,
         used=[species for species, change in changes.items() if change < 0],
         made=[species for species, change in changes.items() if change > 0],
+        notes=symbols.notes,
     ) or (rate, ZERO)
 
     def build(source: _Side, target: _Side, law: Expression, label: str) -> Reaction:
@@ -60,60 +95,22 @@ def _side_text(side: _Side) -> str:
     )
 
 
-def _sides(reaction: Any, symbols: Symbols, built_in: set[str]) -> tuple[_Side, _Side]:
+def _sides(
+    name: str, reaction: Kinetics, symbols: Symbols, counted: set[str], built_in: set[str]
+) -> tuple[_Side, _Side]:
     """Molecules used and made by one event. `built_in` gains the parameters they rest on."""
-
-    def constant(tree: Expression, what: str) -> float:
-        tree = symbols.expand(tree, what)
-        if names_in(tree) - symbols.parameters.keys():
-            raise unsupported(
-                f"varying {what}", "Make it constant, with one reaction for each value it takes."
-            )
-        built_in.update(names_in(tree))
-        if not math.isfinite(value := symbols.value(tree)):
-            raise ValueError(f"The {what} is missing or not finite. Give a number.")
-        return value
-
     left: _Side = {}
     right: _Side = {}
-    for reference, sign in participants(reaction):
-        species = reference.getSpecies()
-        where = f"{species} in reaction {reaction.getId()}"
-        if species not in symbols.species:
-            raise unknown_name(species, symbols.species, f"reaction {reaction.getId()}")
-        name = symbols.names[species]
-        if species in symbols.rules:
-            if not symbols.species[species].getBoundaryCondition():
-                raise ValueError(
-                    f"{where} also has an assignment rule. Make it a boundary species."
-                )
-            continue
-        count = constant(_stoichiometry(reference, symbols, where), f"stoichiometry of {where}")
-        if name not in symbols.fixed:
-            factor = _conversion(species, reaction.getModel(), symbols, where)
-            count *= constant(factor, f"conversion factor of {where}")
-            count *= symbols.scales.species[species] / symbols.scales.extent
+    for part in (part for part in reaction.participants if part.species in counted):
+        what = f"the stoichiometry of {part.species} in reaction {name}"
+        jump = symbols.expand(symbols.formula(symbols.source.jump(part), what), what)
+        built_in.update(names_in(jump))
+        if not math.isfinite(count := symbols.value(jump)):
+            raise ValueError(f"T{what[1:]} is missing or not finite. Give a number.")
+        if not symbols.source.species[part.species].is_fixed:
+            count *= symbols.scales.species[part.species] / symbols.scales.extent
         if count:
-            side = right if sign * count > 0 else left
+            side, own = right if part.sign * count > 0 else left, symbols.names[part.species]
             # Rounded, so that a factor that undoes a unit's prefix gives a whole number.
-            side[name] = float(f"{side.get(name, 0) + abs(count):.15g}")
+            side[own] = float(f"{side.get(own, 0) + abs(count):.15g}")
     return left, right
-
-
-def _stoichiometry(reference: Any, symbols: Symbols, where: str) -> Expression:
-    if reference.isSetStoichiometryMath():
-        return symbols.formula(reference.getStoichiometryMath(), f"the stoichiometry of {where}")
-    if reference.isSetId():
-        return symbols.meaning(reference.getId(), where)
-    return Number(reference.getStoichiometry() / reference.getDenominator())
-
-
-def _conversion(species: str, model: Any, symbols: Symbols, where: str) -> Expression:
-    if factor := symbols.species[species].getConversionFactor() or model.getConversionFactor():
-        return symbols.meaning(factor, f"the conversion factor of {species}")
-    if not math.isclose(symbols.scales.species[species], symbols.scales.extent):
-        raise ValueError(
-            f"The substance unit of {where} is not the unit of the reaction's extent. "
-            "Use one unit for both, or give the species a conversion factor."
-        )
-    return ONE

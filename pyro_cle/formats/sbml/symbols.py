@@ -1,17 +1,16 @@
-"""What each SBML id stands for: a count, a parameter or a definition."""
+"""What each SBML id stands for: a count, a variable, a parameter or a definition."""
 
-import warnings
+import math
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any
 
-from pyro_cle.formats.sbml.math import MathReader
-from pyro_cle.formats.sbml.trees import Budget, finite, over, times, to_text
+from pyro_cle.formats.sbml.changes import Changes
+from pyro_cle.formats.sbml.notes import Notes
+from pyro_cle.formats.sbml.source import Source
+from pyro_cle.formats.sbml.trees import Budget, constant, finite, over, rated_id, times, to_text
 from pyro_cle.formats.sbml.units import Scales
-from pyro_cle.formats.sbml.unsupported import participants, unsupported
 from pyro_cle.model.evaluation import evaluate_at
 from pyro_cle.model.expression import (
-    ONE,
     TIME,
     ZERO,
     Expression,
@@ -27,72 +26,67 @@ _Meaning = Callable[[str, str], Expression]
 
 
 class Symbols:
-    """The model's quantities. Trees that leave here are in counts and in the model's own names."""
+    """The model's quantities. Trees that leave here are in counts and in the model's own names.
 
-    def __init__(self, model: Any, scales: Scales) -> None:
-        self.scales = scales
-        self.amounts: dict[str, Expression] = {}
+    Args:
+        switched: The ids that events set, and that are to be defined piecewise in time.
+        start: The time at which initial assignments hold, in terms of parameters.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        scales: Scales,
+        switched: Collection[str] = (),
+        start: Expression = ZERO,
+    ) -> None:
+        self.source, self.scales, self.changes = source, scales, Changes(source)
+        self.notes = Notes()
+        #: The initial value of all that has a state: species, and other ids that move.
+        self.initial: dict[str, Expression] = {}
         self.parameters: dict[str, float] = {}
         self.definitions: dict[str, Expression] = {}
-        self.fixed: list[str] = []
 
-        self._budget = Budget()
-        self._math = MathReader(model, self._budget)
-        self.species = _by_id(model.getListOfSpecies())
-        self.compartments = _by_id(model.getListOfCompartments())
-        self.globals = _by_id(model.getListOfParameters())
-        self._reactions = _by_id(model.getListOfReactions())
-        self._references = _by_id(
-            ref for r in self._reactions.values() for ref, _ in participants(r) if ref.isSetId()
-        )
-        self.rules = {rule.getVariable(): rule for rule in model.getListOfRules()}
-        self._assignments = {a.getSymbol(): a for a in model.getListOfInitialAssignments()}
-        self._set_by_event = {
-            assignment.getVariable()
-            for event in model.getListOfEvents()
-            for assignment in event.getListOfEventAssignments()
-        }
-        self._ids = [*self.species, *self.compartments, *self.globals]
-        for name in sorted({*self.rules, *self._assignments} - {*self._ids, *self._references}):
-            raise unknown_name(name, self._ids, "a rule or an initial assignment")
-
+        self._budget, self._start_time = Budget(), start
+        self._values, self._stepping = source.values, source.set_by_events
+        self._moving = {*source.rate_rules, *self._stepping} - {*switched}
+        self._ids = [*source.species, *source.compartments, *source.parameters]
+        self._ids += [name for name in source.stoichiometries if name in self._moving]
         self._taken = {*self._ids, *KEYWORDS}
         self._clock = "time" if "t" in self._taken else "t"
         self.names = {
-            name: self._fresh(name) if name in (*KEYWORDS, self._clock) else name
+            name: self.fresh(name) if name in (*KEYWORDS, self._clock) else name
             for name in self._ids
         }
+        self.switched = {self.names[name] for name in switched}
         self._known: dict[tuple[str, str], Expression | None] = {}
-        self._locals = {name: self._declare_locals(r) for name, r in self._reactions.items()}
+        self._locals = {
+            name: self._parameter(self.fresh(name.replace(".", "_")), value)
+            for name, value in source.local_parameters.items()
+        }
         self._declare()
 
-    def formula(self, element: Any, where: str) -> Expression:
-        """An element's math, as it holds during a run."""
-        return self._fill(self._math.read(element, where), self.meaning, where)
+    def formula(self, tree: Expression, where: str) -> Expression:
+        """A formula in ids, as it holds during a run."""
+        return self._fill(tree, self.meaning, where)
 
     def meaning(self, name: str, where: str) -> Expression:
         """What an id stands for in a formula, during a run."""
-        if name in self.species:
+        if name in self.source.species:
             return over(Symbol(self.names[name]), self.molecules(name))
-        if name in self._reactions:
-            return self._once("rate", name, partial(self._rate, name, self.meaning))
-        if name in self._references and name in self.rules:
-            return self._once("rule", name, partial(self._rule, name, self.meaning))
-        if name in self._references:
-            return self.at_start(name, where)
-        if name in self.rules:
+        if name not in self.names and (found := self._formula_of(name)):
+            return self._once("run", name, partial(self.formula, *found))
+        if name in self.source.rules or name in self._moving:
             return Symbol(self.names[name])
-        start = self.at_start(name, where)
-        return start if self._is_placeholder(name) else Symbol(self.names[name])
-
-    def at_start(self, name: str, where: str) -> Expression:
-        """What an id stands for in a formula at time 0, in terms of parameters."""
-        return self._once("start", name, partial(self._start, name, where))
+        start = self._at_start(name, where)
+        is_named = name in self.names and not self._is_placeholder(name)
+        return Symbol(self.names[name]) if is_named else start
 
     def molecules(self, name: str, meaning: _Meaning | None = None) -> Expression:
         """The count that makes a species' id equal 1 in a formula."""
-        scale = Number(self.scales.species[name])
-        return times(self._volume(name, meaning or self.meaning), scale)
+        where = f"the concentration of {name}"
+        volume = self._fill(self.source.volume(name), meaning or self.meaning, where)
+        return times(volume, Number(self.scales.species[name]))
 
     def expand(self, tree: Expression, where: str, keep: Collection[str] = ()) -> Expression:
         """`tree` with all definitions but those in `keep` filled in."""
@@ -109,8 +103,14 @@ class Symbols:
         return self._budget.charge(tree, where)
 
     def value(self, tree: Expression) -> float:
-        """An expression of parameters, at the file's values."""
-        return float(evaluate_at(tree, {name: self.parameters[name] for name in names_in(tree)}))
+        """A tree with no definition in it, at the start and at the file's values."""
+        if isinstance(tree, Number):
+            return tree.value
+        numbers = {
+            name: self.value(self.initial[name]) if name in self.initial else self.parameters[name]
+            for name in names_in(tree) - {TIME.name}
+        }
+        return float(evaluate_at(tree, numbers))
 
     def freeze(self, names: Collection[str]) -> None:
         """Turn parameters into definitions, so that a later attempt to set one is an error."""
@@ -118,77 +118,54 @@ class Symbols:
             self.definitions[name] = Number(self.parameters.pop(name))
 
     def write(self, tree: Expression) -> str | float:
-        return tree.value if isinstance(tree, Number) else to_text(tree, self._clock)
+        return tree.value if isinstance(tree, Number) else self.text(tree)
 
-    def _fresh(self, name: str) -> str:
+    def text(self, tree: Expression) -> str:
+        return to_text(tree, self._clock)
+
+    def fresh(self, name: str) -> str:
+        """A name that nothing else has."""
         while name in self._taken:
             name += "_"
         self._taken.add(name)
         return name
 
-    def _parameter(self, name: str, value: float) -> Symbol:
-        self.parameters[name] = finite(value, f"parameter {name}").value
+    def _parameter(self, name: str, value: float) -> Expression:
+        if not math.isfinite(value):
+            return constant(value)
+        self.parameters[name] = value
         return Symbol(name)
 
-    def _declare_locals(self, reaction: Any) -> dict[str, Expression]:
-        law, found = reaction.getKineticLaw(), dict[str, Expression]()
-        for local in map(law.getParameter, range(law.getNumParameters())):
-            label = f"Local parameter {local.getId()} of reaction {reaction.getId()}"
-            if not local.isSetValue() or local.getId() in found:
-                raise ValueError(f"{label} has no value, or two. Give it one.")
-            name = self._fresh(f"{reaction.getId()}_{local.getId()}")
-            found[local.getId()] = self._parameter(name, local.getValue())
-        return found
-
     def _declare(self) -> None:
-        for name in (*self.globals, *self.compartments):
-            if name in self.rules:
-                self.definitions[self.names[name]] = self._rule(name, self.meaning)
+        source = self.source
+        for name in (name for name in self._values if name in self.names):
+            own = self.names[name]
+            if name in source.rules:
+                self.definitions[own] = self._rule(name)
+            elif name in self._moving:
+                self.initial[own] = self._at_start(name, f"the start of {name}")
             elif (
-                name in self._assignments
-                or name in self._set_by_event
-                or self._given(name) is not None
+                name in source.initial_assignments
+                or name in self._stepping
+                or self._values[name] is not None
             ):
-                start = self.at_start(name, name)
-                if self.names[name] not in self.parameters and not self._is_placeholder(name):
-                    self.definitions[self.names[name]] = start
-        for name, species in self.species.items():
-            if name in self.rules:
-                count = times(self._rule(name, self.meaning), self.molecules(name))
-                self.definitions[self.names[name]] = count
-                continue
-            self.amounts[self.names[name]] = self._initial_count(name)
-            if species.getBoundaryCondition() or species.getConstant():
-                self.fixed.append(self.names[name])
-            if species.getConstant():
-                self._check_steady_volume(name)
+                start = self._at_start(name, name)
+                if own not in self.parameters and not self._is_placeholder(name):
+                    self.definitions[own] = start
+        for name in source.species:
+            if name in source.rules:
+                self.definitions[self.names[name]] = times(self._rule(name), self.molecules(name))
+            else:
+                self.initial[self.names[name]] = self._initial_count(name)
         for name, tree in self.definitions.items():
             self.expand(tree, f"the definition of {name}", keep=self.switched)
-
-    @property
-    def switched(self) -> set[str]:
-        """The names of the parameters that events set."""
-        return {self.names[name] for name in self._set_by_event & self.globals.keys()}
-
-    def _check_steady_volume(self, name: str) -> None:
-        volume = self.expand(self._volume(name, self.meaning), name, keep=self.switched)
-        if names_in(volume) - self.parameters.keys():
-            raise unsupported(
-                f"the constant concentration {name} in a compartment of varying size",
-                "Make it a parameter.",
-            )
-
-    def _given(self, name: str) -> float | None:
-        if name in self.globals:
-            return self.globals[name].getValue() if self.globals[name].isSetValue() else None
-        return self.compartments[name].getSize() if self.compartments[name].isSetSize() else None
 
     def _is_placeholder(self, name: str) -> bool:
         """Antimony adds a compartment that the user never wrote."""
         return (
             name == "default_compartment"
-            and name not in self._assignments
-            and self._given(name) == 1
+            and name not in {*self.source.initial_assignments, *self._moving}
+            and self._values[name] == 1
         )
 
     def _once(self, view: str, name: str, build: Callable[[], Expression]) -> Expression:
@@ -201,85 +178,75 @@ class Symbols:
 
     def _fill(self, tree: Expression, meaning: _Meaning, where: str) -> Expression:
         meanings = {name: meaning(name, where) for name in sorted(names_in(tree) - {TIME.name})}
-        if meaning == self.at_start:
-            meanings[TIME.name] = ZERO
+        if meaning == self._at_start and TIME.name in names_in(tree):
+            meanings[TIME.name] = self._fill(self._start_time, meaning, where)
         return self._budget.charge(substitute(tree, meanings), where)
 
-    def _rule(self, name: str, meaning: _Meaning) -> Expression:
-        where = f"the assignment rule for {name}"
-        return self._fill(self._math.read(self.rules[name], where), meaning, where)
+    def _formula_of(self, name: str) -> tuple[Expression, str] | None:
+        """The formula that an id always equals, and what messages call it."""
+        if name in self.source.rules:
+            return self.source.rules[name], f"the assignment rule for {name}"
+        if name in self.source.reactions:
+            return self.source.reactions[name].law, f"the kinetic law of {name}"
+        if rated := rated_id(name):
+            if rated not in self.names and rated not in {*self._values, *self.source.reactions}:
+                raise unknown_name(rated, self._ids, "rateOf")
+            return self.changes.of(rated), f"the rate of {rated}"
+        return None
 
-    def _rate(self, name: str, meaning: _Meaning) -> Expression:
-        where, own = f"the kinetic law of {name}", self._locals[name]
-        law = self._math.read(self._reactions[name].getKineticLaw(), where)
-        rate = self._fill(law, lambda used, _: own.get(used) or meaning(used, where), where)
-        return substitute(rate, {TIME.name: ZERO}) if meaning == self.at_start else rate
+    def _rule(self, name: str) -> Expression:
+        return self.formula(self.source.rules[name], f"the assignment rule for {name}")
+
+    def _at_start(self, name: str, where: str) -> Expression:
+        """What an id stands for in a formula at the start, in terms of parameters."""
+        return self._once("start", name, partial(self._start, name, where))
 
     def _assigned(self, name: str) -> Expression:
         where = f"the initial assignment to {name}"
-        tree = self._fill(self._math.read(self._assignments[name], where), self.at_start, where)
-        return self._folded(tree, where)
-
-    def _folded(self, tree: Expression, where: str) -> Expression:
-        return tree if names_in(tree) else finite(self.value(tree), where)
+        tree = self._fill(self.source.initial_assignments[name], self._at_start, where)
+        return tree if names_in(tree) else constant(self.value(tree))
 
     def _start(self, name: str, where: str) -> Expression:
-        if name in self.rules:
-            return self._rule(name, self.at_start)
-        if name in self._reactions:
-            return self._rate(name, self.at_start)
-        if name in self.species:
-            return over(self._initial_count(name), self.molecules(name, self.at_start))
-        if name in self._references:
-            if name in self._assignments:
-                return self._assigned(name)
-            return finite(self._references[name].getStoichiometry(), f"the stoichiometry {name}")
-        if name not in self.names:
+        if name in self._locals:
+            return self._locals[name]
+        if found := self._formula_of(name):
+            return self._fill(found[0], self._at_start, found[1])
+        if name in self.source.species:
+            return over(self._initial_count(name), self.molecules(name, self._at_start))
+        if name not in self._values:
             raise unknown_name(name, self._ids, where)
-        if name in self._assignments:
+        is_compartment = name in self.source.compartments
+        if name in self.source.initial_assignments:
             start = self._assigned(name)
-        elif (given := self._given(name)) is not None:
-            start = Number(given)
+        elif (given := self._values[name]) is not None:
+            start = constant(given)
         else:
-            kind, lack = ("Parameter", "value") if name in self.globals else ("Compartment", "size")
+            kind, lack = ("Compartment", "size") if is_compartment else ("Parameter", "value")
             raise ValueError(f"{kind} {name} has no {lack}, but {where} needs it. Give it one.")
-        if not isinstance(start, Number) or self._is_placeholder(name):
+        if not isinstance(start, Number) or name not in self.names or self._is_placeholder(name):
             return start
-        if name in self.compartments and start.value <= 0:
+        if is_compartment and start.value <= 0:
             raise ValueError(f"Compartment {name} has size {start.value:g}. Give a positive size.")
-        own = self._fresh(f"{name}_initial") if name in self._set_by_event else self.names[name]
+        if name in self.source.rate_rules:
+            return start
+        own = self.fresh(f"{name}_initial") if name in self._stepping else self.names[name]
         return self._parameter(own, start.value)
-
-    def _volume(self, name: str, meaning: _Meaning) -> Expression:
-        if self.species[name].getHasOnlySubstanceUnits():
-            return ONE
-        return self._size_around(name, meaning)
-
-    def _size_around(self, name: str, meaning: _Meaning) -> Expression:
-        compartment = self.species[name].getCompartment()
-        if compartment not in self.compartments:
-            raise unknown_name(compartment, self.compartments, f"the compartment of {name}")
-        if self.compartments[compartment].getSpatialDimensionsAsDouble() == 0:
-            return ONE
-        return meaning(compartment, f"the concentration of {name}")
 
     def _initial_count(self, name: str) -> Expression:
         return self._once("count", name, partial(self._read_initial_count, name))
 
     def _read_initial_count(self, name: str) -> Expression:
-        species, where = self.species[name], f"the initial amount of {name}"
-        if name in self._assignments:
-            amount = times(self._assigned(name), self._volume(name, self.at_start))
-        elif species.isSetInitialAmount():
-            amount = finite(species.getInitialAmount(), where)
-        elif species.isSetInitialConcentration():
-            concentration = finite(species.getInitialConcentration(), where)
-            amount = times(concentration, self._size_around(name, self.at_start))
+        species, where = self.source.species[name], f"the initial amount of {name}"
+        at_start = partial(self._fill, meaning=self._at_start, where=f"the concentration of {name}")
+        if name in self.source.initial_assignments:
+            amount = times(self._assigned(name), at_start(self.source.volume(name)))
+        elif species.amount is not None:
+            amount = finite(species.amount, where)
+        elif species.concentration is not None:
+            size = at_start(Symbol(species.compartment))
+            amount = times(finite(species.concentration, where), size)
         else:
-            warnings.warn(f"Species {name} has no initial value, so it starts at 0.", stacklevel=2)
+            self.notes.add("Species {} has no initial value, so it starts at 0.", name)
             amount = ZERO
-        return self._folded(times(amount, Number(self.scales.species[name])), where)
-
-
-def _by_id(items: Any) -> dict[str, Any]:
-    return {item.getId(): item for item in items}
+        count = times(amount, Number(self.scales.species[name]))
+        return count if names_in(count) else finite(self.value(count), where)

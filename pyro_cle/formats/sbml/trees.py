@@ -122,6 +122,23 @@ def to_text(tree: Expression, clock: str) -> str:
     return text(tree)
 
 
+def constant(value: float) -> Expression:
+    """Any number. The parser has no word for one that is infinite or undefined."""
+    if math.isfinite(value):
+        return Number(float(value))
+    return over(ZERO if math.isnan(value) else Number(math.copysign(1, value)), ZERO)
+
+
+def rate_symbol(name: str) -> Symbol:
+    """Stands for `rateOf(name)`."""
+    return Symbol(f"{name}'")
+
+
+def rated_id(name: str) -> str | None:
+    """The id whose `rate_symbol` has this name."""
+    return name[:-1] if name.endswith("'") else None
+
+
 def finite(value: float, where: str) -> Number:
     if not math.isfinite(value):
         raise ValueError(f"The value {value} in {where} is not finite. Give a finite number.")

@@ -1,11 +1,11 @@
 """Substance units to molecule counts."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
+from pyro_cle.formats.sbml.notes import Notes
 from pyro_cle.formats.sbml.unsupported import unsupported
 
 #: The value that SBML level 3 fixes.
@@ -19,6 +19,7 @@ class _Unit(NamedTuple):
     kind: str
 
 
+_AMOUNTS = {"count", "moles"}
 _BASE_UNITS = {
     "item": (1.0, "count"),
     "dimensionless": (1.0, "count"),
@@ -37,7 +38,7 @@ class Scales:
     extent: float
 
 
-def molecules_per_unit(model: Any, system_size: float | None) -> Scales:
+def molecules_per_unit(model: Any, system_size: float | None, notes: Notes) -> Scales:
     """`system_size` belongs to the species' unit or, where they differ, to the model's."""
     level_2 = model.getLevel() == 2
     default = "substance" if level_2 else model.getSubstanceUnits()
@@ -48,20 +49,40 @@ def molecules_per_unit(model: Any, system_size: float | None) -> Scales:
     if level_2 and len(declared) == 1:
         extent = main
     reference = _unit(model, main) if main else None
-    size = _system_size(reference, system_size)
+    size = _system_size(reference, system_size, notes)
 
     def scale(name: str) -> float:
-        if not name or reference is None:
+        if not name or name == main or reference is None:
             return size
         unit = _unit(model, name)
-        if (unit.kind == "mass") != (reference.kind == "mass"):
-            raise unsupported(
-                f"a mix of masses and amounts ({unit.name}, {reference.name})",
-                "Give all species and the extent one substance unit.",
-            )
-        return size * (unit.size / reference.size)
+        comparable = {unit.kind, reference.kind} in ({"mass"}, {"moles"}, {"count"}, _AMOUNTS)
+        return size * (unit.size / reference.size) if comparable else math.nan
 
-    return Scales({species: scale(name) for species, name in own.items()}, scale(extent))
+    scales = Scales({species: scale(name) for species, name in own.items()}, scale(extent))
+    if odd := _out_of_line(model, scales):
+        notes.add(
+            "The substance unit of {} does not convert to the unit of the reactions' extent. All "
+            "amounts are taken as written, with system_size molecules in one unit of any species.",
+            odd,
+        )
+        return Scales(dict.fromkeys(own, size), size)
+    return scales
+
+
+def _out_of_line(model: Any, scales: Scales) -> str | None:
+    """A species that the file's numbers move by one unit of its own for one unit of extent."""
+    for name, scale in scales.species.items():
+        if math.isnan(scale * scales.extent):
+            return name
+    for reaction in model.getListOfReactions():
+        for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
+            species = model.getSpecies(reference.getSpecies())
+            if species.getBoundaryCondition() or species.getConstant():
+                continue
+            is_converted = species.getConversionFactor() or model.getConversionFactor()
+            if not (is_converted or math.isclose(scales.species[species.getId()], scales.extent)):
+                return str(species.getId())
+    return None
 
 
 def _unit(model: Any, name: str) -> _Unit:
@@ -84,24 +105,26 @@ def _unit(model: Any, name: str) -> _Unit:
         words.append(base if factor == 1 else f"{factor:g} {base}")
     physical = [kind for kind in kinds if kind != "count"] or kinds[:1]
     if len(physical) != 1 or physical == ["other"] or not 0 < size < math.inf:
-        raise unsupported(
-            f"the substance unit {name!r}", "Use a multiple of item, mole or gram for amounts."
-        )
+        return _Unit(name, 1.0, "other")
     return _Unit(" * ".join(words), size, physical[0])
 
 
-def _system_size(unit: _Unit | None, given: float | None) -> float:
+def _system_size(unit: _Unit | None, given: float | None, notes: Notes) -> float:
     if given is not None:
         if isinstance(given, bool) or not isinstance(given, Real) or not 0 < given < math.inf:
             raise ValueError(f"system_size is {given!r}. Give a positive, finite number.")
         return float(given)
     if unit is None:
-        warnings.warn(
+        notes.add(
             "The model declares no substance unit, so its amounts are read as molecule counts. "
-            "Confirm that with system_size=1, or set system_size to the molecules in one unit.",
-            stacklevel=6,
+            "Confirm that with system_size=1, or set system_size to the molecules in one unit."
         )
         return 1.0
+    if unit.kind == "other":
+        raise unsupported(
+            f"the substance unit {unit.name!r} without a system size",
+            "Set system_size to the molecules in one such unit.",
+        )
     if unit.kind == "count":
         return unit.size
     physical = f"{unit.size:.9g} if the unit is meant literally, " if unit.kind == "moles" else ""

@@ -5,21 +5,11 @@ from typing import Any
 
 from pyro_cle.model.network import MAX_REACTIONS, MAX_SPECIES
 
+MAX_EVENTS = 1_000
+
 
 def unsupported(what: str, remedy: str) -> ValueError:
     return ValueError(f"Not supported: {what}. {remedy}")
-
-
-def event_label(event: Any) -> str:
-    return f"event {event.getId() or f'on line {event.getLine()}'}"
-
-
-def participants(reaction: Any) -> list[tuple[Any, int]]:
-    """A reaction's species references, each with the sign of its change."""
-    return [
-        *((reference, -1) for reference in reaction.getListOfReactants()),
-        *((reference, 1) for reference in reaction.getListOfProducts()),
-    ]
 
 
 def refuse_unsupported(model: Any) -> None:
@@ -29,16 +19,10 @@ def refuse_unsupported(model: Any) -> None:
             f"The model has {model.getNumSpecies()} species and {model.getNumReactions()} "
             f"reactions, over the limit of {MAX_SPECIES} and {MAX_REACTIONS}. Reduce it."
         )
-    for rule in model.getListOfRules():
-        if rule.isRate():
-            raise unsupported(
-                f"the rate rule for {rule.getVariable()}",
-                "Write what makes and removes it as reactions, or give it an assignment rule.",
-            )
-        if rule.isAlgebraic():
-            raise unsupported("an algebraic rule", "Solve it, and write an assignment rule.")
-    if model.getNumConstraints():
-        raise unsupported("a constraint", "Delete it, and check the simulated paths yourself.")
+    if model.getNumEvents() > MAX_EVENTS:
+        raise ValueError(f"The model is over the limit of {MAX_EVENTS} events. Reduce it.")
+    if any(rule.isAlgebraic() and rule.isSetMath() for rule in model.getListOfRules()):
+        raise unsupported("an algebraic rule", "Solve it, and write an assignment rule.")
     for species in model.getListOfSpecies():
         if species.isSetSpatialSizeUnits():
             raise unsupported(
@@ -46,15 +30,6 @@ def refuse_unsupported(model: Any) -> None:
             )
     for reaction in model.getListOfReactions():
         _check_reaction(reaction)
-    for event in model.getListOfEvents():
-        if event.isSetDelay():
-            raise unsupported(
-                f"the delay of {event_label(event)}", "Add it to the time in the trigger."
-            )
-        if event.isSetPriority():
-            raise unsupported(
-                f"the priority of {event_label(event)}", "Merge events that share a time."
-            )
     _check_unique(model)
 
 
@@ -78,13 +53,15 @@ def _check_unique(model: Any) -> None:
         *model.getListOfParameters(),
         *model.getListOfReactions(),
     )
-    assigned = (
-        *(rule.getVariable() for rule in model.getListOfRules()),
+    rules = [rule for rule in model.getListOfRules() if not rule.isAlgebraic()]
+    at_start = (
+        *(rule.getVariable() for rule in rules if rule.isAssignment()),
         *(assignment.getSymbol() for assignment in model.getListOfInitialAssignments()),
     )
     for names, fault in (
         ([item.getId() for item in named], "is the id of two things. Rename one"),
-        (assigned, "has more than one rule or initial assignment. Keep one"),
+        ([rule.getVariable() for rule in rules], "has more than one rule. Keep one"),
+        (at_start, "has more than one rule or initial assignment. Keep one"),
     ):
         for name, count in Counter(names).items():
             if count > 1:

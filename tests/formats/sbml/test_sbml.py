@@ -106,6 +106,12 @@ def test_only_a_concentration_needs_the_compartments_size(read):
         read(level_3(species("A", amount=False), size=""))
 
 
+def test_a_compartment_of_no_dimensions_may_have_a_size(read):
+    members = species("A", 'initialConcentration="10"', amount=False)
+    arguments = read(level_3(members, size='spatialDimensions="0" size="4"'))
+    assert (start(arguments), rates(arguments)) == ([40], [20])
+
+
 def test_moles_need_a_system_size(read):
     text = level_3(
         reactions=reaction(law="k * A^2"), model='substanceUnits="u"', more=unit("mole", -9)
@@ -163,8 +169,9 @@ def test_conversion_factors_scale_the_jump_and_cannot_be_set(read):
 
 def test_extent_in_another_unit_needs_a_conversion_factor(read):
     units = 'substanceUnits="u" extentUnits="mole"'
-    with pytest.raises(ValueError, match="A in reaction R is not the unit"):
-        read(level_3(model=units, more=unit("mole", -3)), system_size=1)
+    with pytest.warns(UserWarning, match="unit of A does not convert"):
+        as_written = read(level_3(model=units, more=unit("mole", -3)), system_size=1)
+    assert (as_written["reactions"][0].equation, rates(as_written)) == ("A ->", [20])
     text = level_3(model=f'{units} conversionFactor="three"', more=unit("mole", -3))
     arguments = read(text.replace('value="3"', 'value="1000"'), system_size=1)
     assert arguments["reactions"][0].equation == "A ->"
@@ -216,6 +223,8 @@ def test_stoichiometry_by_formula(read):
         ("9 - (4 - 1) - (1 + 1)", 4),
         ("log(2, 8) + log10(100) + ln(exponentiale)", 6),
         ("root(3, 27) + sqrt(4)", 5),
+        ("factorial(3) + arcsin(1) / arctan(1) + sinh(arcsinh(2)) + delay(1, 0)", 11),
+        ("piecewise(1, A < INF, 2) + min(2)", 3),
         ("ceil(1.5) + floor(1.5) + abs(-1)", 4),
         ("cosh(1)^2 - sinh(1)^2 + sec(0) + cos(pi)", 1),
         ("piecewise(1, A < 5, 2, 5 < A < 20, 3)", 2),
@@ -242,26 +251,51 @@ def rule(kind, formula):
     return f"<listOfRules><{kind}>{math(formula)}</{kind.split()[0]}></listOfRules>"
 
 
-PACKAGE = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
-CONSTRAINT = f"<listOfConstraints><constraint>{math('A > 0')}</constraint></listOfConstraints>"
+def with_package(text, name, required):
+    address = f"http://www.sbml.org/sbml/level3/version1/{name}/version1"
+    return text.replace('level="3"', f'level="3" xmlns:p="{address}" p:required="{required}"')
+
+
+def test_a_faulty_layout_is_ignored(read):
+    drawing = "<p:listOfLayouts><p:layout><p:nonsense/></p:layout></p:listOfLayouts>"
+    assert rates(read(with_package(level_3(more=drawing), "layout", "false"))) == [20]
+
+
+def test_constraints_are_not_checked_and_it_says_so(read):
+    more = f"<listOfConstraints><constraint>{math('A > 0')}</constraint></listOfConstraints>"
+    with pytest.warns(UserWarning, match="constraints are not checked"):
+        assert rates(read(level_3(more=more))) == [20]
+
+
+def test_any_substance_unit_serves_with_a_system_size(read):
+    assert start(read(level_3(model='substanceUnits="second"'), system_size=3)) == [30]
+
+
+def test_a_varying_stoichiometry_is_right_without_noise(read):
+    text = level_3(
+        reactions=reaction(law="1", reference='id="n"'),
+        more=rule('assignmentRule variable="n"', "time"),
+    )
+    with pytest.warns(UserWarning, match="A has a stoichiometry that varies.*no noise"):
+        model = CLE(**read(text))
+    assert model.simulate([2.0], integrator="ode").item() == pytest.approx(10 - 2**2 / 2)
+
+
+def test_a_constant_species_keeps_its_amount_in_a_growing_compartment(read):
+    members = species("A", amount=False, constant=True)
+    arguments = read(level_3(members, more=rule('assignmentRule variable="cell"', "1 + time")))
+    assert rates(arguments, time=3.0) == [5]
+
+
 REFUSALS = {
-    "rate rule for k": level_3(more=rule('rateRule variable="k"', "1")),
+    "A in reaction R also has a rate rule": level_3(more=rule('rateRule variable="A"', "1")),
     "algebraic rule": level_3(more=rule("algebraicRule", "k - 1")),
-    "a constraint": level_3(more=CONSTRAINT),
     "fast reaction R": level_3(reactions=reaction(fast="true")),
     r"delay\(\) in the kinetic law of R": level_3(reactions=reaction(law="delay(A, 1)")),
-    r"factorial\(\)": level_3(reactions=reaction(law="factorial(A)")),
-    "package 'comp'": level_3().replace('level="3"', f'level="3" {PACKAGE}'),
-    "varying stoichiometry of A": level_3(
-        reactions=reaction(reference='id="n"'), more=rule('assignmentRule variable="n"', "time")
-    ),
+    "package 'qual'": with_package(level_3(), "qual", "true"),
     "stoichiometry of A in reaction R is missing": level_3(reactions=reaction(reference="")),
     "A in reaction R also has an assignment rule": level_3(
         more=rule('assignmentRule variable="A"', "1")
-    ),
-    "constant concentration A": level_3(
-        species("A", amount=False, constant=True),
-        more=rule('assignmentRule variable="cell"', "1 + time"),
     ),
     "k is defined in terms of itself": level_3(more=rule('assignmentRule variable="k"', "k + 1")),
     "Unknown name 'kk'": level_3(reactions=reaction(law="kk * A")),

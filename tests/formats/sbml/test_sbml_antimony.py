@@ -143,6 +143,32 @@ def test_growth_at_a_difference_of_constants_warns():
         assert rates(load("J: A -> 2 A; (kf - kr) * A" + VALUES)) == [10]
 
 
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("J: A -> B; ln(A / B)", [math.log(2.5), 0]),
+        ("J: A -> B; kr * B - K * kf", [0, 7]),
+        ("J: => B; kf * (1 - B)", [0, 9]),
+    ],
+)
+def test_a_rate_that_does_not_split_runs_by_its_sign(text, expected):
+    with pytest.warns(UserWarning, match="J does not split.*too little noise"):
+        assert rates(load(text + VALUES)) == pytest.approx(expected)
+
+
+def test_without_noise_a_rate_that_turns_negative_is_integrated_as_written():
+    with pytest.warns(UserWarning, match="With noise it is taken as 0"):
+        model = load("=> B; 1 - time; B = 4")
+    assert model.simulate([3.0], integrator="ode").item() == pytest.approx(4 + 3 - 4.5)
+
+
+def test_warnings_of_one_kind_are_gathered():
+    text = "\n".join(f"J{i}: => X{i}; 5 - X{i}" for i in range(30))
+    with pytest.warns(UserWarning, match="The same holds for 29 more") as caught:
+        load(text)
+    assert len(caught) == 2
+
+
 def test_doses():
     text = STILL + "at time >= 2: A = A + dose\nat T < time: A = 2 * A\ndose = 5; T = 4"
     assert amounts(load(text), [1, 2, 3, 5]) == [10, 15, 15, 30]
@@ -151,7 +177,7 @@ def test_doses():
 
 def test_a_dose_in_concentration_at_a_shifted_time():
     text = "compartment c = 2; species A in c\n" + STILL + "at time / 60 - 1 >= 1: A = A + 1"
-    assert amounts(CLE.from_antimony(text, system_size=3), [119, 121]) == [60, 66]
+    assert amounts(CLE.from_antimony(text, system_size=3), [0, 119, 121]) == [60, 60, 66]
 
 
 def test_a_dose_at_the_start():
@@ -187,19 +213,8 @@ def chain(line, first):
 
 
 REFUSALS = {
-    "net rate of the reversible reaction J": "J: A -> B; ln(A / B)" + VALUES,
-    "net rate of the reversible reaction L": "L: A -> B; kf * A - K" + VALUES,
-    "state-triggered event E, which watches A": STILL + "E: at A > 3: A = 0",
-    "delay of event E": STILL + "E: at 2 after time > 3: A = 0",
-    "priority of event E": STILL + "E: at time > 3, priority = 1: A = 0",
-    "trigger of event E. Write": STILL + "E: at sin(time) > 0: A = 0",
-    "holds from the start": STILL + "at time >= 0: A = 0",
-    "simultaneous event E and event F": STILL + "E: at time > 1: A = 0\nF: at time > 1: A = 1",
-    "sets parameter k from the amounts": STILL + "k = 1\nat time > 1: k = A",
-    "depends on its order": STILL + "k = 1; T = 1\nat time > T: k = 2\nat time > 3: k = 2 * k",
-    "which sets c": STILL + "compartment c = 1\nat time > 1: c = 2",
     "k has no value": STILL + "at time > 1: k = 2",
-    "rate rule for x": STILL + "x' = 1; x = 0",
+    "x has no value": STILL + "x' = 1",
     "package 'distrib'": STILL + "k = normal(0, 1)",
     "J has no kinetic law": "J: A -> B;" + VALUES,
     "line 1": "A -> ;;; (",
