@@ -73,6 +73,8 @@ def frame_grid(frame: Any) -> Grid:
     if frame.columns.nlevels > 1:
         raise ValueError("the columns have several levels; stack all but one into the rows")
     check_size(frame.size)
+    if frame.index.name is None and frame.index.dtype.kind in "Mm":
+        frame = frame.rename_axis("date" if frame.index.dtype.kind == "M" else "time")
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if levels:
         frame = frame.reset_index(levels)

@@ -1,12 +1,13 @@
 """Finding the table among titles, comments and sheets: its header and its rows of data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
-from pyro_cle.formats.tables.grid import Grid, Row, as_text, clean
-from pyro_cle.formats.tables.numbers import is_number
+from pyro_cle.formats.tables.grid import Cell, Grid, Row, as_text, clean
+from pyro_cle.formats.tables.numbers import is_missing, is_number
+from pyro_cle.formats.tables.times import is_time
 
 MAX_ROWS_ABOVE_HEADER = 500
 
@@ -14,7 +15,9 @@ _LONG_UNIT = r"(?:second|minute|hour|day|week|month|year|generation)s?"
 _UNIT = rf"(?:{_LONG_UNIT}|[mµμun]?s|secs?|mins?|h|hrs?|d|a\.?u\.?)"
 _BRACKETS = r"[(\[][^()\[\]]{0,30}[)\]]"
 _TRAILING_BRACKETS = re.compile(rf"(?<=.) ?{_BRACKETS}$")
-_UNITS_ROW_CELL = re.compile(rf"(?i){_UNIT}|{_BRACKETS}|units?|-")
+_UNITS_ROW_CELL = re.compile(
+    rf"(?i){_UNIT}|{_BRACKETS}|units?|-|[dmy]{{1,4}}(?:[-/.][dmy]{{1,4}}){{2}}|[hms:]{{3,8}}"
+)
 _TIME_WORD = (
     r"(?:elapsed[ _]?)?times?(?:[ _]?points?)?|zeit|temps|tiempo|tempo|время|时间|時間|시간"
 )
@@ -26,6 +29,10 @@ _TIME_NAMES = (
 )
 # These name species too, so they are the time only in the first column.
 _FIRST_COLUMN_TIME = re.compile(rf"T{_WITH_UNIT}|h|hrs?|mins?|secs?")
+_DATE_NAME = re.compile(
+    r"(?i)(?:.*[ _.])?(?:dates?|date[ _/]?time|time[ _]?stamp|datum|fecha|дата|日期|日付|날짜)"
+    r"(?:[ _.].*)?|week[ _.]?(?:end|start|beginn?)(?:ing)?"
+)
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
 
 
@@ -34,7 +41,8 @@ class Table:
     """Column names (``""`` where there is none), the index of the time column, and the data."""
 
     names: list[str]
-    time: int
+    #: None where all rows are of one time.
+    time: int | None
     rows: list[Row]
     grid: Grid
 
@@ -42,6 +50,7 @@ class Table:
 def find_table(grids: Sequence[Grid], time: str | None) -> Table:
     """Read the grid that has a header with a time column."""
     found: list[tuple[Grid, list[Row], int]] = []
+    dated: list[tuple[Grid, list[Row], int]] = []
     without_data: list[tuple[Grid, list[Row], int]] = []
     first_rows: list[Row] = []
     errors = []
@@ -59,19 +68,57 @@ def find_table(grids: Sequence[Grid], time: str | None) -> Table:
         by_spaces = grid.separator == " " and any(len(row.cells) > 1 for row in first_rows)
         first_rows += [] if by_spaces else head[:10]
         candidates = _header_candidates(head, time)
-        above_data = [index for index in candidates if _is_above_data(head, index, time)]
+        above_data = [index for index in candidates if _is_above_data(head, index, time, is_time)]
         if above_data:
-            found.append((grid, head, above_data[0]))
+            # Beside a table with plain times, one with dates is more likely a note.
+            plain = [index for index in above_data if _is_plain(head, index, time)]
+            (found if plain else dated).append((grid, head, (plain or above_data)[0]))
             if grid.sheet is None:
                 break
         elif candidates and not by_spaces:
             without_data.append((grid, head, candidates[-1]))
-    if len(found) > 1:
-        sheets = [grid.sheet for grid, _, _ in found]
-        raise ValueError(f"the sheets {sheets} each hold a table; choose one with sheet=")
+    found = found or dated
+    _check_one_sheet([grid for grid, _, _ in found])
     if not found and not without_data:
         raise errors[0] if errors else _no_header(first_rows, time)
     return _read_table(*(found or without_data)[0], time)
+
+
+def find_untimed_table(grids: Sequence[Grid]) -> Table:
+    """Read the grid that has names above numbers, and no time column."""
+    found = []
+    for grid in grids:
+        try:
+            head = list(islice(grid.rows, MAX_ROWS_ABOVE_HEADER + 3))
+        except ValueError:
+            if grid.separator in (None, ","):
+                raise
+            continue
+        rows = [row for row in head if not _is_comment(row)]
+        for header, first in pairwise(rows):
+            if any(is_number(cell) or is_missing(cell) for cell in filter(None, first.cells)):
+                if not any(map(is_number, header.cells)):
+                    width = min(len(header.cells), len(first.cells))
+                    found.append((width, grid, head[head.index(header) :]))
+                break
+    if not found:
+        raise ValueError("there is no header row above rows of numbers; add one")
+    _check_one_sheet([grid for _, grid, _ in found if grid.sheet is not None])
+    _, grid, (header, *below) = max(found, key=lambda candidate: candidate[0])
+    names = _names(header)
+    if timed := [names[i] for i in _time_columns(names, None) if _TIME_NAMES[0].match(names[i])]:
+        raise ValueError(f"time is a number, but there is a column {timed[0]!r}; leave time= out")
+    return Table(names, None, [r for r in chain(below, grid.rows) if not _is_comment(r)], grid)
+
+
+def _check_one_sheet(grids: Sequence[Grid]) -> None:
+    if len(grids) > 1:
+        sheets = [grid.sheet for grid in grids]
+        raise ValueError(f"the sheets {sheets} each hold a table; choose one with sheet=")
+
+
+def names_dates(name: str) -> bool:
+    return _DATE_NAME.fullmatch(without_unit(name)) is not None
 
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
@@ -104,7 +151,9 @@ def _time_columns(names: list[str], time: str | None) -> list[int]:
         if hits := [index for index, name in enumerate(bare) if pattern.fullmatch(name)]:
             return hits
     first = next((index for index, name in enumerate(bare) if name), 0)
-    return [first] if _FIRST_COLUMN_TIME.fullmatch(bare[first]) else []
+    if _FIRST_COLUMN_TIME.fullmatch(bare[first]):
+        return [first]
+    return [index for index, name in enumerate(names) if names_dates(name)]
 
 
 def _header_candidates(head: list[Row], time: str | None) -> list[int]:
@@ -124,25 +173,34 @@ def _is_units(row: Row, time: int) -> bool:
     return is_unit and not any(map(is_number, row.cells))
 
 
-def _is_above_data(head: list[Row], index: int, time: str | None) -> bool:
+def _is_above_data(
+    head: list[Row], index: int, time: str | None, fits: Callable[[Cell], bool]
+) -> bool:
     column = _time_columns(_names(head[index]), time)[0]
     may_have_units = not _is_comment(head[index])
     for row in head[index + 1 :]:
-        if is_number(row.cell(column)):
+        if fits(row.cell(column)):
             return True
         if not _is_comment(row) and not (may_have_units and _is_units(row, column)):
             break
     return False
 
 
+def _is_plain(head: list[Row], index: int, time: str | None) -> bool:
+    names = _names(head[index])
+    is_dated = time is None and names_dates(names[_time_columns(names, time)[0]])
+    return not is_dated and _is_above_data(head, index, time, is_number)
+
+
 def _no_header(rows: list[Row], time: str | None) -> ValueError:
     if not rows:
         return ValueError("the table is empty")
     likeliest = max(rows, key=lambda row: sum(cell != "" for cell in row.cells))
-    wanted = "such as 'time', 't' or 'day'" if time is None else repr(time)
+    wanted = "such as 'time', 'day' or 'date'" if time is None else repr(time)
     return ValueError(
         f"no header row has a time column ({wanted}) beside a column of values; found "
-        f"{str(_names(likeliest))[:200]}. Add a header row, or name the column with time="
+        f"{str(_names(likeliest))[:200]}. Add a header row, or name the column with time=. "
+        "For cells that were all measured at one time, set snapshots=True and time= to that time"
     )
 
 
@@ -156,8 +214,10 @@ def _read_table(grid: Grid, head: list[Row], index: int, time: str | None) -> Ta
             f"row {head[index].number}: any of {[names[i] for i in (column, *others)]} could be "
             "the time; keep one time column, or name it with time="
         )
+    fits = is_number if _is_plain(head, index, time) else is_time
     for row in head[:index]:
-        if sum(map(is_number, row.cells)) >= len(names) and is_number(row.cell(column)):
+        rest = (cell for i, cell in enumerate(row.cells) if i != column)
+        if sum(map(is_number, rest)) >= len(names) - 1 and fits(row.cell(column)):
             raise ValueError(
                 f"row {row.number} looks like data, but is above the header in row "
                 f"{head[index].number}; move it, or start it with #"
@@ -176,9 +236,9 @@ def _without_comments(rows: list[Row], time: int) -> list[Row]:
     labelled = [
         row
         for row in rows
-        if _is_comment(row) and as_text(row.cells[0])[1:2].strip() and is_number(row.cell(time))
+        if _is_comment(row) and as_text(row.cells[0])[1:2].strip() and is_time(row.cell(time))
     ]
-    if labelled and any(is_number(row.cell(time)) for row in plain):
+    if labelled and any(is_time(row.cell(time)) for row in plain):
         raise ValueError(
             f"row {labelled[0].number}, column 1: {labelled[0].cells[0]!r} may be a label or a "
             "comment; remove the #, or put a space after it to skip the row"

@@ -1,11 +1,12 @@
 """What each column of a table means: series labels, species names or values."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from pyro_cle.formats.tables.dates import date_fields
 from pyro_cle.formats.tables.grid import as_text
-from pyro_cle.formats.tables.header import Table, matches, without_unit
+from pyro_cle.formats.tables.header import Table, matches, names_dates, without_unit
 from pyro_cle.formats.tables.numbers import is_missing, is_number
 
 _ID = r"(?:[ _.]?(?:id|no|number|name))?"
@@ -28,16 +29,30 @@ class Layout:
     series: list[int]
     species: int | None
     values: list[int]
+    #: The column of error bars for some of ``values``.
+    errors: dict[int, int]
+    covariates: list[int]
+    #: A column of dates beside the time column.
+    date: int | None
 
 
 def find_layout(
-    table: Table, columns: Sequence[str] | None, series: Sequence[str] | None
+    table: Table,
+    columns: Sequence[str] | None,
+    series: Sequence[str] | None,
+    errors: str | Mapping[str, str] | None,
+    covariates: Sequence[str],
 ) -> Layout:
     """Give each column its part, from the options where they are set, else from its name."""
     labels = pick(series or [], table.names)
-    if table.time in labels:
+    if table.time is not None and table.time in labels:
         raise ValueError(f"column {table.names[table.time]!r} cannot be both time and series")
+    bar_names = [errors] if isinstance(errors, str) else list((errors or {}).values())
+    bars = [pick([name], table.names)[0] for name in bar_names]
+    inputs = pick(covariates, table.names)
     free = [index for index in range(len(table.names)) if index not in (table.time, *labels)]
+    date = next((index for index in free if _holds_dates(table, index)), None)
+    free = [index for index in free if index not in (date, *bars, *inputs)]
     species, values = _named(table, free, _SPECIES), _named(table, free, _VALUE)
     is_long = bool(species and values)
     if is_long and len(species + values) > 2:
@@ -53,8 +68,9 @@ def find_layout(
         labels = _series_columns(table, free, species if is_long else [])
     if not is_long and columns is None:
         values = _all_value_columns(table, [index for index in free if index not in labels])
-    layout = Layout(labels, species[0] if is_long else None, values)
-    used = [table.time, *labels, *values, *(species if is_long else [])]
+    barred = dict(zip(_barred_columns(table, values, errors, is_long), bars, strict=True))
+    layout = Layout(labels, species[0] if is_long else None, values, barred, inputs, date)
+    used = [table.time or 0, *labels, *values, *bars, *inputs, *(species if is_long else [])]
     _check_row_lengths(table, max(used) + 1, reads_all=columns is None and not is_long)
     return layout
 
@@ -77,6 +93,26 @@ def pick(wanted: Sequence[str], names: Sequence[str], kind: str = "column") -> l
     return picked
 
 
+def _holds_dates(table: Table, column: int) -> bool:
+    return names_dates(table.names[column]) and date_fields(table.rows[0].cell(column)) is not None
+
+
+def _barred_columns(
+    table: Table, values: list[int], errors: str | Mapping[str, str] | None, is_long: bool
+) -> list[int]:
+    names = [table.names[index] for index in values]
+    if isinstance(errors, str):
+        if len(values) > 1:
+            raise ValueError(
+                f"errors names one column for the values {names}; say which it belongs to, as "
+                f"errors={{{names[0]!r}: {errors!r}}}"
+            )
+        return values
+    if errors and is_long:
+        raise ValueError("a long table has one column of error bars; give errors= its name alone")
+    return [values[index] for index in pick(list(errors or {}), names, "column of values")]
+
+
 def _named(table: Table, among: list[int], pattern: re.Pattern[str]) -> list[int]:
     return [index for index in among if pattern.fullmatch(without_unit(table.names[index]))]
 
@@ -85,7 +121,7 @@ def _series_columns(table: Table, free: list[int], species: list[int]) -> list[i
     labels = sorted(_named(table, free, _SERIES) + _named(table, free, _SERIES_OR_VALUE))
     for index in _named(table, free, _SERIES_OR_VALUE):
         cells = {row.cell(index) for row in table.rows}
-        others = [table.time, *species, *(other for other in labels if other != index)]
+        others = [i for i in (table.time, *species, *labels) if i is not None and i != index]
         keys = {tuple(map(row.cell, others)) for row in table.rows}
         tells_rows_apart = len(keys) < len(table.rows)
         is_numeric = all(is_number(cell) or is_missing(cell) for cell in cells)

@@ -12,6 +12,9 @@ _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "mis
 _MISSING |= {"-", "--", "\u2013", "\u2014", ".", "?"}
 # Not NFKC, which would turn a superscript 10² into 102.
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: 0x2D, 0x2019: 0x27}
+#: The codes of ``Data.censored``.
+_LIMIT_MARKS = {"<=": -2, "=<": -2, "≤": -2, "<": -1, ">=": 2, "=>": 2, "≥": 2, ">": 1}
+_LIMIT = re.compile(rf"({'|'.join(_LIMIT_MARKS)}) ?(.+)")
 _THOUSANDS_MARKS = {".": ", '", ",": ". '"}
 _NUMBER = {
     decimal: re.compile(
@@ -41,6 +44,14 @@ def is_missing(cell: Cell) -> bool:
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a finite number with either decimal mark."""
     return _parse(cell, ".") is not None or _parse(cell, ",") is not None
+
+
+def split_limit(entry: Entry) -> tuple[Entry, int]:
+    """``<0.1`` as the entry ``0.1`` and the code of its mark; any other entry with 0."""
+    match = isinstance(entry.cell, str) and _LIMIT.fullmatch(entry.cell.translate(_TO_ASCII))
+    if match and is_number(match[2]):
+        return entry._replace(cell=match[2]), _LIMIT_MARKS[match[1]]
+    return entry, 0
 
 
 def to_number(entry: Entry, decimal: str) -> float:

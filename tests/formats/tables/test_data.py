@@ -68,7 +68,6 @@ def test_forms_of_one_table(read, text):
         ("time,S\n0,=1+1", "formulas are not computed"),
         ("time,S\n#N/A,1\n1,2", "row 2, column 'time': '#N/A'"),
         ("time,S\n0,1\nTotal,1", "row 3, column 'time': 'Total'"),
-        ("time,S\n0,1\n-1,1", "row 3, column 'time': '-1' is before"),
         ("time,S\n1,1\n2,1\n1.0,3", "rows 2 and 4 both have time 1.0; remove one"),
         ("time,S\n0,1,234", "row 2, column 3: '234' is beyond"),
         ("time,S,I\n0,1", "row 2 ends at '1', before column 'I'"),

@@ -1,0 +1,187 @@
+"""A column of dates or clock times as the model's times."""
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_cle.formats.tables.dates import (
+    SECONDS,
+    Fields,
+    clock_seconds,
+    date_fields,
+    one_date,
+    to_datetime,
+)
+from pyro_cle.formats.tables.grid import Cell
+from pyro_cle.formats.tables.numbers import Entry, is_number
+
+_SPREADSHEET_ZERO = datetime(1899, 12, 30)
+#: The day numbers of 1927 to 2118, and dates written as 20140131.
+_SPREADSHEET_DAYS, _PACKED_DATES = (10_000, 80_000), (15_000_101, 21_991_231)
+_MINUTES_FIRST = re.compile(r"(?i)(?<![:a-z])(?:mm?:ss?|min:s(?:ec)?|min(?:ute)?s?)(?![:a-z])")
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The options of `read_data` that concern dates."""
+
+    origin: object = None
+    unit: str | None = None
+    day_first: bool | None = None
+
+
+class Times(NamedTuple):
+    #: One a row.
+    values: np.ndarray
+    origin: str | None
+    unit: str | None
+
+
+def is_time(cell: Cell) -> bool:
+    return is_number(cell) or date_fields(cell) is not None or clock_seconds(cell) is not None
+
+
+def from_numbers(numbers: np.ndarray, may_be_dates: bool, calendar: Calendar) -> Times:
+    """Times as they are written, unless they are a spreadsheet's or packed dates."""
+    low, high = numbers.min(), numbers.max()
+    if may_be_dates and _SPREADSHEET_DAYS[0] <= low <= high <= _SPREADSHEET_DAYS[1]:
+        seconds = np.round(numbers * SECONDS["day"])
+        return _since_origin([_SPREADSHEET_ZERO + timedelta(seconds=s) for s in seconds], calendar)
+    if may_be_dates and _PACKED_DATES[0] <= low <= high <= _PACKED_DATES[1]:
+        return _since_origin([datetime.strptime(f"{n:.0f}", "%Y%m%d") for n in numbers], calendar)
+    if calendar.origin is None:
+        return Times(numbers, None, calendar.unit)
+    if calendar.unit is None:
+        raise ValueError("time_origin is set, but the times are plain numbers; set time_unit too")
+    origin = one_date(calendar.origin, "time_origin").replace(tzinfo=None)
+    return Times(numbers, _iso(origin), calendar.unit)
+
+
+def from_dates(entries: Sequence[Entry], calendar: Calendar) -> Times:
+    return _since_origin(_datetimes(entries, calendar.day_first), calendar)
+
+
+def from_clock(entries: Sequence[Entry], courses: Sequence[Hashable], calendar: Calendar) -> Times:
+    """`courses` has the same key for the rows that follow each other in time."""
+    seconds = []
+    for entry in entries:
+        if (length := clock_seconds(entry.cell)) is None:
+            raise _unlike(entry, entries[0])
+        seconds.append(length)
+    has_two_parts = all(str(entry.cell).count(":") == 1 for entry in entries)
+    minutes_first = has_two_parts and bool(_MINUTES_FIRST.search(entries[0].column))
+    if not minutes_first and 0 <= min(seconds) <= max(seconds) < SECONDS["day"]:
+        _check_one_day(entries, seconds, courses)
+    zero = 0.0 if calendar.origin is None else clock_seconds(str(calendar.origin))
+    if zero is None:
+        raise ValueError(
+            f"time_origin is {calendar.origin!r}, but the table has clock times with no date; "
+            "give a clock time such as '09:30'"
+        )
+    unit = calendar.unit or ("minute" if minutes_first else "hour")
+    return Times((np.array(seconds) - zero) / (60**minutes_first * SECONDS[unit]), None, unit)
+
+
+def check_agreement(dates: Sequence[Entry], times: np.ndarray, series: Sequence[int]) -> None:
+    """Refuse times, such as hours of the day, that start again while the dates go on."""
+    order = np.lexsort((times, series))
+    written = [(i, fields) for i in order if (fields := date_fields(dates[i].cell))]
+    falls = []
+    for day_first in (True, False):
+        read = [(i, to_datetime(fields, day_first)) for i, fields in written]
+        days = [(series[i], moment.date(), dates[i]) for i, moment in read if moment]
+        if len(days) == len(read):
+            falls.append([b[2] for a, b in pairwise(days) if a[0] == b[0] and b[1] < a[1]])
+    if falls and all(falls):
+        raise ValueError(
+            f"{falls[0][0]} is before the date of an earlier time; choose the time column with "
+            "time=, and the values with columns="
+        )
+
+
+def _datetimes(entries: Sequence[Entry], day_first: bool | None) -> list[datetime]:
+    dates = []
+    for entry in entries:
+        if (fields := date_fields(entry.cell)) is None:
+            raise _unlike(entry, entries[0])
+        dates.append((entry, fields))
+    remedy = "" if day_first is None else f" with day_first={day_first}"
+    if day_first is None:
+        day_first = _is_day_first([date for date in dates if "first" in date[1]])
+    moments: list[datetime] = []
+    for entry, fields in dates:
+        if (moment := to_datetime(fields, day_first)) is None:
+            raise ValueError(f"{entry} is no day of the calendar{remedy}; correct it")
+        if moments and (moment.tzinfo is None) != (moments[0].tzinfo is None):
+            raise ValueError(f"only one of {entries[0]} and {entry} has a time zone; give all one")
+        moments.append(moment)
+    return moments
+
+
+def _is_day_first(dates: Sequence[tuple[Entry, Fields]]) -> bool:
+    """Told from the dates that can be read in one way only."""
+    option = "set day_first=True if the day comes first, or day_first=False if the month does"
+    firsts, years = ({fields[part] for _, fields in dates} for part in ("first", "year"))
+    if len(firsts) < len(years) and all(len(year) == 2 for year in years):
+        raise ValueError(f"{dates[0][0]} may start with its year; write four digits, or {option}")
+    proof: dict[bool, Entry] = {}
+    doubtful = []
+    for entry, fields in dates:
+        by_day, by_month = to_datetime(fields, True), to_datetime(fields, False)
+        if (by_day is None) != (by_month is None):
+            proof.setdefault(by_month is None, entry)
+        # Those who write dates with points put the day first.
+        elif by_day != by_month and "." not in fields["mark"]:
+            doubtful.append(f"{entry} may be {by_day:%d %B %Y} or {by_month:%d %B %Y}")
+    if len(proof) == 2:
+        raise ValueError(
+            f"{proof[True]} has the day first, but {proof[False]} the month; write all dates alike"
+        )
+    if doubtful and not proof:
+        raise ValueError(f"{doubtful[0]}; {option}")
+    return next(iter(proof), True)
+
+
+def _since_origin(moments: Sequence[datetime], calendar: Calendar) -> Times:
+    first = min(moments)
+    origin = first if calendar.origin is None else one_date(calendar.origin, "time_origin")
+    if origin.tzinfo and not first.tzinfo:
+        raise ValueError("time_origin has a time zone, and the table has none; leave it out")
+    origin = (
+        origin.astimezone(first.tzinfo) if origin.tzinfo else origin.replace(tzinfo=first.tzinfo)
+    )
+    unit = calendar.unit or "day"
+    seconds = np.array([(moment - origin).total_seconds() for moment in moments])
+    return Times(seconds / SECONDS[unit], _iso(origin.replace(tzinfo=None)), unit)
+
+
+def _iso(moment: datetime) -> str:
+    return moment.isoformat().removesuffix("T00:00:00")
+
+
+def _check_one_day(
+    entries: Sequence[Entry], seconds: Sequence[float], courses: Sequence[Hashable]
+) -> None:
+    """Sorting clock times that pass midnight would put the end before the start."""
+    rows: dict[Hashable, list[int]] = {}
+    for index, course in enumerate(courses):
+        rows.setdefault(course, []).append(index)
+    for indices in rows.values():
+        falls = [b for a, b in pairwise(indices) if seconds[b] < seconds[a]]
+        is_reversed = len(falls) == len(indices) - 1 > 1
+        if falls and not is_reversed:
+            raise ValueError(
+                f"{entries[falls[0]]} is before the row above it, and may be on the next day; "
+                "add a column 'date', count the hours on past 24:00, or sort the rows"
+            )
+
+
+def _unlike(entry: Entry, first: Entry) -> ValueError:
+    return ValueError(
+        f"{entry} is not written like {first}; write all times alike, or remove the row"
+    )
