@@ -1,6 +1,7 @@
 """Reading a user's `x_o` as the data of an experiment, or saying why it is not."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +10,45 @@ import torch
 from torch import Tensor
 
 from pyro_cle.model.expression import names_in
+from pyro_cle.model.precision import narrowed
 from pyro_cle.simulation.experiment import Experiment
 
 
-def checked_data(x_o: Any, experiment: Experiment, has_series: bool) -> Tensor:
-    """A float32 copy `(series, time, column)` on the CPU. `has_series` fixes the series' number."""
-    data, observed = _values(x_o, experiment), experiment.observation.observed
+def bound(experiment: Experiment, x_o: Any, has_series: bool) -> tuple[Experiment, Tensor]:
+    """The experiment that simulates the like of `x_o`, and a copy `(series, time, column)` of it.
+
+    The copy is on the CPU, and float32 unless that would damage it. `has_series` fixes the
+    number of series.
+    """
+    values, order = _values(x_o, experiment)
+    data = _shaped(values[..., order], experiment, has_series)
+    changes: dict[str, Any] = {}
+    if len(data) != len(experiment.conditions):
+        changes["conditions"] = [{}] * len(data)
+    if experiment.random_effects and len(data) == 1:
+        raise ValueError(
+            "random_effects describe how series differ, but the data have only one. Read a table "
+            "of several, with series= or cells=, or leave random_effects out."
+        )
+    if _is_table(x_o):
+        if (rows := getattr(x_o, "rows", None)) is not None:
+            changes["present"] = torch.as_tensor(rows).bool().reshape(data.shape[:2])
+        if getattr(x_o, "snapshots", False):
+            changes["snapshots"] = True
+        if (errors := getattr(x_o, "errors", None)) is not None:
+            _check_error_bars(_numbers(errors).reshape(*data.shape[:2], -1), order, experiment)
+        if (marks := getattr(x_o, "censored", None)) is not None:
+            from pyro_cle.plugins.censored import with_marked_cells
+
+            experiment.measurement.check_arrays(data)
+            marks = torch.as_tensor(marks)[..., order].reshape(data.shape)
+            changes["observation"], data = with_marked_cells(experiment.observation, data, marks)
+    experiment = experiment.replaced(**changes) if changes else experiment
+    return experiment, experiment.measurement.checked(data)
+
+
+def _shaped(data: Tensor, experiment: Experiment, has_series: bool) -> Tensor:
+    observed = experiment.observation.observed
     series, times, columns = experiment.shape
     size = series * times * columns
     # sbi puts a batch axis of one in front of the data.
@@ -33,15 +67,40 @@ def checked_data(x_o: Any, experiment: Experiment, has_series: bool) -> Tensor:
     for name, column in zip(observed, data.unbind(-1), strict=True):
         if column.isnan().all():
             raise ValueError(f"x_o has no value of {name}. Leave it out of what is observed.")
-    return experiment.measurement.checked(data)
+    return torch.from_numpy(narrowed(data.numpy()))
 
 
-def _values(x_o: Any, experiment: Experiment) -> Tensor:
-    if hasattr(x_o, "names") and hasattr(x_o, "times"):
+def _is_table(x_o: Any) -> bool:
+    return hasattr(x_o, "names") and hasattr(x_o, "times")
+
+
+def _check_error_bars(errors: Tensor, order: Any, experiment: Experiment) -> None:
+    """They reach the observation model as a bare array, whose columns have no names."""
+    arrays = getattr(experiment.observation, "per_datum", {}).values()
+    if not arrays:
+        warnings.warn(
+            "The data have error bars, which the observation model does not use. Give them to it, "
+            "as in Gaussian(data.names, sigma=data.errors).",
+            stacklevel=5,
+        )
+    for array in (array for array in arrays if array.shape == errors.shape):
+        as_read, in_order = (
+            array.allclose(e, equal_nan=True) for e in (errors, errors[..., order])
+        )
+        if as_read and not in_order:
+            raise ValueError(
+                "The columns of the error bars are in another order than what is observed. Read "
+                f"the table with columns={list(experiment.observation.observed)}."
+            )
+
+
+def _values(x_o: Any, experiment: Experiment) -> tuple[Tensor, list[int] | slice]:
+    """In float64, and the columns in the order of what is observed."""
+    if _is_table(x_o):
         given, times = np.asarray(x_o.times), experiment.times
         if given.shape != (len(times),) or not np.allclose(given, times, rtol=1e-6, atol=0):
             raise ValueError("The data's times are not the simulator's. Build it on data.times.")
-        return _numbers(x_o.values)[..., _column_order(list(x_o.names), experiment)]
+        return _numbers(x_o.values), _column_order(list(x_o.names), experiment)
     if hasattr(x_o, "to_frame"):
         x_o = x_o.to_frame()
     if hasattr(x_o, "columns"):
@@ -52,20 +111,20 @@ def _values(x_o: Any, experiment: Experiment) -> Tensor:
                 f"x_o has the columns {', '.join(names)}, more than are observed. "
                 "Pass read_data(x_o), which finds the times and the series."
             )
-        return _numbers(x_o.astype(float))[:, _column_order(names, experiment)]
-    return _numbers(x_o)
+        return _numbers(x_o.astype(float)), _column_order(names, experiment)
+    return torch.atleast_1d(_numbers(x_o)), slice(None)
 
 
 def _numbers(values: Any) -> Tensor:
     if isinstance(values, Tensor):
-        return values.detach().to("cpu", torch.float32, copy=True)
+        return values.detach().to("cpu", torch.float64, copy=True)
     try:
         filled: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"x_o must be an array of numbers, or what read_data returned ({error})."
         ) from None
-    return torch.from_numpy(np.array(filled)).float()
+    return torch.from_numpy(np.array(filled))
 
 
 def _column_order(names: Sequence[str], experiment: Experiment) -> list[int]:

@@ -108,7 +108,7 @@ class Experiment:
             "model": self.network.describe(),
             "fixed values": repr({k: v for k, v in defaults.items() if k not in self.unknowns}),
             "times": repr(self.times),
-            "observation model": registry.describe(self.observation) + repr(self.signals),
+            "observation model": self.measurement.describe(),
             "parameters": repr(self.unknowns),
             "integrator": registry.describe(self.engine.integrator),
             "step": repr(self.step),

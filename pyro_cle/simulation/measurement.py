@@ -63,8 +63,8 @@ class Measurement:
         }
         return text + "".join(repr(part) for part in (formulas, digests) if part)
 
-    def checked(self, data: Tensor) -> Tensor:
-        """`data` `(series, time, column)` as `sample` would give them. Refuses impossible ones."""
+    def check_arrays(self, data: Tensor) -> None:
+        """Refuse settings that lack a value for one of `data` `(series, time, column)`."""
         observation = self.observation
         for key, gaps in self._gaps.items():
             _check_fit(key, gaps, *data.shape[:2])
@@ -74,6 +74,11 @@ class Measurement:
                     f"{key} has no value for {observation.observed[column]} at time point "
                     f"{time + 1} of series {series + 1}, which has a datum. Give it one."
                 )
+
+    def checked(self, data: Tensor) -> Tensor:
+        """`data` `(series, time, column)` as `sample` would give them. Refuses impossible ones."""
+        observation = self.observation
+        self.check_arrays(data)
         if hasattr(observation, "check_data"):
             observation.check_data(data)
         return observation.recorded(data) if hasattr(observation, "recorded") else data

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyro_cle.hookspecs import ObservationModel
 from pyro_cle.model.module import NetworkModule
-from pyro_cle.simulation.binding import checked_data
+from pyro_cle.simulation.binding import bound
 from pyro_cle.simulation.conditions import Condition
 from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.experiment import Experiment
@@ -134,8 +134,4 @@ def bind(simulator: Simulator, x_o: Any) -> tuple[Experiment, Tensor]:
 
     Several series given to a simulator without conditions are replicates.
     """
-    experiment = experiment_of(simulator)
-    data = checked_data(x_o, experiment, simulator._has_series)  # noqa: SLF001
-    if len(data) != len(experiment.conditions):
-        experiment = experiment.replaced(conditions=[{}] * len(data))
-    return experiment, data
+    return bound(experiment_of(simulator), x_o, simulator._has_series)  # noqa: SLF001
