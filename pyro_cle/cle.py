@@ -9,7 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from pyro_cle.model.checks import check_count
+from pyro_cle.model.checks import check_count, check_for_noise
+from pyro_cle.model.description import describe_model
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, ZERO
 from pyro_cle.model.module import NetworkModule
@@ -105,6 +106,12 @@ class CLE(NetworkModule):
             )
         return paths
 
+    def _repr_html_(self) -> str:
+        """The model as tables, for a notebook."""
+        from pyro_cle.results.report.templates import model_html
+
+        return model_html(describe_model(self))
+
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         """The same as `simulate`."""
         return self.simulate(*args, **kwargs)
@@ -143,11 +150,14 @@ class CLE(NetworkModule):
     ) -> tuple[Engine, list[float], dict[str, Tensor]]:
         start = checked_start(start)
         times = check_times(times, start)
-        warn_of_late_times(times, start, stacklevel=3)
+        warn_of_late_times(self._network, times, start, stacklevel=3)
         numbers, timeline = self._numbers_and_inputs(parameters, start or 0.0)
         timeline.check_range(timeline.start, times[-1])
-        varying = numbers.keys() - _constants(numbers).keys()
+        constants = _constants(numbers)
+        varying = numbers.keys() - constants.keys()
         engine = Engine(self._network, integrator, driver, varying=varying, timeline=timeline)
+        if engine.process.is_noisy:
+            check_for_noise(self._network, constants, engine.start, stacklevel=3)
         return engine, times, numbers
 
     def _numbers_and_inputs(

@@ -24,6 +24,7 @@ from pyro_cle.plugins import (
     NegativeBinomial,
     Poisson,
 )
+from pyro_cle.simulation import engine as engines
 from pyro_cle.simulation import torch_driver
 from pyro_cle.simulation.grid import Grid, Segment
 from pyro_cle.simulation.simulator import experiment_of
@@ -250,9 +251,29 @@ def test_a_whole_fit_keeps_its_work_on_the_device(pretend, monkeypatch, tmp_path
     assert posterior.log_prob(posterior.sample((3,)).to(AWAY), x=X_O.to(AWAY)).isfinite().all()
 
 
-def test_cuda_gets_the_fused_driver():
+@pytest.mark.parametrize(("triton", "driver"), [(True, "fused"), (False, "torch")])
+def test_cuda_gets_the_fused_driver_if_triton_is_there(monkeypatch, triton, driver):
     engine = Simulator(decay(), TIMES, Exact("A"), ["k"])._experiment.engine
-    assert engine.driver_for(torch.device("cuda")) == "fused"
+    monkeypatch.setattr(engines, "find_spec", lambda name: triton or None)
+    assert engine.driver_for(torch.device("cuda")) == driver
+
+
+def test_a_failed_compilation_falls_back_to_the_torch_driver(monkeypatch):
+    def broken(*inputs):
+        raise RuntimeError("Failed to find C compiler.")
+
+    choose = engines.Engine.driver_for
+    monkeypatch.setattr(engines.Engine, "driver_for", lambda e, *_: choose(e, torch.device("cuda")))
+    monkeypatch.setattr(engines, "find_spec", lambda name: True)
+    monkeypatch.setattr(engines._fusion, "has_failed", False)
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: broken)
+    monkeypatch.setattr(torch_driver, "_compiled", {})
+    run = partial(decay().simulate, [1], num_paths=3, step=0.5, seed=0)
+    with pytest.raises(RuntimeError, match="C compiler"):
+        run(driver="fused")
+    with pytest.warns(UserWarning, match="C compiler.*torch driver") as caught:
+        assert torch.equal(run(), run(driver="torch")) and run().isfinite().all()
+    assert len(caught) == 1
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

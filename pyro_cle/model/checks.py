@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from pyro_cle.model.evaluation import evaluate_at
 from pyro_cle.model.expression import TIME, names_in
+from pyro_cle.model.net_rates import net_rates
 from pyro_cle.model.network import Network
 from pyro_cle.model.structure import rate_constants, vanishes_with
 
@@ -45,21 +46,40 @@ def check_propensities(network: Network, numbers: Mapping[str, float]) -> None:
     if outliving:
         label, name = outliving[0]
         others = list(dict.fromkeys(other for other, _ in outliving if other != label))
-        listed = ", ".join(others[:3]) + (f" and {len(others) - 3} more" if others[3:] else "")
         warnings.warn(
             f"Reaction {label} uses up {name}, but its propensity stays positive when {name} is "
             f"gone. With noise, {name} is held at 0 then, which biases results near zero. "
             f"Multiply the propensity by a term such as {name} / (K + {name})."
-            + (f" The same holds for {listed}." if others else ""),
+            + (f" The same holds for {_listed(others)}." if others else ""),
             stacklevel=4,
         )
+
+
+def check_for_noise(
+    network: Network, numbers: Mapping[str, float], start: float, stacklevel: int
+) -> None:
+    """What does no harm to the rate equations, which take a rate as it is written."""
+    check_start(network, numbers, start)
+    if labels := net_rates(network):
+        others = f" The same holds for {_listed(labels[1:])}." if labels[1:] else ""
+        warnings.warn(
+            f"The propensity of reaction {labels[0]} looks like a net rate: one direction less the "
+            "other. Its noise is then far too small, and it stops where it would turn negative. "
+            "Write two reactions, one a direction. If it is meant to stop at 0, write it as "
+            f"max(..., 0).{others}",
+            stacklevel=stacklevel + 1,
+        )
+
+
+def _listed(labels: Sequence[str]) -> str:
+    return ", ".join(labels[:3]) + (f" and {len(labels) - 3} more" if labels[3:] else "")
 
 
 def check_start(network: Network, numbers: Mapping[str, float], start: float | None) -> None:
     """Refuse a propensity that is negative at `start`. With None, those that need no time."""
     for law, label in zip(network.propensities, network.labels, strict=True):
         names = names_in(law)
-        if (TIME.name in names) == (start is None) or names & network.inputs.keys():
+        if (TIME.name in names) == (start is None) or not names <= {*numbers, TIME.name}:
             continue
         used = {name: numbers[name] for name in names - {TIME.name}}
         value = float(evaluate_at(law, used, start or 0.0))

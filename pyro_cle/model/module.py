@@ -1,7 +1,8 @@
 """A network and its numbers as a torch module."""
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,15 @@ from pyro_cle.model.expression import TIME, unknown_name
 from pyro_cle.model.network import Network
 from pyro_cle.model.quantities import Input, Variable
 from pyro_cle.model.reaction import Event, Reaction
+
+
+class Written(NamedTuple):
+    """Parts of a model as the user gave them."""
+
+    species: Mapping[str, float | str]
+    definitions: Mapping[str, str | float]
+    variables: Mapping[str, Variable]
+    events: Sequence[Event]
 
 
 class NetworkModule(nn.Module):
@@ -41,6 +51,9 @@ class NetworkModule(nn.Module):
             species, parameters, reactions, fixed, definitions or {}, events, variables, inputs
         )
         self.reactions = tuple(reactions)
+        self._written = Written(
+            dict(species), dict(definitions or {}), dict(variables), tuple(events)
+        )
         starts = {**species, **{name: variable.start for name, variable in variables.items()}}
         amounts = {name: v for name, v in starts.items() if not isinstance(v, str)}
         self._given = {name: _number(name, v) for name, v in {**parameters, **amounts}.items()}
@@ -114,6 +127,17 @@ def _number(name: str, value: Any) -> float:
 
 def network_of(model: NetworkModule) -> Network:
     return model._network  # noqa: SLF001
+
+
+def written_parts(model: NetworkModule) -> Written:
+    return model._written  # noqa: SLF001
+
+
+def with_network(model: NetworkModule, network: Network) -> NetworkModule:
+    """The same numbers in another network of the same names."""
+    other = copy.copy(model)
+    other._network = network  # noqa: SLF001
+    return other
 
 
 def numbers_of(

@@ -74,6 +74,8 @@ class Network:
         self.inputs, self.fixed = dict(inputs), frozenset(fixed)
         for name in fixed:
             self._check_species(name, "fixed")
+        #: What-ifs, in order: each gives the expressions that have come to stand for parameters.
+        self.revisions: tuple[Mapping[str, Expression], ...] = ()
         self.definitions: dict[str, Expression] = {}
         self._define(definitions)
         self.reaction_names = tuple(reaction.name for reaction in reactions)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import torch
+from torch import Tensor
 
 from pyro_cle.model.evaluation import evaluate_at
 from pyro_cle.model.expression import (
@@ -31,15 +32,20 @@ def vanishes_with(
         return True
     if name not in names_in(law):
         return False
-    generator = torch.Generator().manual_seed(0)
-    trial = {
-        other: torch.exp(
-            3 * torch.randn(_PROBES, generator=generator, device="cpu", dtype=torch.float64)
-        )
-        for other in sorted(names_in(law))
-    }
+    trial = trial_values(law)
     at_zero = {**trial, **(parameters or {}), name: 0.0}
     return not (evaluate_at(law, at_zero, trial.get(TIME.name, 0.0)) > 0).any()
+
+
+def trial_values(law: Expression) -> dict[str, Tensor]:
+    """Positive values of each name, over several orders of magnitude."""
+    generator = torch.Generator().manual_seed(0)
+    return {
+        name: torch.randn(_PROBES, generator=generator, device="cpu", dtype=torch.float64)
+        .mul(3)
+        .exp()
+        for name in sorted(names_in(law))
+    }
 
 
 def rate_constants(network: Network) -> dict[str, str]:

@@ -19,6 +19,7 @@ from pyro_cle.model.expression import (
     difference,
     names_in,
     product,
+    slope_in,
     substitute,
 )
 
@@ -117,4 +118,8 @@ def _smoothed(tree: Expression, found: list[Expression]) -> Expression:
     if tree.op in ("sin", "cos", "tan"):
         # Within a quarter of its period a wave does not turn back.
         ends_at_whole_numbers(product(args[0], Number(2 / math.pi)))
+    if tree.op == "exp" and slope_in(args[0], TIME.name) is None:
+        # The flanks of a bell are too flat to show where its peak is, but its exponent shows it.
+        later = _at(args[0], Call("add", (TIME, product(Number(1e6), SLACK))))
+        found.append(difference(later, args[0]))
     return Call(tree.op, tuple(args))

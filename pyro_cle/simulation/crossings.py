@@ -50,6 +50,8 @@ def until_switch(gaps: Sequence[Expression], values: Mapping[str, Tensor], h: Te
     now = values[TIME.name] + slack
     nearest = 2 * h + slack
     for gap in gaps:
+        # A gap holds only up to the zeros of those before it, which are parts of it.
+        h = torch.minimum(h, nearest)
 
         def curve(ahead: Tensor, gap: Expression = gap) -> Tensor:
             return evaluate(gap, {**values, TIME.name: now + ahead, MOMENT.name: now})

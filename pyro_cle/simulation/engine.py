@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from importlib.util import find_spec
 from typing import Any, Literal, get_args
 from weakref import WeakKeyDictionary
 
@@ -35,6 +36,19 @@ _GRIDS_KEPT = 8
 
 _built: WeakKeyDictionary[Process, dict[tuple, Any]] = WeakKeyDictionary()
 _building = threading.RLock()
+
+
+class _Fusion:
+    """Whether `torch.compile` works on this machine's GPU, as far as is known."""
+
+    has_failed = False
+
+    @property
+    def is_available(self) -> bool:
+        return not self.has_failed and find_spec("triton") is not None
+
+
+_fusion = _Fusion()
 
 
 class Engine:
@@ -96,7 +110,8 @@ class Engine:
         if self._cached("program", self.driver, build=self._trace) is None:
             return "torch"
         if self.driver == "auto":
-            return {"cpu": "kernel", "cuda": "fused"}.get(device.type, "torch")
+            fuses = device.type == "cuda" and _fusion.is_available
+            return "kernel" if device.type == "cpu" else "fused" if fuses else "torch"
         return self.driver
 
     def _driver(self, name: str, dtype: torch.dtype) -> KernelDriver | TorchDriver:
@@ -140,7 +155,9 @@ class Engine:
         if process.dynamics.uses_time and last > first:
             # A late time has few digits left for a step.
             steps *= max(abs(first), abs(last), last - first) / (last - first)
-        return steps > SINGLE_STEPS or process.max_leaps > 0 or process.interrupts
+        # A variable has no natural unit, so no size says that it is safe in float32.
+        is_delicate = process.max_leaps > 0 or process.interrupts or bool(self.network.variables)
+        return is_delicate or steps > SINGLE_STEPS
 
     def run(
         self,
@@ -161,7 +178,34 @@ class Engine:
         gradients = torch.is_grad_enabled() and (state.requires_grad or parameters.requires_grad)
         name = self.driver_for(state.device, gradients)
         paths = torch.arange(first_path, first_path + state.shape[1], device=state.device)
-        if dtype == torch.float64 or gradients or self.needs_double(grid):
+        double = dtype == torch.float64 or gradients or self.needs_double(grid)
+        try:
+            return self._run(name, state, parameters, grid, seed, paths, double)
+        except (RuntimeError, ImportError) as error:
+            if (name, self.driver) != ("fused", "auto") or isinstance(
+                error, torch.OutOfMemoryError
+            ):
+                raise
+            # Triton may be there, and still lack a C compiler or refuse an old GPU.
+            reason = str(error).strip().partition("\n")[0]
+        states = self._run("torch", state, parameters, grid, seed, paths, double)
+        _fusion.has_failed = True
+        warnings.warn(
+            f"torch.compile failed ({reason}). The slower torch driver runs.", stacklevel=2
+        )
+        return states
+
+    def _run(
+        self,
+        name: str,
+        state: Tensor,
+        parameters: Tensor,
+        grid: Grid,
+        seed: int,
+        paths: Tensor,
+        double: bool,
+    ) -> Tensor:
+        if double:
             return self._driver(name, torch.float64)(state, parameters, grid, seed, paths, EXPLODED)
         single = self._driver(name, torch.float32)
         states = single(state, parameters, grid, seed, paths, _SINGLE_AMOUNT)

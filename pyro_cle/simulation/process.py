@@ -89,7 +89,7 @@ class Process:
         self.needs_short_leaps = self._flow.needs_short_leaps
         self.is_noisy = not solves(integrator)
         self._amounts = set(network.species) - network.fixed if self.is_noisy else set()
-        self._divide_timing({*network.parameters, TIME.name, MOMENT.name} - varying)
+        self._divide_timing({*network.parameters, TIME.name, MOMENT.name, SLACK.name} - varying)
 
         bookkeeping = [*self._flow.initial, *(self._agenda.initial(0.0) if self._agenda else ())]
         moving = (*network.state_names, *tally.counter_names, *tally.store_names)

@@ -1,5 +1,6 @@
 """The simulator that sbi, Pyro and the samplers are handed."""
 
+import copy
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,9 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.model.module import NetworkModule
+from pyro_cle.model.checks import check_for_noise
+from pyro_cle.model.module import NetworkModule, with_network
+from pyro_cle.model.revision import revised
 from pyro_cle.simulation.binding import bound
 from pyro_cle.simulation.conditions import Condition
 from pyro_cle.simulation.engine import Driver
@@ -75,7 +78,9 @@ class Simulator:
             checked_start(start),
             dict(random_effects or {}),
         )
-        warn_of_late_times(experiment.times, start, stacklevel=2)
+        warn_of_late_times(experiment.network, experiment.times, start, stacklevel=2)
+        if experiment.process.is_noisy:
+            check_for_noise(experiment.network, experiment.constants, experiment.engine.start, 2)
         warn_of_shared_names(experiment.network, experiment.measurement, stacklevel=2)
         shape = self._experiment.shape[not self._has_series :]
         self._shape = (math.prod(shape),) if flat else shape
@@ -121,6 +126,19 @@ def experiment_of(simulator: Simulator) -> Experiment:
     if not isinstance(simulator, Simulator):
         raise TypeError(f"simulator must be a pyro_cle Simulator, not {simulator!r}.")
     return simulator._experiment  # noqa: SLF001
+
+
+def changed_from(
+    simulator: Simulator, time: float, changes: Mapping[str, str | float]
+) -> Simulator:
+    """A what-if: after `time` parameters take new values, and species or variables are set."""
+    experiment, other = experiment_of(simulator), copy.copy(simulator)
+    if time in experiment.times:
+        # What was measured at that very time came first.
+        time += 1e-9 * max(abs(time), experiment.times[-1] - experiment.engine.start)
+    model = with_network(experiment.model, revised(experiment.network, time, changes))
+    other._experiment = experiment.replaced(model=model)  # noqa: SLF001
+    return other
 
 
 def data_shape(simulator: Simulator) -> tuple[int, ...]:

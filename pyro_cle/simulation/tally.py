@@ -19,6 +19,7 @@ from pyro_cle.model.expression import (
     difference,
     names_in,
     product,
+    substitute,
 )
 from pyro_cle.model.network import Network
 
@@ -142,7 +143,8 @@ class TallyBuilder:
         taken = {*network.state_names, *network.parameters, *network.inputs, *network.definitions}
         tree = self._with_totals(tree, self._reactions.difference(taken, self._extra), where)
         extra = {*self._extra, *(f"@total {name}" for name in self._reactions)}
-        tree = self._without_changes(network.resolve(tree, where, extra, "change"), where)
+        tree = reduce(substitute, network.revisions, network.resolve(tree, where, extra, "change"))
+        tree = self._without_changes(tree, where)
         self._note_totals(tree)
         return tree
 

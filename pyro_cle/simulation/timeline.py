@@ -20,6 +20,8 @@ from pyro_cle.simulation.tally import Tally
 SINCE = "@since"
 #: Times closer than this share of their size are one time.
 CLOSE = 1e-12
+_TIMES_OF_A_COURSE = 5
+_LEAST_CALENDAR_TIME = 1000
 
 Source = Input | float
 
@@ -142,10 +144,16 @@ def checked_start(start: Any) -> float | None:
     return float(str(number))
 
 
-def warn_of_late_times(times: Sequence[float], start: float | None, stacklevel: int) -> None:
-    """Calendar years and days of the year are seldom meant to be simulated from 0."""
-    span = times[-1] - times[0]
-    if start is None and span and times[0] > span * max(2, 10 / (len(times) - 1)):
+def warn_of_late_times(
+    network: Network, times: Sequence[float], start: float | None, stacklevel: int
+) -> None:
+    """Calendar years and days of the year are seldom meant to be simulated from 0.
+
+    A few times, or a look at the time around an event, may well come late.
+    """
+    is_course = len(times) >= _TIMES_OF_A_COURSE and not network.events
+    is_late = 0 < 2 * (times[-1] - times[0]) < times[0]
+    if start is None and is_late and (is_course or times[0] >= _LEAST_CALENDAR_TIME):
         warnings.warn(
             f"The times begin at {times[0]:.10g}, but the initial amounts hold at time 0, long "
             f"before. If they hold at the first time, set start={times[0]:.10g}; if 0 is meant, "
