@@ -80,10 +80,9 @@ def _checked_problem(file: ProblemFile, refine: bool) -> Problem:
     experiment, _ = bind(problem.simulator, problem.data.values)
     problem.check_device()
     if refine and not experiment.has_density:
-        assert file.observation is not None
         raise ValueError(
-            f"--refine needs an observation model with a density, and {file.observation.name} has "
-            "none. Leave out --refine, or choose one with noise."
+            "--refine needs an observation model with a density, and "
+            f"{file.observations[0].choice.name} has none. Leave it out, or choose one with noise."
         )
     return problem
 
@@ -119,7 +118,7 @@ def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argpars
     from pyro_cle.results.file import label_series
     from pyro_cle.samplers import ABCSMC, ABCSMCDC
 
-    file = problem.file
+    file = problem.fit
     sampler = {"abc_smc_dc": ABCSMCDC, "abc_smc": ABCSMC}[file.sampler](
         problem.simulator,
         problem.prior,

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyro_cle.disk.csv_file import save_rows, write_rows
+from pyro_cle.disk.writing import check_writable
 from pyro_cle.formats.problem.file import PluginChoice, ProblemFile
 from pyro_cle.formats.problem.toml_table import as_number
 from pyro_cle.model.expression import unknown_name
-from pyro_cle.results.folder import check_writable
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -93,14 +93,13 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
     problem = Problem(file)
     times = arguments.times or problem.data.times.tolist()
     columns = list(problem.observed) if arguments.observed else problem.model.species_names
-    conditions = _conditions(problem, dict(arguments.set))
+    conditions = _conditions(problem, dict(arguments.set), arguments.observed)
     if len(conditions) * arguments.num_paths * len(times) * len(columns) > MAX_VALUES:
         raise ValueError(f"That is over {MAX_VALUES:,} values. Ask for fewer paths or times.")
-    simulate = _measurements if arguments.observed else _amounts
     seed = resolve_seed(arguments.seed)
     paths = {
-        label: simulate(
-            problem, times, values, arguments.num_paths, derive_seed(seed, label) if label else seed
+        label: _paths(
+            problem, times, label, values, arguments, derive_seed(seed, label) if label else seed
         )
         for label, values in conditions.items()
     }
@@ -120,31 +119,39 @@ def _check_output(out: Path | None, overwrite: bool) -> None:
         raise ValueError(f"{out} is no ordinary file. Give --out a name such as paths.csv.")
     if out.exists() and not overwrite:
         raise ValueError(f"{out} exists. Add --overwrite, or choose another --out.")
-    check_writable(out.parent)
+    check_writable(out.parent, "Choose another --out.")
 
 
-def _conditions(problem: Problem, chosen: Mapping[str, float]) -> dict[str, dict[str, float]]:
-    """The numbers that differ from the model's, by condition; `""` labels the only one."""
+def _conditions(
+    problem: Problem, chosen: Mapping[str, float], observed: bool
+) -> dict[str, dict[str, Any]]:
+    """The numbers and inputs that differ from the model's, by label; `""` is the only one's."""
     file, own = problem.file, problem.numbers()
     entries = [entry for condition in file.conditions.values() for entry in condition.items()]
     standing_in = sorted({value for _, value in entries if isinstance(value, str)})
-    settable = list(own)
+    settable = [*own, *file.model.inputs]
+    spreads = [spread for spread in file.random_effects.values() if isinstance(spread, str)]
     # Only then is the observation built, which may need data that do not exist yet.
-    if file.observation and {*chosen, *dict(entries)} - {*own, *standing_in}:
+    used = {*chosen, *dict(entries), *file.random_effects}
+    if file.observations and used - {*settable, *standing_in, *spreads}:
         settable += problem.measuring_names
     for name in chosen:
-        if name not in (*settable, *standing_in):
-            raise unknown_name(name, [*settable, *standing_in], "--set")
-    for name, _ in entries:
-        if name not in settable:
-            raise unknown_name(name, settable, f"the conditions of {file.path}")
+        if name not in (*settable, *standing_in, *spreads):
+            raise unknown_name(name, [*settable, *standing_in, *spreads], "--set")
+    for section, names in (("conditions", dict(entries)), ("random_effects", file.random_effects)):
+        for name in names:
+            if name not in settable:
+                raise unknown_name(name, settable, f"the {section} of {file.path}")
     numbers = own | dict(chosen)
     _require(standing_in, numbers)
-    shared = {name: value for name, value in chosen.items() if name in settable}
+    shared = {name: value for name, value in chosen.items() if name in (*settable, *spreads)}
+    labels = list(file.conditions or [""])
+    if problem.differs_by_series or (observed and "errors" in file.data_options):
+        labels = problem.data.series or labels
     return {
         label: shared
         | {k: numbers[v] if isinstance(v, str) else v for k, v in problem.condition(label).items()}
-        for label in file.conditions or [""]
+        for label in labels
     }
 
 
@@ -154,32 +161,52 @@ def _require(names: Sequence[str], numbers: Mapping[str, float]) -> None:
             raise ValueError(f"{name} has no value to simulate with. Add --set {name}=VALUE.")
 
 
-def _amounts(
-    problem: Problem, times: list[float], values: Mapping[str, float], num_paths: int, seed: int
+def _paths(
+    problem: Problem,
+    times: list[float],
+    label: str,
+    values: Mapping[str, Any],
+    arguments: argparse.Namespace,
+    seed: int,
 ) -> Tensor:
-    model = problem.model
-    own = [*model.parameter_names, *model.species_names]
-    return model.simulate(
-        times,
-        {name: value for name, value in values.items() if name in own},
-        num_paths=num_paths,
-        integrator=problem.integrator,
-        step=problem.file.step,
-        seed=seed,
-    )
-
-
-def _measurements(
-    problem: Problem, times: list[float], values: Mapping[str, float], num_paths: int, seed: int
-) -> Tensor:
+    """Amounts or measurements `(path, time, column)`. Each path draws its own random effects."""
     import torch
 
-    _require(problem.measuring_names, values)
-    # A simulator needs an unknown. An initial amount serves, as no event's time depends on one.
-    first = problem.model.species_names[0]
-    theta = torch.full((num_paths, 1), problem.numbers(values)[first], dtype=torch.float64)
-    others = {name: value for name, value in values.items() if name != first}
-    return problem.simulator_for(times, [first], [others])(theta, seed)[:, 0]
+    from pyro_cle.model.module import network_of
+    from pyro_cle.plugins import Exact
+
+    model, file, numbers = problem.model, problem.file, problem.numbers(values)
+    network = network_of(model)
+    measuring = problem.measuring_names if arguments.observed else []
+    needed = [*numbers, *network.inputs, *measuring]
+    given = {name: value for name, value in values.items() if name in needed}
+    effects = {name: spread for name, spread in file.random_effects.items() if name in needed}
+    if not arguments.observed and not effects:
+        return model.simulate(
+            times,
+            given,
+            num_paths=arguments.num_paths,
+            integrator=problem.integrator,
+            step=file.step,
+            seed=seed,
+            driver=file.driver,  # type: ignore[arg-type]
+            start=problem.start,
+        )
+    known = numbers | dict(values)
+    _require([*measuring, *(s for s in effects.values() if isinstance(s, str))], known)
+    # A simulator needs an unknown. Best is a plain initial amount, on which nothing else depends.
+    first = next(iter([*(n for n in network.state_names if n not in network.initial), *numbers]))
+    simulator = problem.simulator_for(
+        times,
+        [first],
+        [{name: value for name, value in given.items() if name != first}],
+        observation=problem.observation_of(label)
+        if arguments.observed
+        else Exact(model.species_names),
+        random_effects={k: known[v] if isinstance(v, str) else v for k, v in effects.items()},
+    )
+    theta = torch.full((arguments.num_paths, 1), numbers[first], dtype=torch.float64)
+    return simulator(theta, seed)[:, 0]
 
 
 def _rows(

@@ -103,9 +103,10 @@ class Measurement:
         alive: Tensor,
         generator: torch.Generator,
         per_datum: PerDatum | None = None,
+        signal: Tensor | None = None,
     ) -> Tensor:
         """Data `(batch, series, repeat, time, column)`, NaN where a path is not `alive`."""
-        signal = self.signal(values, alive.shape)
+        signal = self.signal(values, alive.shape) if signal is None else signal
         # Samplers such as torch.poisson refuse what is not finite.
         finite = signal.nan_to_num(0.0, 0.0, 0.0)
         parameters = self._parameters(values, signal, per_datum)

@@ -1,47 +1,45 @@
 """Reading a problem file, and every check of it that needs neither torch nor another file."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pyro_cle.formats.problem.model_section import ModelSection, model_section
 from pyro_cle.formats.problem.priors import PriorSpec, parse_prior
-from pyro_cle.formats.problem.toml_table import Table, as_number, parse_toml
+from pyro_cle.formats.problem.sources import InputSource, data_options, file_at, input_source
+from pyro_cle.formats.problem.toml_table import Table, Time, as_number, blaming, parse_toml
 from pyro_cle.formats.text import read_text
 from pyro_cle.model.expression import unknown_name
-from pyro_cle.model.reaction import Event, Reaction
 
+#: It rises when a key changes its meaning. An older reader refuses a new key by its name.
 FORMAT_VERSION = 1
 MAX_FILE_BYTES = 5_000_000
 SAMPLERS = ("abc_smc_dc", "abc_smc")
 
-_SECTIONS = ("model", "data", "observation", "conditions", "priors", "simulation", "fit")
-_MODEL_SOURCES = ("reactions", "builtin", "sbml", "antimony")
-_MODEL_PARTS = ("species", "parameters", "fixed", "definitions", "events", "system_size")
+_SECTIONS = ("model", "data", "conditions", "random_effects", "priors", "simulation", "fit")
+_DRIVERS = ("auto", "kernel", "torch", "fused")
 _COUNTS = ("num_particles", "num_simulations", "max_rounds", "num_chains", "num_samples")
-
-
-@dataclass(frozen=True)
-class ModelSection:
-    """With `builtin` or a file, the parts amend that model."""
-
-    builtin: str | None
-    sbml: Path | None
-    antimony: Path | None
-    system_size: float | None
-    species: dict[str, float | str]
-    parameters: dict[str, float]
-    reactions: list[Reaction]
-    fixed: list[str]
-    definitions: dict[str, float | str]
-    events: list[Event]
 
 
 class PluginChoice(NamedTuple):
     name: str
     settings: dict[str, Any]
+
+
+class ObservationSection(NamedTuple):
+    place: str
+    choice: PluginChoice
+    #: The expression that each of its columns measures. None is every column.
+    observed: dict[str, str] | None
+
+
+@dataclass(frozen=True)
+class FitSection:
+    sampler: str = SAMPLERS[0]
+    #: Keyword arguments to build the sampler with, and to call it with.
+    sampler_options: dict[str, Any] = field(default_factory=dict)
+    run_options: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -51,28 +49,20 @@ class ProblemFile:
     path: Path
     model: ModelSection
     data_file: Path | None
-    #: Keyword arguments of `read_data`, but for `columns`.
+    data_columns: list[str] | None
+    #: Keyword arguments of `read_data`, but for `columns` and `covariates`.
     data_options: dict[str, Any]
     #: The expression that each data column measures. None leaves it to the table's header.
     observed: dict[str, str] | None
-    observation: PluginChoice | None
-    conditions: dict[str, dict[str, float | str]]
+    observations: list[ObservationSection]
+    conditions: dict[str, dict[str, float | str | InputSource]]
+    random_effects: dict[str, float | str]
     priors: dict[str, PriorSpec]
     integrator: PluginChoice
     step: float | None
-    sampler: str
-    #: Keyword arguments to build the sampler with, and to call it with.
-    sampler_options: dict[str, Any]
-    run_options: dict[str, Any]
-
-
-@contextmanager
-def blaming(place: object) -> Iterator[None]:
-    """Starts the message of a mistake with where it was made."""
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{place}: {error}") from error
+    start: Time | None
+    driver: str
+    fit: FitSection
 
 
 def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
@@ -86,97 +76,77 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
                 f"It has format version {found}, and this pyro_cle reads up to {FORMAT_VERSION}. "
                 "Upgrade pyro_cle."
             )
-        top.allow_only(("format_version", *_SECTIONS))
-        model, data, observation, conditions, priors, simulation, fit = map(top.table, _SECTIONS)
-        simulation.allow_only(("integrator", "step"))
-        sampler = fit.choice("sampler", SAMPLERS) if "sampler" in fit else SAMPLERS[0]
+        top.allow_only(("format_version", "observation", *_SECTIONS))
+        model, data, conditions, random_effects, priors, simulation, fit = map(top.table, _SECTIONS)
+        simulation.allow_only(("integrator", "step", "start", "driver"))
+        options, observations = data_options(data), _observations(top)
+        columns = list(_distinct_names(data, "columns")) if "columns" in data else None
         return ProblemFile(
             path=path,
-            model=_model(model, path.parent),
-            data_options=_data_options(data),
-            data_file=_file(data, "file", path.parent) if "data" in top else None,
-            observed=_observed(observation, data),
-            observation=_plugin(observation, "model", "observed") if "observation" in top else None,
-            conditions={label: conditions.table(label).numbers_or_texts() for label in conditions},
+            model=model_section(model, path.parent),
+            data_file=file_at(data, "file", path.parent) if "data" in top else None,
+            data_columns=columns,
+            data_options=options,
+            observed=_observed(observations, columns, options.get("cells")),
+            observations=observations,
+            conditions={key: _condition(conditions.table(key), path.parent) for key in conditions},
+            random_effects=random_effects.numbers_or_texts(),
             priors={name: _prior(priors, name) for name in priors},
             integrator=_integrator(simulation),
             step=simulation.positive("step") if "step" in simulation else None,
-            sampler=sampler,
-            sampler_options=_sampler_options(fit, sampler),
-            run_options=_run_options(fit),
+            start=simulation.time("start") if "start" in simulation else None,
+            driver=simulation.choice("driver", _DRIVERS) if "driver" in simulation else "auto",
+            fit=_fit(fit),
         )
 
 
-def _file(table: Table, key: str, folder: Path) -> Path:
-    if not table.text(key).isprintable():
-        raise table.wrong(key, "a path with / in place of \\")
-    return folder / os.path.expanduser(table.text(key).replace("\\", "/"))  # noqa: PTH111
+def _observations(top: Table) -> list[ObservationSection]:
+    if "observation" not in top:
+        return []
+    is_list = isinstance(top.value("observation"), list)
+    tables = top.tables("observation") if is_list else [top.table("observation")]
+    sections = []
+    for table in tables:
+        observed = None
+        if isinstance(table.entries.get("observed"), dict):
+            by_column = table.table("observed")
+            if not (observed := {column: by_column.text(column) for column in by_column}):
+                raise table.wrong("observed", "one or more columns")
+        elif "observed" in table or len(tables) > 1:
+            observed = _distinct_names(table, "observed")
+        choice = _plugin(table, "model", "observed")
+        sections.append(ObservationSection(table.place, choice, observed))
+    return sections
 
 
-def _model(table: Table, folder: Path) -> ModelSection:
-    table.allow_only((*_MODEL_SOURCES, *_MODEL_PARTS))
-    if len(sources := [key for key in _MODEL_SOURCES if key in table]) != 1:
-        raise ValueError(
-            f"[model] needs exactly one of {', '.join(_MODEL_SOURCES)}, "
-            f"but has {' and '.join(sources) or 'none'}."
-        )
-    if "system_size" in table and sources[0] not in ("sbml", "antimony"):
-        raise ValueError("model.system_size is for an sbml or antimony file. Remove it.")
-    parameters = table.table("parameters")
-    return ModelSection(
-        builtin=table.text("builtin") if "builtin" in table else None,
-        sbml=_file(table, "sbml", folder) if "sbml" in table else None,
-        antimony=_file(table, "antimony", folder) if "antimony" in table else None,
-        system_size=table.positive("system_size") if "system_size" in table else None,
-        species=table.table("species").numbers_or_texts(),
-        parameters={name: parameters.number(name) for name in parameters},
-        reactions=[_reaction(entry) for entry in table.tables("reactions")],
-        fixed=table.texts("fixed") if "fixed" in table else [],
-        definitions=table.table("definitions").numbers_or_texts(),
-        events=[_event(entry) for entry in table.tables("events")],
-    )
-
-
-def _reaction(table: Table) -> Reaction:
-    table.allow_only(("equation", "rate", "propensity", "name"))
-    equation = table.text("equation")
-    name = table.text("name") if table.entries.get("name") else None
-    laws = [table.number_or_text(key) if key in table else None for key in ("rate", "propensity")]
-    with blaming(table.place):
-        return Reaction(equation, *laws, name=name)
-
-
-def _event(table: Table) -> Event:
-    table.allow_only(("time", "assignments"))
-    if not (assignments := table.table("assignments").numbers_or_texts()):
-        raise ValueError(f'{table.place} sets nothing. Add assignments = {{ D = "D + 100" }}.')
-    return Event(table.number_or_text("time"), assignments)
-
-
-def _data_options(table: Table) -> dict[str, Any]:
-    texts = ("time", "decimal", "encoding", "sheet")
-    table.allow_only(("file", "columns", "series", *texts))
-    options: dict[str, Any] = {key: table.text(key) for key in texts if key in table}
-    return options | ({"series": table.texts("series")} if "series" in table else {})
-
-
-def _observed(observation: Table, data: Table) -> dict[str, str] | None:
-    columns = _distinct_names(data, "columns") if "columns" in data else None
-    if "observed" not in observation:
-        return columns
-    if isinstance(observation.value("observed"), dict):
-        by_column = observation.table("observed")
-        observed = {column: by_column.text(column) for column in by_column}
-    else:
-        observed = _distinct_names(observation, "observed")
+def _observed(
+    sections: list[ObservationSection], columns: list[str] | None, cells: str | None
+) -> dict[str, str] | None:
+    observed: dict[str, str] = {}
+    for section in sections:
+        for column, expression in (section.observed or {}).items():
+            if column in observed:
+                raise ValueError(f"{section.place} observes {column!r} again. Give it one model.")
+            observed[column] = expression
+    key, named = ("columns", columns) if cells is None else ("cells", [cells])
     if not observed:
-        raise observation.wrong("observed", "one or more columns")
-    if columns is not None and set(columns) != set(observed):
+        return None if named is None else {name: name for name in named}
+    if named is not None and set(named) != set(observed):
+        remedy = 'Remove data.columns, and write observed = { column = "expression" }.'
         raise ValueError(
-            f"data.columns has {list(columns)}, but observation.observed has {list(observed)}. "
-            'Remove data.columns, and write observed = { column = "expression" }.'
+            f"data.{key} has {named}, but observation.observed has {list(observed)}. "
+            + (remedy if cells is None else "Use the same name in both.")
         )
     return observed
+
+
+def _condition(table: Table, folder: Path) -> dict[str, float | str | InputSource]:
+    return {
+        name: input_source(table, name, folder)
+        if isinstance(table.value(name), dict)
+        else table.number_or_text(name)
+        for name in table
+    }
 
 
 def _distinct_names(table: Table, key: str) -> dict[str, str]:
@@ -219,14 +189,18 @@ def _prior(priors: Table, name: str) -> PriorSpec:
     return parse_prior(priors.text(name), priors.path(name))
 
 
-def _sampler_options(fit: Table, sampler: str) -> dict[str, Any]:
-    fit.allow_only(("sampler", "weighting", "device", "seed", "max_seconds", *_COUNTS))
-    options = {"device": fit.text("device")} if "device" in fit else {}
+def _fit(fit: Table) -> FitSection:
+    fit.allow_only(("sampler", "exact", "weighting", "device", "seed", "max_seconds", *_COUNTS))
+    sampler = fit.choice("sampler", SAMPLERS) if "sampler" in fit else SAMPLERS[0]
+    options: dict[str, Any] = {"device": fit.text("device")} if "device" in fit else {}
+    for key in ("exact", "weighting"):
+        if key in fit and sampler != "abc_smc_dc":
+            raise ValueError(f"fit.{key} is for abc_smc_dc, not {sampler}. Remove it.")
+    if "exact" in fit:
+        options["exact"] = fit.flag("exact")
     if "weighting" in fit:
-        if sampler != "abc_smc_dc":
-            raise ValueError(f"fit.weighting is for abc_smc_dc, not {sampler}. Remove it.")
         options["weighting"] = fit.choice("weighting", ("mixture", "paper"))
-    return options
+    return FitSection(sampler, options, _run_options(fit))
 
 
 def _run_options(fit: Table) -> dict[str, Any]:

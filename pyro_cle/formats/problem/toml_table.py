@@ -1,16 +1,19 @@
 """TOML tables whose values are checked as they are taken, with errors that name the key."""
 
+import datetime
 import math
 import re
 import tomllib
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyro_cle.model.expression import unknown_name
 from pyro_cle.model.parser import NUMBER
 
 _SIGNED_NUMBER = re.compile(rf"[-+]?{NUMBER}")
+_DATE = re.compile(r"\d{4}([-/])\d\d\1\d\d([T ]\d+:.*)?|\d\d?([-/.])\d\d?\3\d{4}")
 _SYNTAX_HINTS = (
     (r"[\u2018\u2019\u201c-\u201e]", 'Use straight quotes (").'),
     (r"[\xa0\u2000-\u200b\u3000]", "It holds a special space character; retype it."),
@@ -21,6 +24,27 @@ _SYNTAX_HINTS = (
     (r"=\s*(?!true|false)[^\W\d]", "Put text in quotes."),
     (r'^[^="]*[^\x00-\x7f]', "Put a key that is not plain ASCII in quotes."),
 )
+
+
+class Date(NamedTuple):
+    """One that only the data's origin and unit can turn into a time."""
+
+    text: str
+    place: str
+
+
+Time = float | Date
+
+
+@contextmanager
+def blaming(place: object) -> Iterator[None]:
+    """Starts the message of a mistake with where it was made."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if str(error).startswith(f"{place}: "):
+            raise
+        raise ValueError(f"{place}: {error}") from error
 
 
 def parse_toml(text: str) -> "Table":
@@ -60,6 +84,8 @@ class Table:
         return iter(self.entries)
 
     def path(self, key: str) -> str:
+        if key.startswith("["):
+            return self.place + key
         return f"{self.place}.{key}" if self.place else key
 
     def allow_only(self, keys: Collection[str]) -> None:
@@ -111,6 +137,22 @@ class Table:
         # A seed has more digits than a float keeps.
         return int(value) if str(value).isdigit() else int(number)
 
+    def flag(self, key: str) -> bool:
+        if not isinstance(value := self.value(key), bool):
+            raise self.wrong(key, "true or false, with no quotes")
+        return value
+
+    def date(self, key: str) -> Date | None:
+        """A date in quotes is one too, and no subtraction."""
+        text = str(value := self.value(key)).strip()
+        is_date = isinstance(value, datetime.date) or _DATE.fullmatch(text)
+        return Date(text, self.path(key)) if is_date else None
+
+    def time(self, key: str) -> Time:
+        if (time := self.date(key) or as_number(self.value(key))) is None:
+            raise self.wrong(key, "a number, or a date such as 2014-01-31")
+        return time
+
     def number_or_text(self, key: str) -> float | str:
         if (number := as_number(value := self.value(key))) is not None:
             return number
@@ -126,6 +168,12 @@ class Table:
         if not isinstance(value := self.entries.get(key, {}), dict):
             raise self.wrong(key, f"a table, such as [{self.path(key)}]")
         return Table(value, self.path(key))
+
+    def items(self, key: str) -> "Table":
+        """A list, under the keys `[1]`, `[2]` and so on."""
+        if not isinstance(items := self.value(key), list):
+            raise self.wrong(key, "a list in square brackets")
+        return Table({f"[{n}]": item for n, item in enumerate(items, 1)}, self.path(key))
 
     def tables(self, key: str) -> list["Table"]:
         """A missing list is an empty one. Messages count its items from 1."""

@@ -57,8 +57,8 @@ def test_version_1_keeps_its_meaning(tmp_path, monkeypatch):
     assert problem.simulator.parameter_names == ["k", "k_mutant", "scale", "noise"]
     assert problem.prior["k_mutant"].mean == 4
     assert problem.file.step == 0.1
-    assert problem.file.sampler_options == {"device": "cpu", "weighting": "mixture"}
-    assert problem.file.run_options == {
+    assert problem.fit.sampler_options == {"device": "cpu", "weighting": "mixture"}
+    assert problem.fit.run_options == {
         "num_particles": 300,
         "num_simulations": 100_000,
         "max_rounds": 2,
@@ -106,7 +106,7 @@ def test_numbers_in_quotes_and_exponents(load):
     problem = load(text + f"num_simulations = 1e6\nseed = {2**62 + 1}")
     assert problem.observation.sigma == (2.0,)
     assert problem.numbers() == {"k": 0.5, "A": 100}
-    assert problem.file.run_options == {"num_simulations": 1_000_000, "seed": 2**62 + 1}
+    assert problem.fit.run_options == {"num_simulations": 1_000_000, "seed": 2**62 + 1}
 
 
 def test_a_built_in_model_is_amended(load):
@@ -159,6 +159,9 @@ def test_observation_plugins_get_their_settings(load, settings, parameters):
         ("normal(sd=2, mean=-3)", -3),
         ("log_normal(1, 0.5)", math.exp(1.125)),
         ("half_normal(2)", 2 * math.sqrt(2 / math.pi)),
+        ("truncated_normal(0, 2, low=0)", 2 * math.sqrt(2 / math.pi)),
+        ("truncated_normal(1, 2, -inf, 1)", 1 - 2 * math.sqrt(2 / math.pi)),
+        ("truncated_normal(0, 1, 30, 40)", 30.03326),
         ("exponential(4)", 0.25),
         ("gamma(3, rate = 2)", 1.5),
         (" beta (1, 3) ", 0.25),
@@ -218,6 +221,28 @@ def test_half_cauchy_has_its_scale_as_median():
         ("uniform(0, 2)", "uniform(0, float('2'))", "plain numbers"),
         ("uniform(0, 2)", "gamma(2, scale=1)", "Write gamma(shape, rate)"),
         ("uniform(0, 2)", "log_uniform(0, 2)", "low must be positive"),
+        ("uniform(0, 2)", "truncated_normal(0, 2)", "no bound"),
+        ("uniform(0, 2)", "truncated_normal(0, 2, 1, low=0)", "(mean, sd, low, high)"),
+        ("[fit]", '[fit]\nexact = "yes"', "fit.exact must be true or false"),
+        ("[fit]", '[simulation]\ndriver = "kernal"', "Did you mean 'kernel'?"),
+        ("[fit]", "[simulation]\nstart = 2014-01-01", "start is a date, but the data have none"),
+        ("[fit]", '[simulation]\nstart = "soon"', "start must be a number, or a date"),
+        ("[fit]", "[random_effects]\nkk = 0.1", "in random_effects. Did you mean 'k'?"),
+        ("[fit]", '[random_effects]\nk = "spread"', "has no prior"),
+        (
+            "[data]",
+            "variables = { V = { rate = 1 } }\n[data]",
+            "model.variables.V.start is missing",
+        ),
+        ("[data]", "inputs = { u = 3 }\n[data]", "model.inputs.u must be like"),
+        ("[data]", "inputs.u = { times = [0, 9], values = [1, true] }\n[data]", "u.values[2] must"),
+        ("[data]", "inputs.u = { times = [9, 0], values = [1, 2] }\n[data]", "inputs.u: The times"),
+        ("sigma = 2", "sigma = 2\nlower = 3\nupper = 1", "observation: lower must be below"),
+        (
+            "[observation]",
+            '[[observation]]\nmodel = "poisson"\n[[observation]]',
+            "observed is missing",
+        ),
         ("[fit]", "[fit]\nnum_particle = 5", "Did you mean 'num_particles'?"),
         ("[fit]", "[fit]\nnum_particles = 4.5", "a whole number"),
         ("[fit]", '[fit]\nsampler = "abc_smc"\nweighting = "paper"', "is for abc_smc_dc"),

@@ -1,0 +1,89 @@
+"""Where a problem file's measured numbers come from: its data table, and its inputs."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pyro_cle.formats.problem.toml_table import Table, Time
+
+_TEXTS = ("decimal", "encoding", "sheet", "time_unit")
+_TABLE_KEYS = ("file", "time", "series", "day_first", "time_origin", *_TEXTS)
+
+
+@dataclass(frozen=True)
+class WrittenInput:
+    place: str
+    times: list[Time]
+    values: list[float]
+    hold: bool
+
+
+@dataclass(frozen=True)
+class TabledInput:
+    place: str
+    column: str
+    #: None is the data's own table.
+    file: Path | None
+    #: Keyword arguments of `read_data`.
+    options: dict[str, Any]
+    hold: bool
+
+
+InputSource = WrittenInput | TabledInput
+
+
+def file_at(table: Table, key: str, folder: Path) -> Path:
+    if not table.text(key).isprintable():
+        raise table.wrong(key, "a path with / in place of \\")
+    return folder / os.path.expanduser(table.text(key).replace("\\", "/"))  # noqa: PTH111
+
+
+def data_options(table: Table) -> dict[str, Any]:
+    """Keyword arguments of `read_data`, but for `columns` and `covariates`."""
+    table.allow_only((*_TABLE_KEYS, "columns", "errors", "cells", "snapshots"))
+    options = _table_options(table)
+    if "cells" in table:
+        options["cells"] = table.text("cells")
+    if "snapshots" in table:
+        options["snapshots"] = table.flag("snapshots")
+    if isinstance(table.entries.get("errors"), dict):
+        errors = table.table("errors")
+        options["errors"] = {column: errors.text(column) for column in errors}
+    elif "errors" in table:
+        options["errors"] = table.text("errors")
+    return options
+
+
+def input_source(inputs: Table, name: str, folder: Path) -> InputSource:
+    if not isinstance(inputs.value(name), dict):
+        raise inputs.wrong(name, 'like { column = "rain" } or { times = [0, 7], values = [2, 5] }')
+    table = inputs.table(name)
+    table.allow_only(("times", "values", "hold", "column", *_TABLE_KEYS))
+    hold = "hold" in table and table.flag("hold")
+    if "times" in table or "values" in table:
+        table.allow_only(("times", "values", "hold"))
+        times, values = table.items("times"), table.items("values")
+        written = [times.time(key) for key in times], [values.number(key) for key in values]
+        return WrittenInput(table.place, *written, hold)
+    column = table.text("column") if "column" in table else name
+    if "file" not in table:
+        if options := [key for key in table if key not in ("column", "hold")]:
+            raise ValueError(f"{table.path(options[0])} is for an input's own file. Add file.")
+        return TabledInput(table.place, column, None, {}, hold)
+    file = file_at(table, "file", folder)
+    return TabledInput(table.place, column, file, _table_options(table), hold)
+
+
+def _table_options(table: Table) -> dict[str, Any]:
+    options: dict[str, Any] = {key: table.text(key) for key in _TEXTS if key in table}
+    if "time" in table:
+        is_name = isinstance(table.value("time"), str)
+        options["time"] = table.text("time") if is_name else table.number("time")
+    if "series" in table:
+        options["series"] = table.texts("series")
+    if "day_first" in table:
+        options["day_first"] = table.flag("day_first")
+    if "time_origin" in table:
+        options["time_origin"] = str(table.value("time_origin"))
+    return options

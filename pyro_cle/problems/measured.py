@@ -1,0 +1,124 @@
+"""What a problem file takes from tables: its data, its inputs, and the times of its dates."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from pyro_cle.formats.problem.file import ProblemFile
+from pyro_cle.formats.problem.sources import InputSource, TabledInput, WrittenInput
+from pyro_cle.formats.problem.toml_table import Date, blaming
+from pyro_cle.formats.tables.data import Data, read_data
+from pyro_cle.formats.tables.dates import SECONDS, one_date, to_time, unit_named
+from pyro_cle.model.quantities import Input
+
+Undated = TypeVar("Undated")
+#: By the label of a series. The label `""` covers all.
+Courses = dict[str, Input]
+
+
+@dataclass(frozen=True)
+class Measured:
+    file: ProblemFile
+
+    @cached_property
+    def table(self) -> Data:
+        """The data, under the names of their columns."""
+        file, options = self.file, self.file.data_options
+        if file.data_file is None:
+            raise ValueError(
+                f'{file.path}: [data] is missing. Add it, with e.g. file = "counts.csv".'
+            )
+        columns = file.data_columns if "cells" in options else file.observed and list(file.observed)
+        own = [s.column for s in self._sources() if isinstance(s, TabledInput) and s.file is None]
+        return read_data(
+            file.data_file, columns=columns, covariates=[*dict.fromkeys(own)], **options
+        )
+
+    def _sources(self) -> Iterator[object]:
+        yield from self.file.model.inputs.values()
+        for condition in self.file.conditions.values():
+            yield from condition.values()
+
+    @cached_property
+    def _calendar(self) -> tuple[str | None, str | None]:
+        """The origin and the unit. The table is read only if the file leaves them to it."""
+        options = self.file.data_options
+        if self.file.data_file is None:
+            return None, None
+        if ":" not in options.get("time_origin", ":") and "time_unit" in options:
+            origin = one_date(options["time_origin"], "data.time_origin").isoformat()
+            return origin, unit_named(options["time_unit"])
+        return self.table.time_origin, self.table.time_unit
+
+    def time(self, given: Date | Undated) -> float | Undated:
+        if not isinstance(given, Date):
+            return given
+        origin, unit = self._calendar
+        if origin is None or unit is None:
+            raise ValueError(
+                f"{given.place} is a date, but the data have none. Give a number, or set "
+                "data.time_origin and data.time_unit."
+            )
+        return to_time(given.text, origin, unit, given.place)
+
+    def courses(self, source: InputSource) -> Courses:
+        if isinstance(source, WrittenInput):
+            times = [self.time(time) for time in source.times]
+            with blaming(source.place):
+                return {"": Input(times, source.values, source.hold)}
+        with blaming(source.place):
+            table, values = self._column(source)
+            rows = torch.atleast_2d(values)
+            if table.series is not None and rows.allclose(rows[:1], 0, 0, equal_nan=True):
+                return {"": _input(table.times, rows[0], source.hold)}
+            courses = {}
+            for label, row in zip(table.series or [""], rows, strict=True):
+                with blaming(f"column {source.column!r}" + f" of series {label!r}" * bool(label)):
+                    courses[label] = _input(table.times, row, source.hold)
+            return courses
+
+    def _column(self, source: TabledInput) -> tuple[Data, Tensor]:
+        if source.file is None:
+            return self.table, (self.table.covariates or {})[source.column]
+        origin, unit = self._calendar
+        shared = {"time_origin": origin or self.file.data_options.get("time_origin")}
+        options: dict[str, Any] = shared | {"time_unit": unit} | source.options
+        table = read_data(source.file, columns=source.column, **options)
+        if table.censored is not None:
+            raise ValueError(f"{source.file} has cells such as <0.1. Give an input plain numbers.")
+        if table.time_origin and not origin and "time_origin" not in source.options:
+            raise ValueError(
+                f"{source.file} has dates, but the data have none. Set data.time_origin and "
+                "data.time_unit."
+            )
+        times = table.times
+        if table.time_origin and origin and unit and table.time_unit:
+            shift = to_time(table.time_origin, origin, unit)
+            times = shift + times * (SECONDS[table.time_unit] / SECONDS[unit])
+        return replace(table, times=times), table.values[..., 0]
+
+
+def course_of(label: str, courses: Mapping[str, Input], place: str) -> Input:
+    """That of the series itself, or else of the narrowest group that it is in."""
+    for key in [*reversed(leading_parts(label)), ""]:
+        if key in courses:
+            return courses[key]
+    raise ValueError(
+        f"{place} has no values for the series {label!r}, only for {list(courses)[:20]}. "
+        "Label the series of both tables alike."
+    )
+
+
+def leading_parts(label: str) -> list[str]:
+    """`wt` and `wt/1`, for the series `wt/1`."""
+    parts = label.split("/")
+    return ["/".join(parts[: count + 1]) for count in range(len(parts))]
+
+
+def _input(times: Tensor, values: Tensor, hold: bool) -> Input:
+    known = ~values.isnan()
+    return Input(times[known], values[known], hold)
