@@ -1,7 +1,7 @@
 """A network's rate equations and their slopes, with every repeated term computed once."""
 
 import operator
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache, reduce
 
 import torch
@@ -41,6 +41,9 @@ class RateEquations:
 
         program = trace_program(derivatives, len(self._names))
         self._derivatives = _Replay(program, dict(enumerate(program.outputs)))
+        jumping = _jumping(program, self._size)
+        self._pieces = _Replay(program, dict(enumerate(jumping)))
+        self.jumps_with_state = bool(jumping)
         program = jacobian(program, range(len(moving)))
         entries = {
             divmod(number, len(moving)): position
@@ -48,8 +51,6 @@ class RateEquations:
             if program.nodes[position].op != "zero"
         }
         self._jacobian = _Replay(program, entries)
-        #: Whether a rate can jump as the amounts change.
-        self.jumps_with_state = _jumps(self._derivatives.program, range(self._size))
 
     def derivatives(self, values: Mapping[str, Tensor]) -> list[Tensor]:
         return list(self._derivatives(self._inputs(values), values[TIME.name]).values())
@@ -57,6 +58,10 @@ class RateEquations:
     def jacobian(self, values: Mapping[str, Tensor]) -> dict[tuple[int, int], Tensor]:
         """The slopes that are not always 0, by (row, column). The last column is the time's."""
         return self._jacobian(self._inputs(values), values[TIME.name])
+
+    def pieces(self, values: Mapping[str, Tensor]) -> list[Tensor]:
+        """The comparisons and roundings of amounts. No rate jumps while these stay the same."""
+        return list(self._pieces(self._inputs(values), values[TIME.name]).values())
 
     def _inputs(self, values: Mapping[str, Tensor]) -> list[Tensor]:
         return [_shielded(values[name]) for name in self._names]
@@ -97,11 +102,11 @@ def _shielded(x: Tensor) -> Tensor:
     return x
 
 
-def _jumps(program: Program, inputs: Collection[int]) -> bool:
-    reached = set(inputs)
+def _jumping(program: Program, size: int) -> list[int]:
+    """The nodes that jump as the first `size` inputs change."""
+    reached, found = set(range(size)), []
     for position, node in enumerate(program.nodes):
         if not reached.isdisjoint(node.args):
-            if node.op in _JUMPING:
-                return True
             reached.add(position)
-    return False
+            found += [position] * (node.op in _JUMPING)
+    return found
