@@ -23,7 +23,7 @@ def check_observation_model(
     """Check shapes, seeding and failed paths, and that any density matches the samples.
 
     The density is compared for each column with the others missing, and for whole rows.
-    A column must be either continuous or whole numbers.
+    A column must be either continuous or whole numbers. Any tail probabilities are compared too.
 
     Args:
         model: An instance. Give it several columns, to check missing values too.
@@ -36,6 +36,10 @@ def check_observation_model(
             isinstance(value, list | tuple) and all(isinstance(text, str) for text in value),
             f"`{name}` must be a list or tuple of text on an instance, not {value!r}.",
         )
+    require(
+        not getattr(model, "per_datum", None),
+        "The model has settings with one value a datum. Check it with numbers or names instead.",
+    )
     values = dict.fromkeys(model.parameters, 1.0) | dict(parameters or {})
     for name in values:
         if name not in model.parameters:
@@ -67,12 +71,14 @@ class _Observer:
         require(same(given, signal), "sample changes the signal in place. Return a new tensor.")
         return draws
 
-    def log_prob(self, data: Tensor, signal: Tensor, case: str = "") -> Tensor:
+    def log_prob(
+        self, data: Tensor, signal: Tensor, case: str = "", method: str = "log_prob"
+    ) -> Tensor:
         given = data.clone(), signal.clone()
-        with blaming(f"log_prob{case}"):
-            terms = self.model.log_prob(*given, self._settings(signal))
-        check_like(terms, signal, "log_prob")
-        require(all(map(same, given, (data, signal))), "log_prob changes its arguments in place.")
+        with blaming(f"{method}{case}"):
+            terms = getattr(self.model, method)(*given, self._settings(signal))
+        check_like(terms, signal, method)
+        require(all(map(same, given, (data, signal))), f"{method} changes its arguments in place.")
         return terms
 
     def marginal(self, points: Tensor, signal: Tensor, column: int) -> Tensor:
@@ -148,6 +154,28 @@ def _check_density(observer: _Observer, signal: Tensor) -> None:
             )
     if draws.shape[1] > 1:
         _check_dependence(observer, signal, draws, others)
+    if hasattr(observer.model, "log_cdf"):
+        _check_tails(observer, signal, draws, others)
+
+
+def _check_tails(observer: _Observer, signal: Tensor, draws: Tensor, others: Tensor) -> None:
+    require(
+        getattr(observer.model, "whole_numbers", False) == bool((draws.frac() == 0).all()),
+        "A model with log_cdf must have `whole_numbers = True` just if it gives counts.",
+    )
+    levels = torch.linspace(0.02, 0.98, 9, dtype=draws.dtype)
+    limits = others.quantile(levels, dim=0, interpolation="nearest")
+    below = (draws <= limits[:, None]).double().mean(1)
+    error = ((below * (1 - below) + 5 / DRAWS) / DRAWS).sqrt()
+    signal = signal[..., : len(limits), :]
+    for method, found, side in (("log_cdf", below, "at most"), ("log_survival", 1 - below, "above")):
+        if hasattr(observer.model, method):
+            expected = observer.log_prob(limits[None, None], signal, method=method).exp()
+            require(
+                ((found - expected).abs() <= TOLERANCE * error).all(),
+                f"{method} does not match the samples at a signal of {signal.flatten()[0]:g}. It "
+                f"must give the log probability of a measurement {side} the datum.",
+            )
 
 
 def _quadrature(draws: Tensor) -> tuple[Tensor, Tensor, Tensor]:

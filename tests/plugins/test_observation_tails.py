@@ -101,6 +101,14 @@ def test_samples_match_the_density(model, parameters):
     check_observation_model(model, parameters, signals=(3.4, 40.0))
 
 
+@pytest.mark.parametrize("method", ["log_cdf", "log_survival"])
+def test_the_check_finds_a_tail_that_is_off_by_one(method):
+    model, right = Poisson("A"), getattr(Poisson("A"), method)
+    setattr(model, method, lambda data, *rest: right(data - 1, *rest))
+    with pytest.raises(AssertionError, match=f"{method} does not match"):
+        check_observation_model(model, signals=[3.0])
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_datum_at_or_past_a_limit_is_the_whole_tail(dtype):
     model, law = Censored(Gaussian("A", 2.0), lower=0.1, upper=4.1), stats.norm(1, 2)

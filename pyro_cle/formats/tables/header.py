@@ -168,20 +168,22 @@ def _is_comment(row: Row) -> bool:
     return _COMMENT.match(as_text(row.cells[0])) is not None
 
 
-def _is_units(row: Row, time: int) -> bool:
-    is_unit = _UNITS_ROW_CELL.fullmatch(as_text(row.cell(time))) is not None
+def _is_units(row: Row, names: list[str], time: int) -> bool:
+    text = as_text(row.cell(time))
+    is_unit = _UNITS_ROW_CELL.fullmatch(text) is not None if text else names_dates(names[time])
     return is_unit and not any(map(is_number, row.cells))
 
 
 def _is_above_data(
     head: list[Row], index: int, time: str | None, fits: Callable[[Cell], bool]
 ) -> bool:
-    column = _time_columns(_names(head[index]), time)[0]
+    names = _names(head[index])
+    column = _time_columns(names, time)[0]
     may_have_units = not _is_comment(head[index])
     for row in head[index + 1 :]:
         if fits(row.cell(column)):
             return True
-        if not _is_comment(row) and not (may_have_units and _is_units(row, column)):
+        if not _is_comment(row) and not (may_have_units and _is_units(row, names, column)):
             break
     return False
 
@@ -223,7 +225,7 @@ def _read_table(grid: Grid, head: list[Row], index: int, time: str | None) -> Ta
                 f"{head[index].number}; move it, or start it with #"
             )
     rows = _without_comments(list(chain(head[index + 1 :], grid.rows)), column)
-    if rows and _is_units(rows[0], column):
+    if rows and _is_units(rows[0], names, column):
         del rows[0]
     if not rows:
         raise ValueError(f"there are no rows of data below the header {names}")

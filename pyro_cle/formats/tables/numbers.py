@@ -68,7 +68,7 @@ def detect_decimal(entries: Sequence[Entry], grid: Grid) -> str:
     """The table's one decimal mark, told from the entries that can be read in one way only."""
     proof: dict[str, Entry] = {}
     doubtful: dict[str, Entry] = {}
-    columns_with_integers = set()
+    columns_with_integers, columns_with_fractions = set(), set()
     for entry in entries:
         if not isinstance(entry.cell, str):
             continue
@@ -78,6 +78,7 @@ def detect_decimal(entries: Sequence[Entry], grid: Grid) -> str:
         with_point, with_comma = _parse(entry.cell, "."), _parse(entry.cell, ",")
         if (with_point is None) != (with_comma is None):
             proof.setdefault("," if with_point is None else ".", entry)
+            columns_with_fractions.add(entry.column)
         elif with_point != with_comma:
             doubtful.setdefault(entry.column + ("," if "," in entry.cell else ""), entry)
     if len(proof) == 2:
@@ -86,7 +87,16 @@ def detect_decimal(entries: Sequence[Entry], grid: Grid) -> str:
             "use one decimal mark throughout"
         )
     if proof:
-        return next(iter(proof))
+        decimal = next(iter(proof))
+        for entry in doubtful.values():
+            is_odd = entry.column in columns_with_integers - columns_with_fractions
+            if is_odd and decimal in str(entry.cell) and grid.separator not in (",", None):
+                warnings.warn(
+                    f"{entry} stands among whole numbers, and was read as a fraction because of "
+                    f"{proof[decimal]}. If it has a thousands mark, remove that.",
+                    stacklevel=2,
+                )
+        return decimal
     for entry in doubtful.values():
         has_point = "," not in str(entry.cell)
         if has_point and grid.separator == ",":

@@ -12,6 +12,7 @@ from pyro_cle.formats.problem.file import MAX_FILE_BYTES, read_problem_file
 from pyro_cle.formats.problem.priors import parse_prior
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.problems.problem import Problem
+from pyro_cle.simulation.simulator import bind
 
 VERSION_1 = Path(__file__).parents[2] / "fixtures" / "problem_v1"
 DECAY = """
@@ -172,6 +173,13 @@ def test_priors_have_the_documented_arguments(text, mean):
     draws = prior.sample(20_000, seed=0)
     assert abs(draws.mean() - mean) < 5 * draws.std() / len(draws) ** 0.5
     assert prior.log_prob(draws).isfinite().all()
+
+
+@pytest.mark.parametrize(("name", "shape"), [("eyam", (8, 2)), ("lynx_hare", (21, 2))])
+def test_examples_with_real_data_start_at_their_first_row(name, shape):
+    problem = Problem(read_problem_file(files("pyro_cle") / "examples" / f"{name}.toml"))
+    assert bind(problem.simulator, problem.data)[1].shape == (1, *shape)
+    assert problem.data.times[0] == (problem.start or 0)
 
 
 def test_half_cauchy_has_its_scale_as_median():

@@ -114,6 +114,7 @@ def test_dates_are_read_rightly_or_the_option_is_named(days, form):
             {"time_unit": "h"},
             [0, 2],
         ),
+        ("date,cases\n,per week\n2014-01-05,1\n2014-01-12,2", {}, [0, 7]),
         (table("week,date", ["1,2014-01-05", "2,2014-01-12"]), {}, [1, 2]),
         ("Date,Who\n2024-05-01,Ann\n\n" + table("time", [3, 4]), {}, [3, 4]),
     ],
@@ -166,6 +167,11 @@ def test_limits_error_bars_and_covariates(read):
         assert_same(data.censored, [[-1, 2], [0, 1]])
         assert_same(data.errors, [[0.5, NAN], [0.25, NAN]])
         assert_same(data.covariates["T"], [-3, NAN])
+
+
+def test_a_thousands_mark_that_is_the_tables_decimal_mark_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="'1.240' stands among whole numbers"):
+        read("time;cases;level\n0;2;0.5\n1;1.240;1.25")
 
 
 def test_a_blank_row_is_a_row(read):
