@@ -32,7 +32,8 @@ class Measured:
             raise ValueError(
                 f'{file.path}: [data] is missing. Add it, with e.g. file = "counts.csv".'
             )
-        columns = file.data_columns if "cells" in options else file.observed and list(file.observed)
+        is_by_name = file.observed is not None and "cells" not in options
+        columns = list(file.observed or ()) if is_by_name else file.data_columns
         own = [s.column for s in self._sources() if isinstance(s, TabledInput) and s.file is None]
         return read_data(
             file.data_file, columns=columns, covariates=[*dict.fromkeys(own)], **options

@@ -51,9 +51,9 @@ class Problem:
         with blaming(self.file.path):
             events = []
             for number, given in enumerate(section.events, 1):
-                time = self._measured.time(given["time"])
+                arguments: dict[str, Any] = given | {"time": self._measured.time(given["time"])}
                 with blaming(f"model.events[{number}]"):
-                    events.append(Event(**given | {"time": time}))
+                    events.append(Event(**arguments))
             # One that differs by series is set again in each series' condition.
             inputs = {
                 k: next(iter(self._courses_of(v).values())) for k, v in section.inputs.items()
@@ -175,7 +175,7 @@ class Problem:
     ) -> Simulator:
         """A simulator with the file's settings, but for the arguments in `changes`."""
         file = self.file
-        arguments = {
+        arguments: dict[str, Any] = {
             "model": self.model,
             "observation": changes.get("observation") or self.observation,
             "integrator": self.integrator,

@@ -168,7 +168,10 @@ def _check_tails(observer: _Observer, signal: Tensor, draws: Tensor, others: Ten
     below = (draws <= limits[:, None]).double().mean(1)
     error = ((below * (1 - below) + 5 / DRAWS) / DRAWS).sqrt()
     signal = signal[..., : len(limits), :]
-    for method, found, side in (("log_cdf", below, "at most"), ("log_survival", 1 - below, "above")):
+    for method, found, side in (
+        ("log_cdf", below, "at most"),
+        ("log_survival", 1 - below, "above"),
+    ):
         if hasattr(observer.model, method):
             expected = observer.log_prob(limits[None, None], signal, method=method).exp()
             require(

@@ -13,7 +13,7 @@ from torch.distributions import Distribution, constraints
 class TruncatedNormal(Distribution):
     """`mean` and `sd` are those before the cut. Either bound may be infinite."""
 
-    arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict] = {}
 
     def __init__(self, mean: float, sd: float, low: float, high: float) -> None:
         super().__init__(validate_args=False)

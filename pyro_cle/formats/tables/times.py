@@ -89,7 +89,7 @@ def from_clock(entries: Sequence[Entry], courses: Sequence[Hashable], calendar: 
 
 def check_agreement(dates: Sequence[Entry], times: np.ndarray, series: Sequence[int]) -> None:
     """Refuse times, such as hours of the day, that start again while the dates go on."""
-    order = np.lexsort((times, series))
+    order = np.lexsort((times, np.array(series)))
     written = [(i, fields) for i in order if (fields := date_fields(dates[i].cell))]
     falls = []
     for day_first in (True, False):

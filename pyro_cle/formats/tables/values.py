@@ -100,7 +100,7 @@ def collect(table: Table, layout: Layout, reading: Reading) -> Measurements:
     covariates = np.full((*shape[:2], len(layout.covariates)), np.nan)
     for k, column in enumerate(layout.covariates):
         given = numbers[:, width + len(layout.errors) + k]
-        np.fmax.at(covariates[..., k], (row_series, row_times), given)
+        np.fmax.at(covariates[..., k], (np.array(row_series), row_times), given)
         for index in np.flatnonzero(given < covariates[row_series, row_times, k]):
             raise ValueError(
                 f"{entry_at(table, rows[index], column)} differs from another row of the same "
