@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from pyro_cle.model.checks import check_count, check_for_noise
+from pyro_cle.model.checks import check_count
 from pyro_cle.model.description import describe_model
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, ZERO
@@ -156,8 +156,7 @@ class CLE(NetworkModule):
         constants = _constants(numbers)
         varying = numbers.keys() - constants.keys()
         engine = Engine(self._network, integrator, driver, varying=varying, timeline=timeline)
-        if engine.process.is_noisy:
-            check_for_noise(self._network, constants, engine.start, stacklevel=3)
+        engine.check_model(constants, stacklevel=3)
         return engine, times, numbers
 
     def _numbers_and_inputs(

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from pyro_cle import registry
+from pyro_cle.model.checks import check_for_noise
+from pyro_cle.model.counts import warn_of_fractions
 from pyro_cle.model.network import Network
 from pyro_cle.model.system import System
 from pyro_cle.simd.program import Untraceable
@@ -121,6 +123,13 @@ class Engine:
         if name == "torch":
             return TorchDriver(self.process, dtype, fuse=False)
         return self._cached(name, dtype, build=lambda: TorchDriver(self.process, dtype, fuse=True))
+
+    def check_model(self, constants: Mapping[str, float], stacklevel: int) -> None:
+        """Refuse or warn of what this kind of integrator would get wrong."""
+        if self.process.is_noisy:
+            check_for_noise(self.network, constants, self.start, stacklevel + 1)
+        if self.process.jumps:
+            warn_of_fractions(self.network, constants, stacklevel + 1)
 
     def grid(self, times: Sequence[float], step: float, constants: Mapping[str, float]) -> Grid:
         """`constants` are the parameters that are the same on every path."""

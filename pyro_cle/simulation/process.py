@@ -13,7 +13,7 @@ Every method is elementwise torch on lists of `(path,)` tensors, so it can be tr
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -22,10 +22,11 @@ from torch import Tensor
 
 from pyro_cle import registry
 from pyro_cle.hookspecs import Noise
+from pyro_cle.model.counts import on_counts
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, ZERO, Expression, names_in
 from pyro_cle.model.network import Network
-from pyro_cle.model.rules import Timed
+from pyro_cle.model.rules import Timed, Triggered
 from pyro_cle.model.switches import MOMENT, SLACK
 from pyro_cle.simulation.agenda import Agenda, Values, assign
 from pyro_cle.simulation.assignments import assigned
@@ -128,6 +129,13 @@ class Process:
         self.shared_events = shared if len(shared) == len(rules) else {}
         self._agenda = None
         if len(shared) < len(rules):
+            if not self.max_leaps:
+                rules = [
+                    replace(rule, condition=on_counts(rule.condition, self.network))
+                    if isinstance(rule, Triggered)
+                    else rule
+                    for rule in rules
+                ]
             self._agenda = Agenda(rules, self.network.state_names, self._amounts)
         self._foreseen = [gap for gap in dynamics.thresholds if self._can_foresee(gap)]
         self.interrupts = bool(self._own_gaps or self._agenda)

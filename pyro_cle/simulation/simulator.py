@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.model.checks import check_for_noise
 from pyro_cle.model.module import NetworkModule, with_network
 from pyro_cle.model.revision import revised
 from pyro_cle.simulation.binding import bound
@@ -79,8 +78,7 @@ class Simulator:
             dict(random_effects or {}),
         )
         warn_of_late_times(experiment.network, experiment.times, start, stacklevel=2)
-        if experiment.process.is_noisy:
-            check_for_noise(experiment.network, experiment.constants, experiment.engine.start, 2)
+        experiment.engine.check_model(experiment.constants, stacklevel=2)
         warn_of_shared_names(experiment.network, experiment.measurement, stacklevel=2)
         shape = self._experiment.shape[not self._has_series :]
         self._shape = (math.prod(shape),) if flat else shape

@@ -16,7 +16,10 @@ def decay():
 
 
 def test_conditions_and_random_effects_reach_the_amounts_that_follow_from_them():
-    options = {"conditions": [{}, {"n": 5}, {"A": "a", "k": 2}], "random_effects": {"n": 1, "A": "s"}}
+    options = {
+        "conditions": [{}, {"n": 5}, {"A": "a", "k": 2}],
+        "random_effects": {"n": 1, "A": "s"},
+    }
     experiment = experiment_of(Simulator(decay(), [1], Exact("A"), ["k", "a", "s"], **options))
     z = torch.tensor([math.log(3), math.log(2) / 0.5]).expand(1, 3, 2)
     plain, scattered = (experiment.numbers(torch.tensor([[1, 7, 0.5]]), own) for own in (None, z))

@@ -25,7 +25,10 @@ def course(events, times, integrator="ode", parameters=None, **starts):
 def test_doses_repeat_at_shared_times_or_at_each_paths_own(integrator):
     doses = [Event("a", {"D": "D + 1"}, every="a", delay=0.5)]
     assert course(doses, [1, 1.5, 3.5], integrator, D=0) == [0, 1, 3]
-    assert course(doses, [1, 1.5, 3.5], integrator, {"a": [0.1, 1]}, D=0) == [[5, 10, 30], [0, 1, 3]]
+    assert course(doses, [1, 1.5, 3.5], integrator, {"a": [0.1, 1]}, D=0) == [
+        [5, 10, 30],
+        [0, 1, 3],
+    ]
 
 
 def test_an_event_time_may_be_inferred():

@@ -79,7 +79,9 @@ def test_the_model_evaluates_its_inputs():
     assert model.evaluate("2 * rain", torch.zeros(1, 2, 1), [11, 13]).tolist() == [[4, 2]]
 
 
-@pytest.mark.parametrize(("start", "end", "message"), [(None, 12, "set start=10"), (10, 14, "to 14")])
+@pytest.mark.parametrize(
+    ("start", "end", "message"), [(None, 12, "set start=10"), (10, 14, "to 14")]
+)
 def test_a_time_outside_an_input_is_an_error(start, end, message):
     with pytest.raises(ValueError, match=f"rain is known from 10 to 13.*{message}"):
         Simulator(rained_on(), [end], Exact("X"), ["k"], start=start)
