@@ -126,7 +126,8 @@ class Network:
         known = {**_BUILT_IN, **self.definitions}
         unknown = names_in(tree).difference(own, extra)
         for name in sorted(unknown - known.keys()):
-            raise unknown_name(name, [*own, *self.definitions], where)
+            counted = filter(None, self.reaction_names) if allowed == "change" else ()
+            raise unknown_name(name, [*own, *self.definitions, *counted], where)
         for call in calls_of(tree, *_PLACES.keys() - {allowed}):
             raise ValueError(f"{call.op}() belongs in {_PLACES[call.op]}, not in {where}.")
         resolved = substitute(tree, {name: known[name] for name in unknown})

@@ -16,6 +16,7 @@ from pyro_cle.simulation.timeline import CLOSE
 MAX_BREAKPOINTS = 1_000_000
 # The run is searched in this many stretches side by side, so that a curve can turn many times.
 _STRETCHES = 1024
+_MOST_IN_A_STRETCH = 20_000
 
 
 def event_times(
@@ -44,7 +45,7 @@ def switch_times(
     values = {name: edges.new_tensor(constants[name]) for name in used}
     t, ends = edges[:-1], edges[1:]
     found: list[float] = []
-    for _ in range(MAX_BREAKPOINTS // _STRETCHES):
+    for _ in range(_MOST_IN_A_STRETCH):
         slack = CLOSE * torch.maximum(t.abs(), ends.abs())
         ahead = until_switch(gaps, values | {TIME.name: t, SLACK.name: slack}, ends - t)
         switches = ahead <= ends - t + slack
@@ -54,7 +55,9 @@ def switch_times(
         t, ends = t[t < ends], ends[t < ends]
         if not len(t):
             return found
+        if len(found) > MAX_BREAKPOINTS:
+            break
     raise ValueError(
-        f"The rates switch too often to follow, about {len(found)} times by t = {end:g}. "
+        f"The rates switch too often to follow, over {len(found)} times by t = {end:g}. "
         "Use their average over the short period."
     )

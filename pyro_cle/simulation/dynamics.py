@@ -50,12 +50,14 @@ class Dynamics:
         #: Functions of the time, at whose zeros something switches.
         self.gaps = list(dict.fromkeys(gap for tree in timed for gap in gaps(tree, states)))
         comparisons = (call for tree in conditions for call in calls_of(tree, *COMPARISONS))
-        #: Functions of the state, at whose zeros an event's condition may turn.
+        columns = zip(network.species, zip(*network.stoichiometry, strict=True), strict=False)
+        moving = {TIME.name, *self.motions, *(name for name, column in columns if any(column))}
+        #: Functions of the state, at whose zeros an event's condition may turn between events.
         self.thresholds = list(
             dict.fromkeys(
                 frozen(_positive_side(call), states)
                 for call in comparisons
-                if not names_in(call).isdisjoint(states)
+                if names_in(call) & set(states) and names_in(call) & moving
             )
         )
         #: For each reaction, whether a variable or an input moves its rate between events.

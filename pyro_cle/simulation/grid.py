@@ -85,7 +85,8 @@ class _Ends:
         """The time as it was entered, or None for one outside the run."""
         times, place = self.times, bisect_left(self.times, time)
         for near in times[max(place - 1, 0) : place + 1]:
-            if math.isclose(near, time, rel_tol=CLOSE):
+            # Counting up from a negative start leaves rounding at 0 too.
+            if math.isclose(near, time, rel_tol=CLOSE, abs_tol=1e-15 * abs(times[0])):
                 return near
         if not times[0] < time < times[-1]:
             return None

@@ -150,7 +150,7 @@ class Process:
         return self.is_noisy and moves and is_smooth and stands
 
     def with_integrator(self, integrator: AnyIntegrator) -> "Process":
-        return _process(self.dynamics, _Keyed.of(integrator), self.tally, self._varying)
+        return _process(self.dynamics, integrator, self.tally, self._varying)
 
     def initial(self, start: float) -> dict[str, float]:
         """The hidden states' first values."""
@@ -279,8 +279,17 @@ class _Keyed:
 
 
 @lru_cache(maxsize=128)
-def _process(dynamics: Dynamics, keyed: _Keyed, tally: Tally, varying: frozenset[str]) -> Process:
+def _kept(dynamics: Dynamics, keyed: _Keyed, tally: Tally, varying: frozenset[str]) -> Process:
     return Process(dynamics, keyed.integrator, tally, varying)
+
+
+def _process(dynamics: Dynamics, integrator: Any, tally: Tally, varying: frozenset[str]) -> Process:
+    keyed = _Keyed.of(integrator)
+    process = _kept(dynamics, keyed, tally, varying)
+    # The instance that it holds may have been changed since.
+    if _Keyed.of(process.integrator) != keyed:
+        return Process(dynamics, integrator, tally, varying)
+    return process
 
 
 def process_for(
@@ -292,4 +301,4 @@ def process_for(
 ) -> Process:
     """The same object for the same dynamics, so that traced programs can be cached on it."""
     dynamics = dynamics_of(network, sloped)
-    return _process(dynamics, _Keyed.of(integrator), tally, dynamics.timing.intersection(varying))
+    return _process(dynamics, integrator, tally, dynamics.timing.intersection(varying))

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from pyro_cle import CLE, Input, Reaction, Simulator
 from pyro_cle.plugins import Exact
+from pyro_cle.simulation import breakpoints
 from pyro_cle.simulation.simulator import experiment_of
 
 END = 6 * math.pi
@@ -100,6 +101,7 @@ def test_an_input_that_crosses_a_level_is_a_switch():
     assert model([9], integrator=LeftEnd(), step=9).item() == pytest.approx(3)
 
 
-def test_switches_too_many_to_follow_are_refused():
+def test_switches_too_many_to_follow_are_refused(monkeypatch):
+    monkeypatch.setattr(breakpoints, "MAX_BREAKPOINTS", 5000)
     with pytest.raises(ValueError, match="switch too often"):
         PULSES([10], {"period": 1e-7, "width": 5e-8}, integrator=LeftEnd(), step=1)

@@ -58,7 +58,7 @@ def test_a_dose_at_a_rows_time_belongs_to_that_row():
     model = CLE({"D": 1}, {"k": 1}, [], events=[Event(0, {"D": "D + k"}, every=2)])
     observed = Exact(["change(D)", "change(D, 1)"])
     x = Simulator(model, TIMES, observed, ["k"], step=9, driver="torch")([1.0])
-    assert x.T.tolist() == [[1, 1, 0, 1, 2], [1, 1, 0, 0, 0]]
+    assert x.T.tolist() == [[1, 1, 0, 1, 2], [0, 1, 0, 0, 0]]
 
 
 def test_a_run_goes_on_from_the_full_state_at_a_row():

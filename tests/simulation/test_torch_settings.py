@@ -27,7 +27,7 @@ def build():
         inputs={"rain": Input([0, 2], [1, 2])},
         events=[Event(1, {"A": "A + 5"})],
     )
-    options = {"conditions": [{}, {"A": 50}], "random_effects": {"k": 0.1}}
+    options = {"conditions": [{}, {"A": 50}], "random_effects": {"k": 0.1}, "step": 0.5}
     return Simulator(model, [1, 2], Gaussian("change(loss)", 1.0), ["k"], **options)
 
 
