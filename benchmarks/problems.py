@@ -1,46 +1,57 @@
-"""The four reference problems, and the distance of a fit from a reference posterior.
+"""The reference problems, and the distance of a fit from a reference posterior.
 
 A reference folder holds NAME.json, with a mean and an sd for each of its "parameters".
 """
 
 import json
+import math
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 
 import torch
-from torch.distributions import Uniform
+from torch.distributions import LogNormal, Uniform
 
-from pyro_cle import CLE, Simulator, models, read_data
-from pyro_cle.plugins import Gaussian
+from pyro_cle import CLE, Reaction, Simulator, models, read_data
+from pyro_cle.plugins import Exact, Gaussian
 
 
 @dataclass(frozen=True)
 class Problem:
     name: str
     model: CLE
-    observation: Gaussian
-    upper_bounds: dict
+    observation: Gaussian | Exact
+    #: A number is the upper bound of a uniform prior from 0.
+    priors: dict
     paper_step: float | None = None
     paper_inflation: float = 20.0
 
     @property
     def data(self):
-        path = files("pyro_cle") / "examples" / f"{self.name}.csv"
+        path = Path(__file__).with_name("data") / f"{self.name}.csv"
+        if not path.exists():
+            path = files("pyro_cle") / "examples" / path.name
         return read_data(str(path))
 
     @property
     def prior(self):
-        return {name: Uniform(0.0, float(upper)) for name, upper in self.upper_bounds.items()}
+        return {
+            name: Uniform(0.0, float(p)) if isinstance(p, int | float) else p
+            for name, p in self.priors.items()
+        }
+
+    @property
+    def upper_bounds(self):
+        return {name: float(prior.high) for name, prior in self.prior.items()}
 
     def simulator(self, **options):
-        names = list(self.upper_bounds)
+        names = list(self.priors)
         return Simulator(self.model, self.data.times, self.observation, names, **options)
 
     def reference(self, folder):
         """Means and sds, each `(parameter,)`."""
         stored = json.loads((Path(folder) / f"{self.name}.json").read_text())["parameters"]
-        rows = [[stored[name][key] for name in self.upper_bounds] for key in ("mean", "sd")]
+        rows = [[stored[name][key] for name in self.priors] for key in ("mean", "sd")]
         return torch.tensor(rows, dtype=torch.float64).unbind()
 
 
@@ -74,6 +85,63 @@ PROBLEMS = {
             Gaussian(["P1", "P2", "P3"], 5),
             {"alpha0": 10, "alpha": 10_000, "n": 40, "beta": 40},
             paper_step=0.02,
+        ),
+    )
+}
+
+
+def genes(count, mrna, protein):
+    """Each but the first is transcribed only as far as the protein before it allows."""
+    species, parameters, reactions = {}, {}, []
+    for g in range(1, count + 1) if count > 1 else [""]:
+        species |= {f"M{g}": mrna, f"P{g}": protein}
+        parameters |= {f"km{g}": 80, f"dm{g}": 0.7, f"kp{g}": 2, f"dp{g}": 0.2}
+        law = f"km{g}"
+        if g and g > 1:
+            parameters[f"K{g - 1}"] = 400
+            law += f" * P{g - 1} / (K{g - 1} + P{g - 1})"
+        reactions += [
+            Reaction(f"-> M{g}", propensity=law),
+            Reaction(f"M{g} ->", rate=f"dm{g}"),
+            Reaction(f"M{g} -> M{g} + P{g}", rate=f"kp{g}"),
+            Reaction(f"P{g} ->", rate=f"dp{g}"),
+        ]
+    return CLE(species, parameters, reactions)
+
+
+def around(median, sd):
+    return LogNormal(math.log(median), sd)
+
+
+CASCADE = genes(4, 20, 50)
+HARDER = {
+    problem.name: problem
+    for problem in (
+        Problem(
+            "exact_prey", models.lotka_volterra(), Exact("prey"), PROBLEMS["lotka_volterra"].priors
+        ),
+        Problem(
+            "long_expression",
+            genes(1, 30, 600),
+            Gaussian("P", "sigma"),
+            {
+                "km": around(20, 0.7),
+                "dm": around(1.2, 0.4),
+                "kp": around(3, 0.7),
+                "dp": around(0.15, 0.4),
+                "sigma": 30,
+            },
+        ),
+        Problem(
+            "cascade",
+            CASCADE,
+            Gaussian(["M1", "P1", "P2", "M3", "P3", "P4"], [4, 15, 15, 4, 15, 15]),
+            {
+                name: around(value, 0.7)
+                for name, value in zip(
+                    CASCADE.parameter_names, CASCADE.parameter_values.tolist(), strict=True
+                )
+            },
         ),
     )
 }

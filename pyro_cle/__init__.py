@@ -8,7 +8,9 @@ if TYPE_CHECKING:
     from pyro_cle.formats.tables.data import Data, read_data
     from pyro_cle.inference.fit_warning import FitWarning
     from pyro_cle.inference.summaries.network import SummaryNetwork
+    from pyro_cle.model.quantities import Input, Variable
     from pyro_cle.model.reaction import Event, Reaction
+    from pyro_cle.problems.loading import load_problem
     from pyro_cle.pyro_bridge import PathDistribution, posterior_samples
     from pyro_cle.refinement import refine
     from pyro_cle.results.compare import compare
@@ -24,11 +26,14 @@ __all__ = [
     "Data",
     "Event",
     "FitWarning",
+    "Input",
     "PathDistribution",
     "Reaction",
     "Simulator",
     "SummaryNetwork",
+    "Variable",
     "compare",
+    "load_problem",
     "load_result",
     "posterior_samples",
     "read_data",
@@ -44,11 +49,14 @@ _HOMES = {
     "Data": "formats.tables.data",
     "Event": "model.reaction",
     "FitWarning": "inference.fit_warning",
+    "Input": "model.quantities",
     "PathDistribution": "pyro_bridge",
     "Reaction": "model.reaction",
     "Simulator": "simulation.simulator",
     "SummaryNetwork": "inference.summaries.network",
+    "Variable": "model.quantities",
     "compare": "results.compare",
+    "load_problem": "problems.loading",
     "load_result": "results.file",
     "posterior_samples": "pyro_bridge",
     "read_data": "formats.tables.data",

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -10,20 +11,19 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from pyro_cle.likelihood.particle_filter import ParticleFilter, check_density
+from pyro_cle.likelihood.estimate import estimated
+from pyro_cle.likelihood.likelihood import Likelihood
 from pyro_cle.model.checks import check_count
 from pyro_cle.model.expression import unknown_name
 from pyro_cle.results.groups import variable_name
 from pyro_cle.simulation.simulator import Simulator, data_shape, experiment_of
 from pyro_cle.simulation.streams import resolve_seed
 
-_MAX_STEPS = 10_000
-
 
 class PathDistribution(TorchDistribution):
     """The law of a simulator's data given its parameters, for `pyro.sample`.
 
-    `sample` simulates. `log_prob` is a particle filter's estimate: random, and unbiased once
+    `sample` simulates. `log_prob` is a guided particle filter's estimate: random, and unbiased once
     exponentiated, so `RandomWalkKernel` is exact particle MCMC. It has no gradient, so NUTS, HMC
     and SVI are refused. Both follow `pyro.set_rng_seed`. A NaN in the data is a missing value.
 
@@ -65,7 +65,6 @@ class PathDistribution(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         """A fresh estimate for each entry of the batch, broadcast against that of `value`."""
         experiment, value = experiment_of(self.simulator), torch.as_tensor(value)
-        check_density(experiment)
         leading = value.shape[: max(value.ndim - len(self.event_shape), 0)]
         if value.shape[len(leading) :] != self.event_shape:
             raise ValueError(
@@ -75,8 +74,13 @@ class PathDistribution(TorchDistribution):
         shape = torch.broadcast_shapes(leading, self.batch_shape)
         theta = self.theta.detach().expand(*shape, -1).reshape(shape.numel(), -1)
         data = value.detach().expand(*shape, *self.event_shape).reshape(-1, *experiment.shape)
-        run = ParticleFilter(experiment, experiment.step_for(theta, _MAX_STEPS), self.num_particles)
-        log_prob = run(theta, data, resolve_seed(None)).log_likelihood.reshape(shape).to(self.theta)
+        if (data.nan_to_num(math.inf) == data[0].nan_to_num(math.inf)).all():
+            data = data[:1]
+        likelihood = Likelihood(
+            experiment, data.flatten(0, 1).to(experiment.model.parameter_values.device)
+        )
+        log_prob = estimated(likelihood, theta, self.num_particles, resolve_seed(None))
+        log_prob = log_prob.reshape(shape).to(self.theta)
         if torch.is_grad_enabled() and (self.theta.requires_grad or value.requires_grad):
             return _NoGradient.apply(log_prob, self.theta, value, _seeking_a_start())
         return log_prob

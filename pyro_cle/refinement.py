@@ -1,39 +1,47 @@
 """The exact posterior, by particle filter, from an approximate one."""
 
+import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
-from scipy.spatial import KDTree
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from pyro_cle.formats.tables.data import Data
-from pyro_cle.inference.exact.importance import (
-    ENOUGH_ESS,
-    PARETO_LIMIT,
-    ImportanceSampler,
-    Outcome,
-    Pass,
-    Targets,
-    pareto_shape,
-)
+from pyro_cle.inference.budget import Budget
+from pyro_cle.inference.exact.doubts import about_the_model, about_the_weights
+from pyro_cle.inference.exact.evaluator import Evaluator
+from pyro_cle.inference.exact.importance import first_proposal
+from pyro_cle.inference.exact.passes import Goal, is_complete, is_exhausted, next_pass
+from pyro_cle.inference.exact.plans import settled_grid
+from pyro_cle.inference.exact.progress import Progress
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
-from pyro_cle.likelihood.particle_filter import check_density
+from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
+from pyro_cle.likelihood.likelihood import Likelihood
+from pyro_cle.likelihood.tuning import first_plan
 from pyro_cle.model.checks import check_count
-from pyro_cle.results.file import label_series
-from pyro_cle.results.groups import build_result, named_values, particles_of, variable_name
+from pyro_cle.results.groups import (
+    build_result,
+    labelled_as,
+    named_values,
+    particles_of,
+    variable_name,
+)
+from pyro_cle.results.of_run import exact_parts
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.simulator import Simulator, bind
-from pyro_cle.simulation.streams import resolve_seed
+from pyro_cle.simulation.streams import derive_seed, generator_for, resolve_seed
 
-_NOISE_LIMIT = 1.7
+#: The effective size sought by default, and the least that will do where filters are costly.
+_AMPLE_ESS, _ENOUGH_ESS = 4000, 400
+_HISTORY = ("draws", "filter_runs", "filter_particles", "step", "ess", "tuning")
 #: In the start's own sd. A posterior this far off was found by a local search alone.
 _TRAVEL_LIMIT = 4.0
 
@@ -54,7 +62,7 @@ def refine(
     """The exact posterior and the evidence, by importance sampling with a particle filter.
 
     Args:
-        simulator: Its observation model must have a density. Its integrator and step define the
+        simulator: Its data must have a likelihood. Its integrator and step define the
             process that the result is exact for, and may differ from those behind `idata`.
         prior: A dict of distributions, one distribution over the vector, or a Pyro model.
         x_o: The data, `(time, observed)` or `(series, time, observed)`, with NaN where missing.
@@ -76,68 +84,109 @@ def refine(
     Warns:
         FitWarning: If the weights are not to be trusted.
     """
-    settings = Targets(target_ess, num_filter_particles, max_filter_runs)
     check_count("num_samples", num_samples)
-    for name, value in vars(settings).items():
+    limits = (target_ess, num_filter_particles, max_filter_runs)
+    for name, value in zip(
+        ("target_ess", "num_filter_particles", "max_filter_runs"), limits, strict=True
+    ):
         if value is not None:
             check_count(name, value)
-    experiment, data = bind(simulator, x_o)
-    check_density(experiment)
-    prior = as_prior(prior, experiment.unknowns)
-    names = list(dict.fromkeys([*experiment.unknowns, *prior.names]))
-    _check_same_problem(idata, experiment, names)
-    _check_same_data(idata, experiment, data)
-    start, seed = _inside(prior, particles_of(idata, prior.names)), resolve_seed(seed)
+    goal = Goal(target_ess or _ENOUGH_ESS, target_ess or _AMPLE_ESS, *limits[1:])
+    with plain_torch(), one_thread_an_operation() as threads:
+        experiment, data = bind(simulator, x_o)
+        likelihood = Likelihood(experiment, data.to(experiment.model.parameter_values.device))
+        prior = as_prior(prior, experiment.unknowns)
+        names = list(dict.fromkeys([*experiment.unknowns, *prior.names]))
+        _check_same_problem(idata, experiment, names)
+        _check_same_data(idata, experiment, data)
+        start, seed = _inside(prior, particles_of(idata, prior.names)), resolve_seed(seed)
+        evaluator = Evaluator(likelihood, prior, Budget(math.inf, math.inf, 0, 0.0), threads)
+        progress, history = _run(evaluator, start, goal, seed, show_progress_bars)
 
-    bar = tqdm(desc="refine", unit=" filter runs", disable=not show_progress_bars)
-    with bar, torch.no_grad():
+        assert progress.draws is not None
+        posterior = progress.draws.particles()
+        values = named_values(prior, experiment.unknowns, posterior.points)
+        exact = Particles(torch.stack([values[name] for name in names], 1), posterior.weights)
+        approximate = particles_of(idata, names)
+        doubts = [
+            *_about_the_end(evaluator, progress, goal),
+            *about_the_weights(
+                progress, "Raise num_filter_particles, and refine this result again."
+            ),
+            *_far_travel(names, approximate, exact),
+        ]
+        doubts += about_the_model(evaluator, replace(progress, sample=posterior), seed)
 
-        def report(latest: Pass) -> None:
-            stage = "tuning" if latest.tuning else "sampling"
-            bar.set_postfix_str(
-                f"{stage}, ESS {latest.ess:.0f}, {latest.filter_particles} particles", refresh=False
-            )
-            bar.update(latest.filter_runs - bar.n)
+        def by_name(figures: Tensor) -> dict[str, float]:
+            return dict(zip(names, figures.tolist(), strict=True))
 
-        outcome = ImportanceSampler(experiment, data, prior, settings, seed).run(start, report)
-
-    draws, last = outcome.draws, outcome.rounds[-1]
-    posterior = draws.particles()
-    values = named_values(prior, experiment.unknowns, posterior.points)
-    exact = Particles(torch.stack([values[name] for name in names], 1), posterior.weights)
-    approximate, pareto_k = particles_of(idata, names), pareto_shape(draws.log_weights)
-    doubts = _doubts(outcome, pareto_k, settings) + _far_travel(names, approximate, exact)
+        hidden, of_weights = exact_parts(likelihood, [progress])
+        result = build_result(
+            experiment,
+            likelihood.data,
+            prior,
+            [posterior],
+            step=progress.plan.step,
+            seed=seed,
+            num_samples=num_samples,
+            hidden=hidden,
+            threads=threads,
+            history=history,
+            attributes={
+                "sampler": "refine",
+                "method": "exact",
+                **of_weights,
+                "abc_shift": by_name((approximate.mean - exact.mean) / exact.sd),
+                "abc_width_ratio": by_name(approximate.sd / exact.sd),
+                "warnings": doubts,
+            },
+        )
     for doubt in doubts:
         warnings.warn(doubt, FitWarning, stacklevel=2)
+    return labelled_as(result, x_o)
 
-    def by_name(figures: Tensor) -> dict[str, float]:
-        return dict(zip(names, figures.tolist(), strict=True))
 
-    # A draw keeps the path of the filter run that weighted it. A new run's would be biased.
-    lookup = KDTree(exact.points[:, : len(experiment.unknowns)].numpy())
-    result = build_result(
-        experiment,
-        data,
-        prior,
-        [posterior],
-        step=last.step,
-        seed=seed,
-        num_samples=num_samples,
-        smoother=lambda theta: draws.paths[lookup.query(theta.numpy())[1]],
-        history=_history(outcome.rounds),
-        attributes={
-            "sampler": "refine",
-            "log_evidence": draws.log_evidence,
-            "log_evidence_error": draws.log_evidence_error,
-            "pareto_k": pareto_k,
-            "num_filter_particles": int(last.filter_particles),
-            "log_likelihood_sd": outcome.noise,
-            "abc_shift": by_name((approximate.mean - exact.mean) / exact.sd),
-            "abc_width_ratio": by_name(approximate.sd / exact.sd),
-            "warnings": doubts,
-        },
-    )
-    return label_series(result, x_o.series if isinstance(x_o, Data) else None)
+def _run(
+    evaluator: Evaluator, start: Particles, goal: Goal, seed: int, show_progress: bool
+) -> tuple[Progress, xr.Dataset]:
+    likelihood, coordinates = evaluator.likelihood, evaluator.coordinates
+    # A start of few distinct points borrows some width from the prior.
+    free = coordinates.to_free(evaluator.prior.sample(200, derive_seed(seed, "width")))
+    spread = (free - free.nanmedian(0).values).abs().nanmedian(0).values.nan_to_num(1.0, 1.0)
+    points, which = start.points.unique(dim=0, return_inverse=True)
+    weights = start.weights.new_zeros(len(points)).index_add(0, which, start.weights)
+    merged = Particles(coordinates.to_free(points), weights)
+    proposal = replace(first_proposal(merged, seed, (spread / merged.ess) ** 2), efficiency=1.0)
+    plan = settled_grid(evaluator, first_plan(likelihood), start.resample(32, generator_for(seed)))
+    progress, rows = Progress(plan, start, "tuning", proposal=proposal), []
+    with tqdm(desc="refine", unit=" filter runs", disable=not show_progress) as bar:
+        while not (
+            is_complete(evaluator, progress, goal) or is_exhausted(evaluator, progress, goal)
+        ):
+            before, progress = progress, next_pass(evaluator, progress, goal, seed)
+            (ess, count), plan = (
+                (progress.draws.ess, progress.draws.count) if progress.draws else (0, 0),
+                progress.plan,
+            )
+            if before.draws and before.stage != "tuning":
+                count -= before.draws.count
+            rows.append(
+                (
+                    count,
+                    evaluator.filter_runs,
+                    plan.particles,
+                    plan.step,
+                    ess,
+                    int(progress.stage == "tuning"),
+                )
+            )
+            bar.set_postfix_str(
+                f"{progress.stage}, ESS {ess:.0f}, {plan.particles} particles", refresh=False
+            )
+            bar.update(evaluator.filter_runs - bar.n)
+    columns = zip(_HISTORY, zip(*rows, strict=True), strict=True)
+    variables = {name: (("chain", "round"), np.array([values])) for name, values in columns}
+    return progress, xr.Dataset(variables, coords={"chain": [0], "round": np.arange(len(rows))})
 
 
 def _check_same_problem(idata: Any, experiment: Experiment, names: Sequence[str]) -> None:
@@ -150,7 +199,7 @@ def _check_same_problem(idata: Any, experiment: Experiment, names: Sequence[str]
         ) from None
     for what, theirs, ours in (
         ("parameters", parameters, names),
-        ("species", species, [variable_name(name) for name in experiment.network.species]),
+        ("species", species, [variable_name(name) for name in experiment.network.state_names]),
     ):
         if set(theirs) != set(ours):
             raise ValueError(
@@ -181,28 +230,16 @@ def _inside(prior: Prior, start: Particles) -> Particles:
     return Particles(start.points[inside], start.weights[inside] / start.weights[inside].sum())
 
 
-def _doubts(outcome: Outcome, pareto_k: float, settings: Targets) -> list[str]:
-    doubts, last = [], outcome.rounds[-1]
-    if not outcome.complete:
-        doubts.append(
-            f"refine used up its budget after {last.filter_runs} filter runs"
-            f"{', still tuning' if last.tuning else ''}, at an effective sample size of "
-            f"{last.ess:.0f} for the {settings.target_ess or ENOUGH_ESS} sought. Raise "
-            "max_filter_runs, or start from a closer fit."
-        )
-    if pareto_k > PARETO_LIMIT:
-        doubts.append(
-            f"A few draws carry the weights (Pareto k = {pareto_k:.2f}, above {PARETO_LIMIT}), so "
-            "the posterior and the evidence may be off by more than their errors say. Refine this "
-            "result again, with a larger num_filter_particles."
-        )
-    if outcome.noise > _NOISE_LIMIT:
-        doubts.append(
-            f"The log likelihood has an sd of {outcome.noise:.1f} or more with "
-            f"{last.filter_particles} filter particles, so parts of the posterior may be missed. "
-            "Raise num_filter_particles, and look for outliers or too small a noise level."
-        )
-    return doubts
+def _about_the_end(evaluator: Evaluator, progress: Progress, goal: Goal) -> list[str]:
+    assert progress.draws is not None
+    if progress.stage != "tuning" and progress.draws.ess >= goal.enough:
+        return []
+    return [
+        f"refine used up its budget after {evaluator.filter_runs} filter runs"
+        f"{', still tuning' if progress.stage == 'tuning' else ''}, at an effective sample size of "
+        f"{progress.draws.ess:.0f} for the {goal.enough} sought. Raise max_filter_runs, or start "
+        "from a closer fit."
+    ]
 
 
 def _far_travel(names: Sequence[str], start: Particles, exact: Particles) -> list[str]:
@@ -214,10 +251,3 @@ def _far_travel(names: Sequence[str], start: Particles, exact: Particles) -> lis
         "result that refine started from, which is therefore no guide to other modes. Run the ABC "
         "fit again with another seed or more particles, and compare."
     ]
-
-
-def _history(rounds: Sequence[Pass]) -> xr.Dataset:
-    columns = zip(Pass._fields, zip(*rounds, strict=True), strict=True)
-    # netCDF has no booleans, and adding 0 makes them whole numbers.
-    variables = {name: (("chain", "round"), np.array([values]) + 0) for name, values in columns}
-    return xr.Dataset(variables, coords={"chain": [0], "round": np.arange(len(rounds))})

@@ -10,19 +10,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cle.formats.tables.data import Data
+from pyro_cle.inference.checkpoint import is_on_exact_route
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.loop import ROUNDS, Limits
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.run import Run
 from pyro_cle.inference.state import Fit, Settings
-from pyro_cle.inference.workers import one_thread_an_operation
+from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
+from pyro_cle.likelihood.likelihood import why_no_likelihood
 from pyro_cle.model.checks import check_count
-from pyro_cle.results.file import label_series
-from pyro_cle.results.groups import particles_of
+from pyro_cle.results.file import rehearse_result
+from pyro_cle.results.groups import labelled_as, particles_of
 from pyro_cle.results.of_run import result_of
+from pyro_cle.simulation.devices import usable_device
+from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.simulator import Simulator, bind, experiment_of
 
+
+class _Default(float):
+    """Tells a default from the same number given on purpose."""
+
+
+_INFLATION = _Default(20.0)
 _PAPER_CLOUD = 30
 _LEAST_INITIAL_POP = 100
 #: For each chain. With fewer, a round has too few parameters to weigh.
@@ -49,6 +58,7 @@ class ABCSMC:
 
     _inflation: float | None = None
 
+    @plain_torch()
     def __init__(
         self,
         simulator: Simulator,
@@ -72,14 +82,13 @@ class ABCSMC:
             check_count(
                 "paths_per_particle", paths_per_particle, 1 if self._inflation is None else 3
             )
-        self._device = torch.device(device or model.parameter_values.device)
-        if self._device.type == "cuda" and not torch.cuda.is_available():
-            raise ValueError("device is 'cuda', but torch finds no GPU. Use device='cpu'.")
+        self._device = model.parameter_values.device if device is None else usable_device(device)
         self._simulator, self._prior = simulator, as_prior(prior, simulator.parameter_names)
         self._summary, self._weighting, self._client = summary, weighting, client
         self._paths_per_particle, self._show_progress = paths_per_particle, show_progress_bars
         self._last: tuple[Tensor, Any] | None = None
 
+    @plain_torch()
     def __call__(
         self,
         x_o: Any,
@@ -101,9 +110,10 @@ class ABCSMC:
         Args:
             x_o: Data `(time, observed)` or `(series, time, observed)`, with NaN where missing,
                 or what `read_data` returned.
-            num_particles: The last population's effective size. The effort follows it.
-            num_initial_pop: Prior simulations that the first summaries are trained on.
-            num_simulations: A limit on forward simulations, over all chains.
+            num_particles: The least effective size of the result. The effort follows it.
+            num_initial_pop: Draws from the prior that the first round starts from.
+            num_simulations: A limit over all chains. On the exact route, a Kalman pass counts
+                as one, and so does each particle of a filter.
             epsilon_decay: For `weighting="paper"`, the quantile that sets the next tolerance.
             seed: None follows `torch.manual_seed`.
             max_seconds: A limit on the time in rounds, over all chains.
@@ -129,6 +139,9 @@ class ABCSMC:
         if max_seconds is not None and not max_seconds > 0:
             raise ValueError(f"max_seconds must be positive or None, not {max_seconds!r}.")
         experiment, data = bind(self._simulator, x_o)
+        path = None if checkpoint is None else Path(checkpoint)
+        exact = self._is_exact(experiment, path if resume else None)
+        rehearse_result()
         settings = Settings(
             self._weighting,
             int(num_particles),
@@ -137,26 +150,28 @@ class ABCSMC:
             None if num_initial_pop is None else int(num_initial_pop),
             float(epsilon_decay),
             clouds_throughout=self._paths_per_particle is not None,
+            exact=exact,
         )
         limits = Limits(
             (num_simulations or math.inf) / num_chains,
             (max_seconds or math.inf) / num_chains,
             max_rounds,
         )
-        path = None if checkpoint is None else Path(checkpoint)
+        given = (data if exact else data.float()).to(self._device)
         with one_thread_an_operation() as threads:
             workers = (threads if self._device.type == "cpu" else 1, self._client)
-            fit = Fit(
-                experiment, data.to(self._device), self._prior, self._summary, settings, *workers
-            )
+            fit = Fit(experiment, given, self._prior, self._summary, settings, *workers)
             run = Run(fit, limits, num_chains, seed, path, resume)
             run.advance(self._show_progress)
             outcome = run.outcome()
             idata = result_of(run, outcome, type(self).__name__, num_samples)
         for doubt in outcome.doubts:
             warnings.warn(doubt, FitWarning, stacklevel=2)
-        self._last = (data, label_series(idata, x_o.series if isinstance(x_o, Data) else None))
+        self._last = (data, labelled_as(idata, x_o))
         return self._last[1]
+
+    def _is_exact(self, experiment: Experiment, resumed: Path | None) -> bool:
+        return False
 
     def _default_cloud(self) -> int:
         return 1
@@ -174,23 +189,48 @@ class ABCSMC:
 
 
 class ABCSMCDC(ABCSMC):
-    """ABC-SMC with learned summaries and data-conditional simulation.
+    """ABC-SMC with data-conditional simulation. By default it ends on the exact posterior.
 
     Args:
         simulator: A `Simulator`.
         prior: As for `ABCSMC`.
-        inflation: The paper's C, by which the noise's covariance is widened when forward paths
-            are weighted towards the data.
+        exact: True puts the tolerance on the data, steers the paths towards them, and lets it fall
+            to zero. False puts it on summaries. None is True wherever the data have a likelihood,
+            unless `summary`, `weighting`, `paths_per_particle` or `inflation` is given.
+        inflation: With summaries, the paper's C, by which the noise's covariance is widened when
+            forward paths are weighted towards the data.
         **options: Those of `ABCSMC`.
     """
 
     def __init__(
-        self, simulator: Simulator, prior: Any, *, inflation: float = 20.0, **options: Any
+        self,
+        simulator: Simulator,
+        prior: Any,
+        *,
+        inflation: float = _INFLATION,
+        exact: bool | None = None,
+        **options: Any,
     ) -> None:
         if not 0 < inflation < math.inf:
             raise ValueError(f"inflation must be a positive number, not {inflation!r}.")
-        self._inflation = float(inflation)
+        if exact not in (None, True, False):
+            raise ValueError(f"exact must be True, False or None, not {exact!r}.")
+        chosen = options | {"inflation": None if inflation is _INFLATION else inflation}
+        names = ("summary", "weighting", "paths_per_particle", "inflation")
+        of_summaries = [name for name in names if chosen.get(name) is not None]
+        if exact and of_summaries:
+            raise ValueError(
+                f"{of_summaries[0]} is an option of the route by summaries. Drop it, or exact=True."
+            )
+        self._inflation, self._exact = float(inflation), False if of_summaries else exact
         super().__init__(simulator, prior, **options)
+
+    def _is_exact(self, experiment: Experiment, resumed: Path | None) -> bool:
+        if self._exact is not None:
+            return bool(self._exact)
+        if resumed is not None and resumed.is_file():
+            return is_on_exact_route(resumed)
+        return why_no_likelihood(experiment) is None
 
     def _default_cloud(self) -> int:
         """Enough paths to fit a Gaussian to two summaries an unknown."""

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 #: The one reason for stopping early that is no limit.
 INTERRUPTED = "interrupted by the user"
@@ -20,6 +21,18 @@ class Budget:
         self.max_simulations, self.max_seconds = max_simulations, max_seconds
         self.simulations = simulations
         self._origin = time.monotonic() - seconds
+        #: Whether `pulse` gives up the round under way, once the time is up.
+        self.abandons_rounds = False
+        #: Shows how a long round is getting on.
+        self.report: Callable[[str], None] = lambda _: None
+
+    @property
+    def room(self) -> float:
+        return self.max_simulations - self.simulations
+
+    def pulse(self) -> None:
+        if self.abandons_rounds:
+            self.check_time()
 
     @property
     def seconds(self) -> float:

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import json
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,19 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_cle.disk.writing import write_atomically
+from pyro_cle.disk.writing import check_writable, write_atomically
 from pyro_cle.inference.priors.base import seeded
 from pyro_cle.inference.state import ChainState, Fit, Record
 from pyro_cle.inference.summaries.summariser import Summariser
 from pyro_cle.inference.weights import Particles
 
-FORMAT_VERSION = 1
+#: Version 1 knew only the route by summaries. Version 2 says which route it is on.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     seed: int
     chains: list[ChainState]
+    exact: bool
 
 
 def _fingerprint(fit: Fit) -> dict[str, str]:
@@ -47,6 +48,8 @@ def _prior_at(fit: Fit, points: Tensor) -> Tensor:
 
 def _summary_at(fit: Fit, network: dict[str, Tensor]) -> Tensor:
     """Likewise for summaries, on variations of the data. Trained weights come from `network`."""
+    if fit.settings.exact:
+        return torch.empty(0)
     x = fit.data.nan_to_num(0.0)
     ramp = torch.arange(x.numel(), device=x.device).view(x.shape)
     probes = torch.stack([x, 2 * x, x + 1, x + ramp, x * (ramp % 3), x.flip(1)])
@@ -64,20 +67,17 @@ def _agree(ours: Tensor, stored: Tensor, tolerance: float) -> bool:
     """Up to the rounding of another processor, on the scale of each column."""
     if ours.shape != stored.shape:
         return False
+    if not stored.numel():
+        return True
     size = stored.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
     return bool(((ours == stored) | ((ours - stored).abs() <= tolerance * size)).all())
 
 
-def check_writable(path: Path) -> None:
+def check_checkpoint_path(path: Path) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"The checkpoint {path} is a folder. Give the name of a file.")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise OSError(
-            f"The checkpoint {path} cannot be written ({error.strerror}). Choose another path."
-        ) from error
+    remedy = f"The checkpoint {path.name} cannot be written there: choose another path."
+    check_writable(path.parent, remedy)
 
 
 def save_checkpoint(path: Path, fit: Fit, seed: int, chains: Sequence[ChainState]) -> None:
@@ -90,6 +90,7 @@ def save_checkpoint(path: Path, fit: Fit, seed: int, chains: Sequence[ChainState
     header: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "seed": seed,
+        "exact": fit.settings.exact,
         "fingerprint": _fingerprint(fit),
         "chains": [],
     }
@@ -107,7 +108,7 @@ def save_checkpoint(path: Path, fit: Fit, seed: int, chains: Sequence[ChainState
                 "unrecorded": chain.unrecorded,
             }
         )
-    stored: dict[str, Any] = {name: value.numpy() for name, value in arrays.items()}
+    stored: dict[str, Any] = {name: value.cpu().numpy() for name, value in arrays.items()}
     header["digest"] = _digest(stored)
     with write_atomically(path) as draft, draft.open("wb") as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **stored)
@@ -135,7 +136,11 @@ def _read(path: Path) -> tuple[Checkpoint, dict[str, str], list[Tensor]]:
                 arrays = {name: torch.from_numpy(array) for name, array in found.items()}
                 chains = [_chain(i, chain, arrays) for i, chain in enumerate(header["chains"])]
                 probed = [arrays[name] for name in ("probes", "prior", "summary")]
-                return Checkpoint(header["seed"], chains), header["fingerprint"], probed
+                return (
+                    Checkpoint(header["seed"], chains, header.get("exact", False)),
+                    header["fingerprint"],
+                    probed,
+                )
     # The readers of zip and npy raise a dozen kinds of error on damaged bytes.
     except Exception as error:
         raise ValueError(
@@ -148,8 +153,17 @@ def _read(path: Path) -> tuple[Checkpoint, dict[str, str], list[Tensor]]:
     )
 
 
+def is_on_exact_route(path: Path) -> bool:
+    return _read(path)[0].exact
+
+
 def load_checkpoint(path: Path, fit: Fit) -> Checkpoint:
     checkpoint, theirs, (probes, prior, summary) = _read(path)
+    if checkpoint.exact != fit.settings.exact:
+        raise ValueError(
+            f"The checkpoint {path} was made with exact={checkpoint.exact}, and goes on only on "
+            "that route. Give the options that it began with, or start a new checkpoint."
+        )
     ours = _fingerprint(fit)
     changed = [name for name in theirs if theirs[name] != ours.get(name)]
     if not changed:

@@ -1,4 +1,4 @@
-"""The loop over rounds that every weighting shares."""
+"""The loop over rounds that both routes share."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pyro_cle.inference.abc.mixture_round import mixture_round
 from pyro_cle.inference.abc.paper_round import paper_round
 from pyro_cle.inference.budget import Budget, LimitReached
+from pyro_cle.inference.exact.rounds import exact_round
 from pyro_cle.inference.state import ChainState, Fit
 
 ROUNDS = {"mixture": mixture_round, "paper": paper_round}
@@ -38,5 +39,6 @@ def run_rounds(
             raise LimitReached("reached the limit on rounds (max_rounds)")
         if state.history:
             budget.check_time()
-        state = ROUNDS[fit.settings.weighting](fit, state, budget, seed)
+        advance = exact_round if fit.settings.exact else ROUNDS[fit.settings.weighting]
+        state = advance(fit, state, budget, seed)
         yield state

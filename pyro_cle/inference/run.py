@@ -1,5 +1,6 @@
 """One call of a sampler: its chains, checkpoints and progress bar."""
 
+import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,9 +9,11 @@ from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
+from pyro_cle.inference.abc import doubts as abc_doubts
 from pyro_cle.inference.budget import INTERRUPTED, Budget, LimitReached
-from pyro_cle.inference.checkpoint import check_writable, load_checkpoint, save_checkpoint
-from pyro_cle.inference.doubts import CHECK_SIZE, disagreement, doubts_about
+from pyro_cle.inference.checkpoint import check_checkpoint_path, load_checkpoint, save_checkpoint
+from pyro_cle.inference.doubts import CHECK_SIZE, disagreement
+from pyro_cle.inference.exact import doubts as exact_doubts
 from pyro_cle.inference.loop import Limits, budget_for, run_rounds
 from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.simulation.streams import derive_seed, resolve_seed
@@ -41,7 +44,7 @@ class Run:
         if resume and checkpoint is None:
             raise ValueError("resume=True needs the checkpoint= to resume from.")
         if checkpoint is not None:
-            check_writable(checkpoint)
+            check_checkpoint_path(checkpoint)
         if checkpoint is not None and checkpoint.exists():
             if not resume:
                 raise FileExistsError(
@@ -80,6 +83,7 @@ class Run:
             mininterval=0,
             disable=not show_progress,
         ) as bar:
+            budget.report = lambda text: _show_now_and_then(bar, text)
             try:
                 for after in run_rounds(
                     self.fit, state, budget, limits.rounds, self._seed_of(chain)
@@ -120,6 +124,7 @@ class Run:
         }
         stop_reasons = sorted({*reasons.values()}, key=lambda r: (r != INTERRUPTED, r))
         doubts, simulations = [], 0
+        route = exact_doubts if fit.settings.exact else abc_doubts
         if len(finished) < len(self.chains):
             doubts.append(
                 f"The result holds only {len(finished)} of {len(self.chains)} chains: "
@@ -128,11 +133,16 @@ class Run:
         for i, state in finished.items():
             budget = self.budgets.get(i) or budget_for(state, self.limits)
             budget.max_simulations = self.limits.simulations
-            doubts += doubts_about(fit, state, reasons[i], budget, self._seed_of(i))
+            doubts += route.doubts_about(fit, state, reasons[i], budget, self._seed_of(i))
             simulations += budget.simulations
         states = list(finished.values())
         doubts = _distinct([*doubts, *disagreement(fit.experiment.unknowns, states)])
         return Outcome(states, "; ".join(stop_reasons), doubts, simulations)
+
+
+def _show_now_and_then(bar: tqdm, text: str) -> None:
+    if not bar.disable and time.time() - bar.last_print_t > 1:
+        bar.set_postfix_str(text)
 
 
 def _distinct(doubts: Sequence[str]) -> list[str]:

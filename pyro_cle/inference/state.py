@@ -1,14 +1,17 @@
 """What a fit is given, and what a chain knows after each round."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.weights import Particles
+from pyro_cle.likelihood.likelihood import Likelihood
 from pyro_cle.simulation.experiment import Experiment
 
 
@@ -25,6 +28,8 @@ class Settings:
     epsilon_decay: float
     #: Whether small rounds also simulate `paths_per_particle` paths a parameter.
     clouds_throughout: bool = False
+    #: The route. With it, only `num_particles` and `num_initial_pop` matter.
+    exact: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,10 @@ class Fit:
     @property
     def device(self) -> torch.device:
         return self.data.device
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.experiment, self.data)
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,7 @@ class Record:
     statistics: list[list[float]] = field(default_factory=list)
 
 
+SETTLED = "the posterior has settled"
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -75,7 +85,7 @@ class ChainState:
     population: Particles | None = None
     history: tuple[Record, ...] = ()
     network: dict[str, Tensor] = field(default_factory=dict)
-    #: What only one weighting carries between rounds.
+    #: What only one kind of round carries between rounds.
     memory: dict[str, Tensor] = field(default_factory=dict)
     #: Whether the next round runs at full size.
     finishing: bool = False
@@ -83,3 +93,19 @@ class ChainState:
     verdict: str = ""
     #: Simulations of a last round that was given up, and so has no record.
     unrecorded: int = 0
+
+
+def recorded(
+    fit: Fit, state: ChainState, population: Particles, budget: Budget, **measures: Any
+) -> ChainState:
+    """The state with one more round, which ended on `population`."""
+    shown = Particles(fit.prior.theta(population.points), population.weights)
+    rows = [shown.mean[None], shown.sd[None], shown.quantiles(torch.tensor(LEVELS))]
+    record = Record(
+        ess=population.ess,
+        simulations=budget.simulations,
+        seconds=budget.seconds,
+        statistics=torch.cat(rows).T.tolist(),
+        **measures,
+    )
+    return replace(state, population=population, history=(*state.history, record))

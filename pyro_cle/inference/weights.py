@@ -1,5 +1,6 @@
 """Weighted particles and their statistics."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -53,3 +54,36 @@ class Particles:
 
     def resample(self, count: int, generator: torch.Generator) -> Tensor:
         return self.points[systematic_resample(self.weights, count, generator)]
+
+
+def tempering_power(log_weights: Tensor, ess: float) -> float:
+    """The greatest power up to 1 that leaves the weights this effective size."""
+    low, high = -60.0, 0.0
+    if effective_size(log_weights.softmax(0)) >= ess:
+        return 1.0
+    for _ in range(20):
+        middle = (low + high) / 2
+        enough = effective_size((math.exp(middle) * log_weights).softmax(0)) >= ess
+        low, high = (middle, high) if enough else (low, middle)
+    return math.exp(low)
+
+
+def pareto_shape(log_weights: Tensor) -> float:
+    """The shape of a generalised Pareto law fitted to the largest weights.
+
+    The estimator is that of Zhang and Stephens (2009), on the tail that Vehtari et al. (2024) use.
+    """
+    size = math.ceil(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
+    if size < 5:
+        return math.inf
+    largest = (log_weights - log_weights.max()).topk(size + 1).values.flip(0).exp()
+    excess = largest[1:] - largest[0]
+    quartile = excess[int(size / 4 + 0.5) - 1]
+    if quartile < 1e-100:
+        return math.inf if largest[0] < 0.5 else 0.0
+    ranks = torch.arange(30 + math.isqrt(size), dtype=excess.dtype) + 0.5
+    slopes = 1 / excess[-1] + (1 - (len(ranks) / ranks).sqrt()) / (3 * quartile)
+    shapes = torch.log1p(-slopes[:, None] * excess).mean(1)
+    profile = size * ((-slopes / shapes).log() - shapes - 1)
+    slope = profile.nan_to_num(-math.inf).softmax(0) @ slopes
+    return (size * float(torch.log1p(-slope * excess).mean()) + 5) / (size + 10)

@@ -17,6 +17,22 @@ _POLL_SECONDS, _POLLS_BEFORE_WARNING = 1.0, 30
 
 
 @contextmanager
+def plain_torch() -> Iterator[None]:
+    """Sets aside the caller's default dtype, default device and inference mode."""
+    dtype, device = torch.get_default_dtype(), torch.get_default_device()
+    torch.set_default_dtype(torch.float32)
+    # Even the CPU as the default device costs every operation a call into Python.
+    torch.set_default_device(None)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
+        if device.type != "cpu":
+            torch.set_default_device(device)
+
+
+@contextmanager
 def one_thread_an_operation() -> Iterator[int]:
     """Yields the number of threads that torch had, for whole tasks to use instead.
 

@@ -1,147 +1,176 @@
-"""The bootstrap particle filter: an unbiased estimate of the likelihood, and a hidden path."""
+"""The particle filter: an unbiased estimate of the likelihood, and one hidden path."""
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import torch
-from torch import Tensor
+from pyro_cle.likelihood import algebra
+from pyro_cle.likelihood.frame import Frame
+from pyro_cle.likelihood.guide import backward, log_chance
+from pyro_cle.likelihood.kalman import forward
+from pyro_cle.likelihood.legs import DATUM
+from pyro_cle.likelihood.machines.base import Declared, Index, Machine, Value, is_finite
+from pyro_cle.likelihood.moves import Purpose, move
+from pyro_cle.likelihood.routines import Routines
 
-from pyro_cle.simulation.engine import SINGLE_STEPS
-from pyro_cle.simulation.experiment import Experiment, Numbers
-from pyro_cle.simulation.streams import derive_seed, generator_for
-
-# A chunk holds at most this many particles, and at most this many bytes of their past.
-_CHUNK_PARTICLES = 2**17
-_CHUNK_BYTES = 2**27
-# Densities of larger counts are differences of terms too large for float32.
-_SINGLE_DATUM = 2.0**10
-
-
-class Estimate(NamedTuple):
-    #: `(batch,)` in float64. Its exponential is unbiased.
-    log_likelihood: Tensor
-    #: `(batch, series, time, species)`: one particle's ancestry, drawn by the last weights.
-    paths: Tensor
-    #: `(batch, series, time)`: the particles that it took to make one effective particle.
-    waste: Tensor
-
-
-def check_density(experiment: Experiment) -> None:
-    if not experiment.has_density:
-        raise ValueError(
-            f"The observation model {type(experiment.observation).__name__} has no density, which "
-            "a particle filter needs. Use one with noise, such as Gaussian, or keep to ABC."
-        )
-
-
-def bytes_per_particle(experiment: Experiment) -> int:
-    """The memory of one particle's past: its amounts and its ancestor at every time."""
-    return len(experiment.times) * (4 * len(experiment.network.species) + 8)
+#: Of the particles. Systematic resampling adds so little noise that it pays to do it early.
+_LEAST_EFFECTIVE_SHARE = 0.7
+#: A log chance is added and later taken off again. A larger one would leave rounding error.
+_MOST_CHANCE = 1e7
 
 
 @dataclass(frozen=True)
-class ParticleFilter:
-    """One independent filter for each series and each row of parameters, run side by side."""
+class Filter:
+    """With no sweeps the particles run unguided, and with no particles it is the Kalman pass."""
 
-    experiment: Experiment
-    step: float
-    #: On average over the times.
-    num_particles: int
-    #: The particles at each time, as multiples of that number. None is the same at every time.
-    profile: tuple[float, ...] | None = None
+    routines: Routines
+
+    counts = (
+        *("legs", "times", "segments", "particles", "sweeps", "most_pieces", "halvings"),
+        # Each is 0 or 1, and then a length that follows from it.
+        *("looks_ahead", "keeps", "kept", "predicts", "predicted", "followed"),
+    )
 
     @property
-    def counts(self) -> list[int]:
-        profile = self.profile or [1.0] * len(self.experiment.times)
-        return [math.ceil(self.num_particles * multiple) for multiple in profile]
+    def local_room(self) -> int:
+        routines = self.routines
+        return 64 * (routines.num_states + routines.num_normals + routines.num_columns + 8) ** 2
 
-    @torch.no_grad()
-    def __call__(self, theta: Tensor, data: Tensor, seed: int) -> Estimate:
-        """`theta` is `(batch, unknown)`; `data` is `([batch,] series, time, column)`."""
-        experiment, shape = self.experiment, (len(theta), len(self.experiment.conditions))
-        theta = theta.to(experiment.model.parameter_values.device)
-        # Every filter becomes a series of a batch of one, so that each can have data of its own.
-        numbers = {name: v.reshape(1, -1) for name, v in experiment.numbers(theta).items()}
-        data = data.to(theta.device).expand(*shape, -1, -1).flatten(0, 1)
-        room = min(_CHUNK_PARTICLES, _CHUNK_BYTES // bytes_per_particle(experiment))
-        size = max(1, room // self.num_particles)
-        chunks = [
-            self._run(
-                {name: v[:, first : first + size] for name, v in numbers.items()},
-                data[first : first + size],
-                derive_seed(seed, first),
-            )
-            for first in range(0, len(data), size)
-        ]
-        terms, *rest = (torch.cat(parts).unflatten(0, shape) for parts in zip(*chunks, strict=True))
-        return Estimate(terms.sum(1), *rest)
+    @property
+    def declared(self) -> dict[str, Declared]:
+        r = self.routines
+        n, states, width = len(r.smooth) * r.is_random, r.num_states, r.num_normals
+        shapes: dict[str, dict[str, tuple[int | str, ...]]] = {
+            "whole": {"legs": ("legs", 5)},
+            "shared": {"clock": ("legs", 4), "trust": (1,), "tolerance": (2, 2 * r.num_columns)},
+            "series": {"rows": ("segments", r.row_size), "data": ("times", r.datum_size)},
+            "input": {"lane": (2,), "start": (states,), "numbers": (len(r.number_names),)},
+            "output": {
+                **dict.fromkeys(("approximate", "effort"), (1,)),
+                "predictions": ("predicted", r.num_columns, 3),
+                "increments": ("followed",),
+                "path": ("followed", states),
+            },
+            "scratch": {
+                **dict.fromkeys(("reference", "ends", "middle"), ("kept", states)),
+                **dict.fromkeys(("slope", "noise", "leg_precision"), ("kept", n, n)),
+                "leg_pull": ("kept", n),
+                "gain": ("kept", width, n + 1),
+                "factor": ("kept", width, width),
+                "log_volume": ("kept",),
+                "datum_precision": ("followed", n, n),
+                "datum_pull": ("followed", n),
+                **dict.fromkeys(("log_weights", "running", "pieces"), ("particles",)),
+                # After its states, a particle has the chance that its weight was last given.
+                "cloud": ("particles", states + 1),
+                "past": ("particles", "followed", states + 1),
+                "ancestors": ("particles", "followed"),
+            },
+        }
+        return {
+            name: Declared(kind, shape)  # type: ignore[arg-type]
+            for kind, group in shapes.items()
+            for name, shape in group.items()
+        }
 
-    def _run(self, numbers: Numbers, data: Tensor, seed: int) -> tuple[Tensor, ...]:
-        experiment, counts = self.experiment, self.counts
-        grid = experiment.grid(self.step)
-        # The engine sees one interval at a time, so it cannot tell that rounding adds up over many.
-        dtype = torch.float64 if grid.steps > SINGLE_STEPS else torch.float32
-        generator = generator_for(seed, "resample", device=data.device)
-        state, by_filter = experiment.start(numbers)
-        state = state.repeat_interleave(counts[0], 1)
-        data = data.double() if (data.abs() > _SINGLE_DATUM).any() else data.float()
-        total = torch.zeros(len(data), dtype=torch.float64, device=data.device)
-        past, waste = [], []
-        for position, interval in enumerate(grid.intervals()):
-            parameters = by_filter[..., None].expand(-1, -1, counts[position]).flatten(1)
-            state = experiment.engine.run(state, parameters, interval, seed, dtype=dtype)[0]
-            log_weights = self._log_weights(numbers, data, state, position)
-            peak = log_weights.amax(1)
-            # A filter that has lost every particle goes on with equal weights, at likelihood 0.
-            weights = log_weights.sub_(peak[:, None]).exp_().nan_to_num_(1.0)
-            mean = weights.mean(1)
-            total += peak.double() + mean.log()
-            waste.append(weights.square().mean(1) / mean**2)
-            # After the last time one particle is drawn, whose ancestry is the path.
-            ancestors = _resample(weights, [*counts, 1][position + 1], generator)
-            past.append((state.float(), ancestors))
-            state = torch.stack([amounts.index_select(0, ancestors) for amounts in state])
-        chosen, path = torch.arange(len(data), device=data.device), []
-        for state, ancestors in reversed(past):
-            chosen = ancestors[chosen]
-            path.append(state[:, chosen].T)
-        return total, torch.stack(path[::-1], 1), torch.stack(waste, 1)
-
-    def _log_weights(self, numbers: Numbers, data: Tensor, state: Tensor, position: int) -> Tensor:
-        """`(filter, particle)`, for `state` `(species, filter * particle)`."""
-        experiment, row = self.experiment, data[:, position : position + 1]
-        states = state.T.reshape(1, len(data), -1, 1, len(state)).to(data.dtype)
-        signal = experiment.signal(numbers, states, experiment.times[position : position + 1])
-        # With particles side by side in memory, and not columns, torch vectorises the density.
-        signal = signal.movedim(-1, 0).contiguous().movedim(0, -1)
-        values = experiment.values(numbers, states, experiment.times[position : position + 1])
-        log_weights = experiment.measurement.log_density(values, row, signal).sum(-1)[0, :, :, 0]
-        # A failed path explains no datum, even if its signal, such as 1 / A, is finite.
-        failed = (states[0, :, :, 0, 0] == math.inf) & ~row.isnan().all(-1)
-        return log_weights.masked_fill_(failed, -math.inf)
+    def run(self, m: Machine) -> None:
+        f = Frame(m, self.routines)
+        if self.routines.is_random:
+            for sweep in m.range(m.counts["sweeps"]):
+                forward(f, sweep)
+                for _ in m.when(m.counts["particles"] > 0):
+                    backward(f, sweep + 2 > m.counts["sweeps"])
+        if self.routines.moves:
+            for _ in m.when(m.counts["particles"] > 0):
+                _filter(f)
 
 
-def profile_for(waste: Tensor) -> tuple[float, ...]:
-    """Each time adds about `waste / particles` to the variance: least in all for a square root."""
-    roots = waste.double().mean((0, 1)).sqrt()
-    multiples = roots.clamp(min=float(roots.mean()) / 2).tolist()
-    # A surprising datum needs varied ancestors too.
-    for position in reversed(range(len(multiples) - 1)):
-        multiples[position] = max(multiples[position], 0.6 * multiples[position + 1])
-    scale = len(multiples) / sum(multiples)
-    return tuple(scale * multiple for multiple in multiples)
+def _filter(f: Frame) -> None:
+    m = f.m
+    for p in m.particles():
+        f.put([*f.state(f.start), 0.0], f.cloud, p)
+        f.log_weights[p] = f.pieces[p] = 0.0
+    for leg in m.range(m.counts["legs"]):
+        move(f, leg)
+        for _ in m.when(f.legs[leg, DATUM] > -1):
+            _weigh(f, leg)
+            _resample(f, f.legs[leg, DATUM])
+    f.effort[0] = m.accumulate("maximum", f.pieces)
+    _trace_back(f)
 
 
-def _resample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """`count` systematic draws from each row, as indices into the flattened rows.
+def _weigh(f: Frame, leg: Index) -> None:
+    m, routines, datum, context = f.m, f.routines, f.legs[leg, DATUM], f.context(leg)
+    for p in m.particles():
+        state = f.state(f.cloud, p)
+        alive, gain = is_finite(m, state[0]), m.number(0)
+        observed = f.call(routines.observe, state, context, f.end_of(leg))
+        for column, term in enumerate(f.log_terms(routines.all_terms, observed, datum)):
+            # A failed path explains no datum, even if its signal, such as 1 / A, is finite.
+            term = m.where(alive & is_finite(m, term), term, -math.inf)
+            gain = gain + m.where(f.is_present(datum, column), term, 0.0)
+        chance = algebra.vector(m, [0.0])
+        if routines.is_random:
+            for _ in m.when(m.counts["sweeps"] > 0):
+                off = f.offset(state, f.state(f.reference, leg + 1))
+                found = log_chance(m, f.datum_precision, f.datum_pull, datum, off)
+                found = m.apply("minimum", m.apply("maximum", found, -_MOST_CHANCE), _MOST_CHANCE)
+                chance[0] = m.where(is_finite(m, found), found, 0.0)
+        total = f.log_weights[p] + gain + chance[0] - f.cloud[p, len(state)]
+        f.log_weights[p] = f.running[p] = m.where(is_finite(m, total), total, -math.inf)
+        f.put([*state, chance[0]], f.past, p, datum)
 
-    It counts offspring in linear time, where a search for each would cost more than the model.
-    """
-    running = weights.cumsum(1, dtype=torch.float64)
-    total = running[:, -1:].clone()
-    offset = torch.rand(total.shape, generator=generator, dtype=total.dtype, device=total.device)
-    ends = running.div_(total).mul_(count).add_(offset).long().clamp_(max=count)
-    ends += count * torch.arange(len(ends), device=ends.device)[:, None]
-    # The ancestor of a slot is the number of particles whose offspring end at or before it.
-    return torch.bincount(ends.flatten())[:-1].cumsum(0)
+
+def _resample(f: Frame, datum: Index) -> None:
+    m, count = f.m, f.m.number(f.m.counts["particles"])
+    peak = m.accumulate("maximum", f.running)
+    # A filter that has lost every particle has likelihood 0 from then on.
+    is_alive = is_finite(m, peak)
+
+    def weight(p: Index) -> Value:
+        return m.where(is_alive, m.apply("exp", f.log_weights[p] - peak), 1.0)
+
+    for p in m.particles():
+        f.running[p] = m.apply("square", weight(p))
+    squares = m.accumulate("add", f.running)
+    for p in m.particles():
+        f.running[p] = weight(p)
+    total = m.accumulate("add", f.running)
+    level = peak + m.apply("log", total / count)
+    f.increments[datum] = level
+    is_last = m.number(datum + 2) > m.number(m.counts["times"])
+    is_due = is_last | (total * total < _LEAST_EFFECTIVE_SHARE * count * squares)
+    offset = m.draws(Purpose.RESAMPLING, 0, datum).uniform()
+    for p in m.particles():
+        f.ancestors[p, datum] = m.number(p)
+        rest = m.where(is_due, 0.0, f.log_weights[p] - level)
+        f.log_weights[p] = m.where(is_alive, rest, -math.inf)
+    for _ in m.when(is_due):
+        for p in m.particles():
+            # After the last datum the first particle is a plain draw, whose ancestry is the path.
+            mark = m.where(is_last, offset, (m.number(p) + offset) / count) * total
+            f.ancestors[p, datum] = m.where(is_due, _first_above(f, mark), m.number(p))
+    for p in m.particles():
+        for i in m.range(f.routines.num_states + 1):
+            f.cloud[p, i] = f.past.take(f.ancestors[p, datum], datum, i)
+
+
+def _first_above(f: Frame, mark: Value) -> Value:
+    m = f.m
+    ends = algebra.vector(m, [0 * mark, 0 * mark + m.number(m.counts["particles"] - 1)])
+    for _ in m.range(m.counts["halvings"]):
+        low, high = ends[0], ends[1]
+        middle = m.apply("floor", 0.5 * (low + high))
+        is_above = f.running.take(middle) > mark
+        ends[0] = m.where(is_above, low, m.apply("minimum", middle + 1, high))
+        ends[1] = m.where(is_above, middle, high)
+    return ends[0]
+
+
+def _trace_back(f: Frame) -> None:
+    m = f.m
+    chosen = algebra.vector(m, [0.0])
+    for turn in m.range(m.counts["times"]):
+        datum = m.counts["times"] - 1 - turn
+        chosen[0] = f.ancestors.take(chosen[0], datum)
+        for i in m.range(f.routines.num_states):
+            f.path[datum, i] = f.past.take(chosen[0], datum, i)

@@ -1,9 +1,9 @@
 """From weighted particles to arviz data, and back."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,9 +11,21 @@ import xarray as xr
 from torch import Tensor
 
 from pyro_cle import registry
+from pyro_cle.formats.tables.data import Data
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.weights import Particles, systematic_resample
-from pyro_cle.results.file import FORMAT_VERSION, load_result, save_result, wrap
+from pyro_cle.likelihood.likelihood import Likelihood
+from pyro_cle.likelihood.one_step import log_densities, residuals
+from pyro_cle.likelihood.plan import Plan
+from pyro_cle.model.description import describe_model
+from pyro_cle.results.file import (
+    FORMAT_VERSION,
+    label_series,
+    load_result,
+    save_result,
+    with_attributes,
+    wrap,
+)
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
@@ -29,6 +41,7 @@ __all__ = [
 ]
 
 _DIMENSIONS = ("chain", "draw", "series", "time")
+_MOST_PATH_NUMBERS, _LEAST_PATHS = 2**24, 100
 
 
 def variable_name(name: str) -> str:
@@ -42,6 +55,16 @@ def named_values(prior: Prior, unknowns: Sequence[str], points: Tensor) -> dict[
     return dict(zip(unknowns, prior.theta(points).T, strict=True)) | own
 
 
+class Hidden(NamedTuple):
+    """Paths given the data."""
+
+    likelihood: Likelihood
+    plan: Plan
+    #: For each chain, `(particle, series, time, state)`.
+    paths: Sequence[Tensor]
+
+
+@torch.no_grad()
 def build_result(
     experiment: Experiment,
     data: Tensor,
@@ -53,40 +76,66 @@ def build_result(
     num_samples: int,
     attributes: Mapping[str, Any],
     history: xr.Dataset,
-    smoother: Callable[[Tensor], Tensor] | None = None,
+    hidden: Hidden | None = None,
+    threads: int = 1,
 ) -> Any:
     """Arviz data from one weighted sample a chain, for `data` `(series, time, column)`.
 
-    `smoother` maps unknowns `(draw, unknown)` to paths `(draw, series, time, species)` given the
-    data. Without one, the `species` group holds the paths behind the posterior predictive.
+    Without `hidden`, the `species` group holds the paths behind the posterior predictive.
     """
     generator = generator_for(seed, "resample")
     # Repeats stay side by side, where arviz's effective sample size can see them.
     picks = [systematic_resample(chain.weights, num_samples, generator) for chain in chains]
     points = torch.cat([chain.points[pick] for chain, pick in zip(chains, picks, strict=True)])
-    theta = prior.theta(points).to(data.device)
-    numbers, predictive_seed = experiment.numbers(theta), derive_seed(seed, "predictive")
-    with torch.no_grad():
-        states = experiment.states(numbers, experiment.grid(step), predictive_seed)
-        predicted = experiment.measure(numbers, states, predictive_seed)[:, :, 0]
-    paths = smoother(theta) if smoother else states[:, :, 0]
+    size = (
+        len(points)
+        * data[..., 0].numel()
+        * max(len(experiment.process.state_names), data.shape[-1])
+    )
+    # Where whole paths for every draw would be too large, only some draws have them.
+    stride = max(1, min(-(-size // _MOST_PATH_NUMBERS), num_samples // _LEAST_PATHS))
+    theta = prior.theta(points).unflatten(0, (len(chains), -1))[:, ::stride].flatten(0, 1)
+    predictive_seed = derive_seed(seed, "predictive")
+    numbers = experiment.drawn_numbers(theta.to(data.device), predictive_seed)
+    states = experiment.states(numbers, experiment.grid(step), predictive_seed)
+    predicted, paths = (
+        experiment.measure(numbers, states, predictive_seed)[:, :, 0],
+        states[:, :, 0],
+    )
 
     def by_draw(values: Mapping[str, Tensor], num_chains: int = len(chains)) -> xr.Dataset:
         shaped = {name: v.unflatten(0, (num_chains, -1)) for name, v in values.items()}
-        return _dataset(shaped, _DIMENSIONS, experiment.times)
+        dataset = _dataset(shaped, _DIMENSIONS, experiment.times)
+        is_thinned = dataset.sizes["draw"] < num_samples
+        return dataset.assign_coords(draw=dataset["draw"] * stride) if is_thinned else dataset
 
     def columns(names: Sequence[str], values: Tensor) -> dict[str, Tensor]:
         labels = [n if names.count(n) == 1 else f"{n} ({i + 1})" for i, n in enumerate(names)]
         return dict(zip(labels, values.unbind(-1), strict=True))
 
-    observed = list(experiment.observation.observed)
+    observed, shown = list(experiment.observation.observed), experiment.network.state_names
+    given_data = {}
+    if hidden is not None:
+        likelihood, plan, numbers = hidden.likelihood, hidden.plan, experiment.numbers(theta)
+        paths = torch.cat(
+            [own[pick[::stride]] for own, pick in zip(hidden.paths, picks, strict=True)]
+        )
+        fitted = experiment.measure(numbers, paths[:, :, None], derive_seed(seed, "fitted"))
+        scores = residuals(likelihood, plan, numbers, paths, seed)
+        terms = log_densities(likelihood, plan, numbers, derive_seed(seed, "terms"), threads)
+        given_data = {
+            "fitted": by_draw(columns(observed, fitted[:, :, 0])),
+            "residuals": _dataset(columns(observed, scores), _DIMENSIONS[2:], experiment.times),
+            "log_likelihood": _by_row(by_draw({"data": terms.float()}), data),
+            "last_state": _last_states(paths.unflatten(0, (len(chains), -1)), experiment, stride),
+        }
     prior_points = prior.sample(num_samples, derive_seed(seed, "prior"))
     groups = {
         "posterior": by_draw(named_values(prior, experiment.unknowns, points)),
         "prior": by_draw(named_values(prior, experiment.unknowns, prior_points), 1),
         "observed_data": _dataset(columns(observed, data), _DIMENSIONS[2:], experiment.times),
         "posterior_predictive": by_draw(columns(observed, predicted)),
-        "species": by_draw(columns(experiment.network.species, paths)),
+        "species": by_draw(columns(shown, paths[..., : len(shown)].float())),
         "sample_stats": by_draw(
             {
                 "particle": torch.cat(picks),
@@ -95,8 +144,9 @@ def build_result(
         ),
         "particles": _particles(prior, experiment.unknowns, chains),
         "history": history,
+        **given_data,
     }
-    groups["species"].attrs["given"] = "data" if smoother else "parameters"
+    groups["species"].attrs["given"] = "data" if hidden else "parameters"
     described = experiment.describe()
     return wrap(
         groups,
@@ -109,6 +159,7 @@ def build_result(
             "step": step,
             "integrator": described["integrator"],
             "observation_model": registry.describe(experiment.observation),
+            "model": json.dumps(describe_model(experiment.model) | {"priors": prior.describe()}),
             "weights_ess": sum(chain.ess for chain in chains),
             **{
                 k: v if type(v) in (str, int, float) else json.dumps(v)
@@ -116,6 +167,36 @@ def build_result(
             },
         },
     )
+
+
+def labelled_as(idata: Any, x_o: Any) -> Any:
+    """With the series' labels and the calendar of `x_o`, if it is a table that has them."""
+    if not isinstance(x_o, Data):
+        return idata
+    calendar = {name: getattr(x_o, name, None) for name in ("time_origin", "time_unit")}
+    idata = with_attributes(idata, {name: value for name, value in calendar.items() if value})
+    return label_series(idata, x_o.series)
+
+
+def _by_row(terms: xr.Dataset, data: Tensor) -> xr.Dataset:
+    """One axis, of the rows that hold a value. arviz would count an empty row as a datum."""
+    if "series" not in terms.dims:
+        return terms.isel(time=(~data[0].isnan().all(-1)).cpu().numpy())
+    series, times = (
+        xr.DataArray(x.cpu().numpy(), dims="row") for x in (~data.isnan().all(-1)).nonzero().T
+    )
+    return terms.isel(series=series, time=times).rename(series="series_number", time="row_time")
+
+
+def _last_states(paths: Tensor, experiment: Experiment, stride: int) -> xr.Dataset:
+    """Where a forecast goes on from. `paths` is `(chain, draw, series, time, state)`."""
+    last = paths[:, :, :, -1].double().numpy()
+    coords = {
+        "chain": np.arange(len(last)),
+        "draw": stride * np.arange(last.shape[1]),
+        "state": list(experiment.process.state_names),
+    }
+    return xr.Dataset({"value": (("chain", "draw", "series", "state"), last)}, coords=coords)
 
 
 def _dataset(values: Mapping[str, Tensor], dims: Sequence[str], times: list[float]) -> xr.Dataset:

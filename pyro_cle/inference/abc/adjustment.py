@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from pyro_cle.inference.exact.student_mixture import FreeCoordinates
 from pyro_cle.inference.priors.base import Prior
+from pyro_cle.inference.priors.coordinates import FreeCoordinates
 from pyro_cle.inference.weights import Particles
 
 #: The blur that is left is a margin for the summaries' own error: too wide is the safer side.

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.linear_algebra import gaussian_log_density, scatter
-from pyro_cle.model.system import System
 from pyro_cle.simulation.experiment import Experiment, Numbers
 from pyro_cle.simulation.streams import generator_for
 
@@ -22,13 +21,15 @@ def simulate_cloud(
 
     Nearness is a log density, `(batch, series, size, time)`, before any inflation.
     """
-    numbers = experiment.numbers(theta)
+    numbers = experiment.drawn_numbers(theta, seed)
     if experiment.has_density:
         states = experiment.states(numbers, experiment.grid(step), seed, size)
         cloud = experiment.measure(numbers, states, seed)
         return cloud, experiment.log_density(numbers, states, data, cloud)
     times = experiment.times
-    earlier = [t - min(step, (t - last) / 2) for last, t in pairwise([0.0, *times])]
+    earlier = [
+        t - min(step, (t - last) / 2) for last, t in pairwise([experiment.engine.start, *times])
+    ]
     both = sorted({*times, *earlier})
     place = {time: position for position, time in enumerate(both)}
     states = experiment.states(numbers, experiment.grid(step, both), seed, size)
@@ -41,20 +42,25 @@ def _euler_log_density(
     experiment: Experiment, numbers: Numbers, data: Tensor, before: Tensor, earlier: list[float]
 ) -> Tensor:
     """Of the data, one Euler step on from the states `before`, on the observed coordinates."""
-    network, times = experiment.network, experiment.times
-    parameters = {name: numbers[name][:, :, None, None].to(before) for name in network.parameters}
-    t = before.new_tensor(earlier)
-    rates = System(network, parameters).propensities(list(before.unbind(-1)), t)
+    process, times, t = experiment.process, experiment.times, before.new_tensor(earlier)
+    values = experiment.values(numbers, before, times)
+    parameters, row = (
+        [values.get(name, t) for name in names]
+        for names in (process.parameter_names, process.row_names)
+    )
     signal = experiment.signal(numbers, before, times)
     present = ~data.isnan()[:, None]
     gap = torch.where(present, data[:, None] - signal, 0.0)
     # The floor stands for the counts' graininess, and keeps conserved totals from being singular.
     floor = torch.where(present, 1e-4 * data[:, None].abs() + 1e-6, 1.0)
     covariance = torch.diag_embed(floor)
-    for rate, change in zip(rates, before.new_tensor(network.stoichiometry), strict=True):
+    for changes, mean, variance in process.channels(list(before.unbind(-1)), parameters, row, t):
+        change = before.new_tensor([changes.get(i, 0.0) for i in range(before.shape[-1])])
         jump = (experiment.signal(numbers, before + change, times) - signal) * present
-        events = (rate * (before.new_tensor(times) - t))[..., None]
-        gap = gap - events * jump
+        h = before.new_tensor(times) - t
+        gap = gap - (mean * h)[..., None] * jump
+        # Without noise, the scatter that the counts would have is still a scale to judge by.
+        events = ((mean.abs() if variance is None else variance) * h)[..., None]
         covariance = covariance + (events * jump)[..., None] * jump[..., None, :]
     return gaussian_log_density(gap[..., None, :], torch.zeros_like(t[0]), covariance)[..., 0]
 

@@ -46,7 +46,7 @@ class Jobs:
         return (self.experiment.simulate(theta, self.step, seed),)
 
     def _cloud(self, theta: Tensor, seed: int) -> Tensor:
-        experiment, numbers = self.experiment, self.experiment.numbers(theta)
+        experiment, numbers = self.experiment, self.experiment.drawn_numbers(theta, seed)
         states = experiment.states(numbers, experiment.grid(self.step), seed, self.cloud_size)
         return experiment.measure(numbers, states, seed)
 

@@ -17,11 +17,9 @@ from pyro_cle.inference.abc.search import search
 from pyro_cle.inference.abc.tolerance import blur, weigh
 from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.priors.base import Prior
-from pyro_cle.inference.state import ChainState, Fit
+from pyro_cle.inference.state import SETTLED, ChainState, Fit
 from pyro_cle.inference.weights import Particles
 from pyro_cle.simulation.streams import generator_for
-
-SETTLED = "the posterior has settled"
 
 # The wide kernel bounds the weights, and keeps the network trained on what lies further out.
 _KERNELS = (Kernel(0.3, 1.5, local=True), Kernel(0.55, 1.0), Kernel(0.15, 5.0))

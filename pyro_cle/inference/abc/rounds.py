@@ -12,7 +12,7 @@ from torch import Tensor
 from pyro_cle.inference.abc.jobs import Jobs
 from pyro_cle.inference.abc.proposal import Proposal
 from pyro_cle.inference.budget import Budget
-from pyro_cle.inference.state import LEVELS, ChainState, Fit, Record
+from pyro_cle.inference.state import ChainState, Fit, recorded
 from pyro_cle.inference.summaries.summariser import Summariser
 from pyro_cle.inference.weights import Particles
 from pyro_cle.inference.workers import run_tasks
@@ -111,21 +111,10 @@ class Round:
         self.summariser.learn(x, targets.to(x), steps, seed, in_time, self.fit.threads)
 
     def finish(self, population: Particles, **measures: Any) -> ChainState:
-        fit = self.fit
-        shown = Particles(fit.prior.theta(population.points), population.weights)
-        rows = [shown.mean[None], shown.sd[None], shown.quantiles(torch.tensor(LEVELS))]
-        record = Record(
-            ess=population.ess,
-            simulations=self.budget.simulations,
-            seconds=self.budget.seconds,
-            failed=self.failed,
-            step=self.step,
-            statistics=torch.cat(rows).T.tolist(),
-            **measures,
-        )
+        measures |= {"failed": self.failed, "step": self.step}
+        after = recorded(self.fit, self.state, population, self.budget, **measures)
         network = {k: v.detach().cpu() for k, v in self.summariser.state_dict().items()}
-        history = (*self.state.history, record)
-        return replace(self.state, population=population, history=history, network=network)
+        return replace(after, network=network)
 
 
 def restore_summariser(fit: Fit, state: ChainState, seed: int) -> Summariser:

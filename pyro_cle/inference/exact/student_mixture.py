@@ -9,37 +9,10 @@ from torch import Tensor
 
 from pyro_cle.inference.weights import Particles
 
-_DEGREES = 5
-_MAX_COMPONENTS = 8
+_DEGREES = 7
+_AT_ONCE = 2**19
 #: Effective points that a fit asks for each number that it estimates.
 _POINTS_A_NUMBER = 3
-_FIT_POINTS = 3000
-_FIT_ITERATIONS = 20
-
-
-@dataclass(frozen=True)
-class FreeCoordinates:
-    """The logit between two bounds, the log beside one. Points are `(batch, name)`."""
-
-    lower: Tensor
-    upper: Tensor
-
-    def to_free(self, points: Tensor) -> Tensor:
-        above = torch.where(self.lower.isfinite(), (points - self.lower).log(), 0.0)
-        below = torch.where(self.upper.isfinite(), (self.upper - points).log(), 0.0)
-        return torch.where(self.lower.isinf() & self.upper.isinf(), points, above - below)
-
-    def to_points(self, free: Tensor) -> Tensor:
-        lower, upper = self.lower, self.upper
-        between = lower + (upper - lower) * free.sigmoid()
-        from_below = torch.where(upper.isfinite(), between, lower + free.exp())
-        from_above = torch.where(upper.isfinite(), upper - (-free).exp(), free)
-        return torch.where(lower.isfinite(), from_below, from_above)
-
-    def log_volume(self, points: Tensor) -> Tensor:
-        """`(batch,)`: what turns a log density of points into one of free coordinates."""
-        slopes = 1 / (points - self.lower) + 1 / (self.upper - points)
-        return -torch.where(self.lower.isinf() & self.upper.isinf(), 0.0, slopes.log()).sum(1)
 
 
 @dataclass(frozen=True)
@@ -56,10 +29,13 @@ class StudentMixture:
         which = torch.multinomial(self.shares, count, replacement=True, generator=generator)
         normals = torch.randn(count, size + _DEGREES, generator=generator, dtype=torch.float64)
         draws = normals[:, :size] / normals[:, size:].square().mean(1, keepdim=True).sqrt()
-        return self.centres[which] + (self.factors[which] @ draws[..., None])[..., 0]
+        for component, factor in enumerate(self.factors):
+            draws[which == component] = draws[which == component] @ factor.T
+        return self.centres[which] + draws
 
     def log_prob(self, free: Tensor) -> Tensor:
-        return self.terms(self.distances(free)).logsumexp(0)
+        chunks = free.split(_AT_ONCE // self.centres.numel() + 1)
+        return torch.cat([self.terms(self.distances(chunk)).logsumexp(0) for chunk in chunks])
 
     def widened(self, factor: float) -> "StudentMixture":
         return StudentMixture(self.shares, self.centres, factor * self.factors)
@@ -88,22 +64,27 @@ def blend(parts: Sequence[tuple[float, StudentMixture]]) -> StudentMixture:
 
 
 def fit_mixture(
-    sample: Particles, generator: torch.Generator, least_variance: Tensor | float = 0.0
+    sample: Particles,
+    generator: torch.Generator,
+    least_variance: Tensor | float = 0.0,
+    most_components: int = 8,
+    iterations: int = 12,
 ) -> StudentMixture:
     """Expectation-maximisation, with as many components as the effective size can support."""
     size, ess = sample.points.shape[1], sample.ess
     numbers = (size + 1) * (size + 2) / 2
-    count = max(1, min(_MAX_COMPONENTS, int(ess / (_POINTS_A_NUMBER * numbers))))
+    count = max(1, min(most_components, int(ess / (_POINTS_A_NUMBER * numbers))))
     ridge = torch.diag(1e-10 * sample.sd**2 + 1e-24 * (1 + sample.mean**2) + least_variance)
-    points = sample.resample(_FIT_POINTS, generator)
+    total = int(min(max(2 * ess, 200), 3000 + 20 * numbers * count))
+    points = sample.resample(total, generator)
     mixture = StudentMixture(
         torch.full((count,), 1 / count, dtype=torch.float64),
-        points[torch.randperm(_FIT_POINTS, generator=generator)[:count]],
+        points[torch.randperm(total, generator=generator)[:count]],
         torch.linalg.cholesky(sample.covariance + ridge).expand(count, -1, -1),
     )
-    for _ in range(_FIT_ITERATIONS):
+    for _ in range(iterations):
         distances = mixture.distances(points)
-        belonging = mixture.terms(distances).softmax(0).clamp(min=1e-100) / _FIT_POINTS
+        belonging = mixture.terms(distances).softmax(0).clamp(min=1e-100) / total
         pull = belonging * (_DEGREES + size) / (_DEGREES + distances)
         shares, centres = belonging.sum(1), pull @ points / pull.sum(1, keepdim=True)
         offsets = points - centres[:, None]

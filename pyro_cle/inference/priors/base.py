@@ -59,6 +59,10 @@ class Prior:
         """The simulator's unknowns, `(batch, unknown)`."""
         return points
 
+    def describe(self) -> dict[str, str]:
+        """The laws of those names that have one of their own, for a reader."""
+        return {}
+
     def draw(self, count: int) -> Tensor:
         """`sample`, from torch's global generator as it stands."""
         raise NotImplementedError
@@ -201,9 +205,13 @@ class NamedPrior(Prior):
         if missing := [name for name in names if name not in distributions]:
             raise ValueError(f"No prior is given for {', '.join(missing)}. Give each unknown one.")
         self.names = tuple(names)
+        self._texts = {name: _text_of(distributions[name]) for name in names}
         self._parts = [VectorPrior(distributions[name], [name]) for name in names]
         self.lower = torch.cat([part.lower for part in self._parts])
         self.upper = torch.cat([part.upper for part in self._parts])
+
+    def describe(self) -> dict[str, str]:
+        return self._texts
 
     def draw(self, count: int) -> Tensor:
         return torch.cat([part.draw(count).double().cpu() for part in self._parts], 1)
@@ -212,3 +220,19 @@ class NamedPrior(Prior):
         return torch.stack(
             [part.log_prob(column) for part, column in zip(self._parts, points.T, strict=True)]
         ).sum(0)
+
+
+def _text_of(distribution: Distribution) -> str:
+    if type(distribution).__name__ == "TransformedDistribution":
+        steps = (
+            type(t).__name__.removesuffix("Transform").lower() for t in distribution.transforms
+        )  # type: ignore[attr-defined]
+        return f"{' of '.join([*steps][::-1])} of {_text_of(distribution.base_dist)}"  # type: ignore[attr-defined]
+    try:
+        settings = [
+            f"{k}={float(getattr(distribution, k)):.4g}" for k in distribution.arg_constraints
+        ]
+    # A user's own distribution need not list its arguments.
+    except (NotImplementedError, AttributeError, TypeError, ValueError, RuntimeError):
+        settings = []
+    return f"{type(distribution).__name__}({', '.join(settings)})"

@@ -1,0 +1,52 @@
+"""Fitting the likelihood's plan to where the posterior is."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import count
+
+from torch import Tensor
+
+from pyro_cle.inference.exact.evaluator import Evaluator
+from pyro_cle.likelihood.plan import Plan
+from pyro_cle.likelihood.series import Estimate
+from pyro_cle.likelihood.tuning import REPEATS, Trial, tune, with_span, with_step, with_tolerance
+from pyro_cle.simulation.streams import derive_seed
+
+#: A fit gives up after this much work, some ten minutes of one core.
+MOST_WORK = 6e11
+#: The fewest filter runs that it must leave room for.
+_LEAST_RUNS = 4000
+_POINTS = 16
+
+
+def settled_grid(evaluator: Evaluator, plan: Plan, points: Tensor, power: float = 1.0) -> Plan:
+    """For the cheap likelihood at `points`."""
+    likelihood = evaluator.likelihood
+    if not evaluator.is_random:
+        return with_step(likelihood, plan, evaluator.prior.theta(points))
+    if evaluator.budget.room < 100 * len(points):
+        return plan
+    return with_span(likelihood, plan, partial(evaluator.approximate, points), power)
+
+
+def tuned(
+    evaluator: Evaluator,
+    plan: Plan,
+    points: Tensor,
+    seed: int,
+    particles: int | None = None,
+    power: float = 1.0,
+    runs: int = _LEAST_RUNS,
+) -> Trial:
+    """For the filter at `points`, so that there is work for so many `runs`."""
+    likelihood, theta, calls = evaluator.likelihood, evaluator.prior.theta(points), count()
+    plan = with_tolerance(likelihood, with_step(likelihood, plan, theta, rough=power < 1), theta)
+    repeated = points[:: -(-len(points) // _POINTS)].repeat(REPEATS, 1)
+    if evaluator.budget.room < 20 * len(repeated) * plan.particles:
+        return Trial(replace(plan, particles=particles or 4), points[:0, 0], 0.5)
+
+    def run(tried: Plan) -> Estimate:
+        return evaluator.estimate(repeated, tried, derive_seed(seed, "tuning", next(calls)))
+
+    most = evaluator.budget.room / (8 * len(repeated))
+    return tune(likelihood, plan, run, (MOST_WORK / runs, most), particles, power)

@@ -1,0 +1,186 @@
+"""A round of the exact route: some steps of the search, or one pass of exact weighting."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from pyro_cle.inference.budget import Budget, LimitReached
+from pyro_cle.inference.exact.evaluator import Evaluator
+from pyro_cle.inference.exact.importance import first_proposal
+from pyro_cle.inference.exact.passes import Goal, is_complete, is_exhausted, next_pass
+from pyro_cle.inference.exact.plans import MOST_WORK
+from pyro_cle.inference.exact.progress import Progress, packed, unpacked
+from pyro_cle.inference.exact.student_mixture import blend
+from pyro_cle.inference.exact.tempering import NoLikelihood, Search, begin, tighten
+from pyro_cle.inference.state import SETTLED, ChainState, Fit, recorded
+from pyro_cle.inference.weights import Particles
+from pyro_cle.likelihood.tuning import first_plan, with_step
+from pyro_cle.simulation.streams import derive_seed
+
+EXHAUSTED = "the fit has used all the work that it allows itself"
+
+#: The effective size that is sought while it comes cheap, as a multiple of `num_particles`.
+_AMPLE = 3.0
+#: A round of the search ends after this much work, or a third of all so far.
+_ROUND_WORK = 2e10
+_MOST_STEPS = 300
+#: In log density. A scout this close to the posterior's usual draws has found something.
+_NEAR = 2.0
+_MOST_SCOUTS = 96
+
+
+def exact_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> ChainState:
+    evaluator = Evaluator(fit.likelihood, fit.prior, budget, fit.threads, fit.client)
+    goal = Goal(fit.settings.num_particles, _AMPLE * fit.settings.num_particles)
+    # The first round has to end with something to show.
+    budget.abandons_rounds = bool(state.history)
+    if state.history:
+        progress = unpacked(state.memory)
+        evaluator.work, evaluator.filter_runs = progress.work, progress.filter_runs
+    else:
+        progress = _first(fit, evaluator, seed)
+    if progress.stage == "searching":
+        progress = _search(fit, evaluator, progress, seed)
+    else:
+        progress = _weigh(fit, evaluator, progress, goal, seed)
+    progress = replace(progress, work=evaluator.work, filter_runs=evaluator.filter_runs)
+    search, is_weighted = progress.search, progress.stage in ("sampling", "wandering")
+    assert search is not None
+    after = recorded(
+        fit,
+        state,
+        progress.draws.particles() if progress.draws else progress.sample,
+        budget,
+        failed=evaluator.failed,
+        step=progress.plan.step,
+        tolerance=search.tolerance,
+        conditional_share=float(progress.draws is not None and progress.plan.sweeps > 0),
+        blur=1 - search.power,
+        full_size=is_weighted,
+    )
+    verdict = ""
+    if is_complete(evaluator, progress, goal):
+        verdict = SETTLED
+    elif is_exhausted(evaluator, progress, goal) or search.steps >= _MOST_STEPS:
+        verdict = EXHAUSTED
+    return replace(after, memory=packed(progress), finishing=is_weighted, verdict=verdict)
+
+
+def _walkers(fit: Fit, evaluator: Evaluator, on_filter: bool) -> int:
+    size = len(fit.prior.names)
+    wanted = max(32 * math.sqrt(fit.settings.num_particles), 80 * size)
+    if on_filter:
+        return int(max(wanted / 4, 40 * size))
+    return int(max(min(wanted, evaluator.budget.max_simulations / 120), 4 * size + 12))
+
+
+def _first(fit: Fit, evaluator: Evaluator, seed: int) -> Progress:
+    plan, size = first_plan(fit.likelihood), _walkers(fit, evaluator, False)
+    theta = fit.prior.theta(fit.prior.sample(64, derive_seed(seed, "step")))
+    if not evaluator.is_random:
+        plan = with_step(fit.likelihood, plan, theta, rough=True)
+    wanted = max(fit.settings.num_initial_pop or 0, size)
+    first = int(min(wanted, max(size, evaluator.budget.room / 4)))
+    try:
+        search = begin(evaluator, plan, first, False, seed)
+    except NoLikelihood:
+        if not evaluator.is_random:
+            raise
+        plan = replace(with_step(fit.likelihood, plan, theta, rough=True), sweeps=0, particles=64)
+        search = begin(evaluator, plan, _walkers(fit, evaluator, True), True, seed)
+    return _searching(evaluator, Progress(plan, search.walkers.sample, "searching"), search)
+
+
+def _searching(evaluator: Evaluator, progress: Progress, search: Search) -> Progress:
+    free, weights = search.walkers.free, search.walkers.sample.weights
+    sample = Particles(evaluator.coordinates.to_points(free), weights)
+    return replace(
+        progress, stage="searching", search=search, plan=search.plan, sample=sample, draws=None
+    )
+
+
+def _search(fit: Fit, evaluator: Evaluator, progress: Progress, seed: int) -> Progress:
+    search, budget, names = progress.search, evaluator.budget, fit.prior.names
+    assert search is not None
+    size, start = _walkers(fit, evaluator, search.on_filter), search.steps
+    end = evaluator.work + max(_ROUND_WORK, evaluator.work / 3)
+    seed = derive_seed(seed, "filter" if search.on_filter else "kalman")
+    while search.power < 1 and evaluator.work < end and search.steps < _MOST_STEPS:
+        is_hurried = (
+            not budget.has_time(0.4)
+            or budget.simulations > 0.4 * budget.max_simulations
+            or evaluator.work > 0.5 * MOST_WORK
+        )
+        try:
+            search = tighten(
+                evaluator, search, size, 2 if is_hurried else 12 + 4 * len(names), seed
+            )
+            budget.check_time()
+        except LimitReached:
+            if search.steps == start:
+                raise
+            break
+        budget.report(f"tolerance {search.tolerance:.3g}")
+    progress = _searching(evaluator, progress, search)
+    if search.power < 1:
+        return progress
+    proposal = first_proposal(search.walkers.sample, seed)
+    if progress.proposal is not None:
+        proposal = replace(
+            proposal, anchor=blend([(1, proposal.anchor), (1, progress.proposal.anchor)])
+        )
+    proposal = replace(proposal, efficiency=0.0 if search.on_filter else 1.0)
+    return replace(progress, stage="tuning", proposal=proposal, tunings=0)
+
+
+def _weigh(fit: Fit, evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> Progress:
+    search = progress.search
+    assert search is not None
+    may_restart = evaluator.is_random and not search.on_filter and evaluator.budget.room == math.inf
+    try:
+        after = next_pass(evaluator, progress, goal, seed)
+    except NoLikelihood:
+        if not may_restart:
+            raise
+        after, is_misled = (
+            replace(progress, plan=replace(progress.plan, sweeps=0, particles=64)),
+            True,
+        )
+    else:
+        is_misled = (
+            progress.stage == "tuning" and may_restart and _is_misled(evaluator, after, seed)
+        )
+    if not is_misled or goal.spent(evaluator) > 0.3:
+        return after
+    size = _walkers(fit, evaluator, True)
+    plan = replace(after.plan, particles=min(after.plan.particles, 32))
+    restarted = _searching(evaluator, after, begin(evaluator, plan, size, True, seed))
+    return _search(fit, evaluator, restarted, seed)
+
+
+def _is_misled(evaluator: Evaluator, progress: Progress, seed: int) -> bool:
+    """Whether the filter favours other places than those that the Kalman pass led to."""
+    search, draws = progress.search, progress.draws
+    assert search is not None
+    if draws is None or progress.stage == "wandering":
+        return False
+    found = Particles(evaluator.coordinates.to_free(draws.points), draws.particles().weights)
+    guess = search.walkers.sample
+    if progress.tunings > 1:
+        return progress.tunings > 3 or bool(
+            ((found.mean - guess.mean).abs() > 2.5 * guess.sd).any()
+        )
+    scouts = search.scouts[torch.linspace(0, len(search.scouts) - 1, _MOST_SCOUTS).long().unique()]
+    points, priors = evaluator.log_prior(
+        torch.cat([guess.points[:: len(guess.points) // 16], scouts])
+    )
+    cheap = priors + evaluator.approximate(points, progress.plan)
+    exact = (
+        priors
+        + evaluator.estimate(points, progress.plan, derive_seed(seed, "scouts")).log_likelihood
+    )
+    usual = [x[: -len(scouts)].median() for x in (cheap, exact)]
+    size = points.shape[1]
+    reach = _NEAR + size / 2
+    return bool(((exact > usual[1] - reach) & (cheap < usual[0] - 3 * reach - 10)).any())

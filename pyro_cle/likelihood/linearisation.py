@@ -1,0 +1,147 @@
+"""A leg as a linear Gaussian map, from the moment equations of the network.
+
+The implicit midpoint rule is of second order, is stable on stiff networks, keeps conserved totals,
+and gives a linear network its exact steady covariance at any step.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pyro_cle.likelihood import algebra
+from pyro_cle.likelihood.algebra import fill, fill_symmetric, of, times, transposed
+from pyro_cle.likelihood.frame import Frame
+from pyro_cle.likelihood.legs import IS_ARRIVAL, SPAN, START
+from pyro_cle.likelihood.machines.base import Array, Index, Value
+from pyro_cle.likelihood.routines import Jump
+
+_MOST_PIECES = 1000
+
+
+class Map(NamedTuple):
+    """From a state `x` near the start: `end + slope @ (x - start)`, with covariance `noise`."""
+
+    end: Array
+    slope: Array
+    noise: Array
+
+
+def _empty(f: Frame) -> Map:
+    m, n = f.m, f.size
+    return Map(m.local(f.routines.num_states), m.local(n, n), m.local(n, n))
+
+
+def cross(f: Frame, leg: Index, start: Sequence[Value], nudge: Array, slot: Index) -> Map:
+    """`nudge` is where the noise is expected to take the path. The middle is kept in `slot`."""
+    m, routines, context = f.m, f.routines, f.context(leg)
+    result, t, span = _empty(f), f.clock[leg, START], f.clock[leg, SPAN]
+    if routines.arrival:
+        for _ in m.when(f.legs[leg, IS_ARRIVAL] > 0):
+            _jump(f, routines.arrival, start, context, t, result)
+    for _ in m.when(f.legs[leg, IS_ARRIVAL] < 1):
+        if routines.settling:
+            _in_pieces(f, start, context, t, span, nudge, result)
+        else:
+            _drift(f, start, context, t, span, nudge, result)
+    middle = [0.5 * (a + b) for a, b in zip(start, f.state(result.end), strict=True)]
+    kept = [middle[i] if i in routines.smooth else x for i, x in enumerate(start)]
+    f.put(f.shifted(kept, nudge, 0.5), f.middle, slot)
+    return result
+
+
+def _drift(
+    f: Frame,
+    x: Sequence[Value],
+    context: Sequence[Value],
+    t: Value,
+    h: Value,
+    nudge: Array,
+    into: Map,
+) -> None:
+    m, n, half = f.m, f.size, 0.5 * h
+    rates = f.call(f.routines.decay, x, context, t + half)
+    ahead = [
+        half * rates[i] / (1 + half * m.apply("relu", -rates[n + i])) + 0.5 * nudge[i]
+        for i in range(n)
+    ]
+    middle = f.shifted(x, algebra.vector(m, ahead))
+    moments = f.call(f.routines.moments, middle, context, t + half)
+    back, inverse, diffusion = f.offset(x, middle), m.local(n, n), m.local(n, n)
+    velocity = list(moments[:n])
+    fill(m, inverse, (n, n), lambda i, j: 0.0)
+    fill(m, diffusion, (n, n), lambda i, j: 0.0)
+    slopes, spreads = f.routines.slope_entries, f.routines.diffusion_entries
+    for (i, j), slope in zip(slopes, moments[n:], strict=False):
+        inverse[i, j] = -half * slope
+        velocity[i] = velocity[i] + slope * back[j]
+    for (i, j), spread in zip(spreads, moments[n + len(slopes) :], strict=True):
+        diffusion[i, j] = diffusion[j, i] = h * spread
+    for i in m.range(n):
+        inverse[i, i] = inverse[i, i] + 1
+    algebra.invert(m, inverse, n)
+    move = algebra.applied(m, of(inverse), algebra.vector(m, [h * v for v in velocity]), (n, n))
+    f.put(f.shifted(x, move), into.end)
+    fill(m, into.slope, (n, n), lambda i, j: 2 * inverse[i, j])
+    for i in m.range(n):
+        into.slope[i, i] = into.slope[i, i] - 1
+    spread = algebra.product(m, of(inverse), of(diffusion), (n, n, n))
+    fill_symmetric(m, into.noise, n, times(m, of(spread), transposed(inverse), n))
+
+
+def _jump(
+    f: Frame, jump: Jump, x: Sequence[Value], context: Sequence[Value], t: Value, into: Map
+) -> None:
+    m, n, draws = f.m, f.size, jump.num_draws
+    outputs = m.call(jump.linearised, [*x, *context, t, 0.0, *[0.0] * draws])
+    f.put(outputs[: len(x)], into.end)
+    slopes = m.local(n, n + draws)
+    fill(m, slopes, (n, n + draws), lambda i, j: 0.0)
+    for (i, j), slope in zip(jump.entries, outputs[len(x) :], strict=True):
+        slopes[i, j] = slope
+    fill(m, into.slope, (n, n), of(slopes))
+    fill_symmetric(
+        m, into.noise, n, lambda i, j: m.sum(n + draws, lambda k: slopes[i, k] * slopes[j, k], n)
+    )
+
+
+def _in_pieces(
+    f: Frame,
+    x: Sequence[Value],
+    context: Sequence[Value],
+    t: Value,
+    h: Value,
+    nudge: Array,
+    into: Map,
+) -> None:
+    """Each lane stops at its own switches and events."""
+    m, n, piece, remaining = f.m, f.size, _empty(f), algebra.vector(f.m, [h])
+    assert f.routines.horizon
+    assert f.routines.settling
+    f.put(x, into.end)
+    fill(m, into.noise, (n, n), lambda i, j: 0.0)
+    fill(m, into.slope, (n, n), lambda i, j: m.where(m.apply("eq", m.number(i), j), 1.0, 0.0))
+
+    def join(lanes: Value) -> None:
+        def slope(i: Index, j: Index) -> Value:
+            same = m.where(m.apply("eq", m.number(i), j), 1.0, 0.0)
+            return m.where(lanes, piece.slope[i, j], same)
+
+        fill(m, piece.slope, (n, n), slope)
+        fill(m, piece.noise, (n, n), lambda i, j: m.where(lanes, piece.noise[i, j], 0.0))
+        algebra.push_forward(m, into.noise, of(piece.slope), of(piece.noise), n)
+        both = algebra.product(m, of(piece.slope), of(into.slope), (n, n, n))
+        fill(m, into.slope, (n, n), of(both))
+        for i in range(len(x)):
+            into.end[i] = m.where(lanes, piece.end[i], into.end[i])
+
+    for _ in m.repeat(_MOST_PIECES, lambda: remaining[0] > 0):
+        left, state = remaining[0], f.state(into.end)
+        now, moving = t + h - left, left > 0
+        (length,) = f.call(f.routines.horizon, state, context, now, left)
+        _drift(f, state, context, now, length, nudge, piece)
+        join(moving)
+        state = f.state(into.end)
+        _jump(f, f.routines.settling, state, context, now + length, piece)
+        changed = m.sum(len(x), lambda i: m.apply("abs", piece.end[i] - into.end[i])) > 0
+        for _ in m.when(moving & changed):
+            join(moving & changed)
+        remaining[0] = m.where(moving, left - length, left)

@@ -1,0 +1,233 @@
+"""The machine that writes a kernel: a block of lanes is one vector."""
+
+import builtins
+import ctypes
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+from llvmlite import ir
+
+from pyro_cle.likelihood.machines.base import Declared, Routine
+from pyro_cle.simd.compiler import load_kernel, register_bytes
+from pyro_cle.simd.control import Variable, loop, new_function
+from pyro_cle.simd.lowering import Lowering
+from pyro_cle.simd.operations import ON_NUMBERS
+from pyro_cle.simd.vector import FLOAT64, INT32, INT64, Vector
+from pyro_cle.simulation import kernel, streams
+from pyro_cle.simulation.kernel.draws import KernelStream
+
+# Loops this short are written out, so that small matrices stay in registers.
+_UNROLLED_LOOP, _UNROLLED_SUM = 3, 16
+
+
+def lanes() -> int:
+    """Two registers side by side hide the latency of a chain of operations."""
+    return 2 * register_bytes() // 8
+
+
+def kernel_for(algorithm: Any) -> Any:
+    """`algorithm` has `declared`, `counts` and `run(machine)`, and its `repr` is its identity.
+
+    The kernel takes a table of whole numbers, and the first and last block to work on. The table
+    holds the seed, the address of room for local arrays, the counts, and the arrays' addresses.
+    """
+    writers = (Path(__file__).parents[1], Path(__file__).parent, Path(kernel.__file__).parent)
+    arguments = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
+    return load_kernel(_write, (algorithm,), arguments, (*writers, Path(streams.__file__)))
+
+
+def _write(algorithm: Any) -> ir.Module:
+    builder = new_function([INT64.as_pointer(), INT64, INT64])
+    table, first, last = builder.function.args
+    with loop(builder, first, last) as block:
+        algorithm.run(_Compiler(builder, table, Scalar(builder, block), algorithm))
+    builder.ret_void()
+    return builder.module
+
+
+class Scalar:
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+
+    def _emit(self, instruction: str, other: Any) -> "Scalar":
+        return Scalar(self.builder, getattr(self.builder, instruction)(self.value, _raw(other)))
+
+    def __add__(self, other: Any) -> "Scalar":
+        return self if other == 0 else self._emit("add", other)
+
+    def __mul__(self, other: Any) -> "Scalar":
+        return self if other == 1 else self._emit("mul", other)
+
+    def __sub__(self, other: Any) -> "Scalar":
+        return self._emit("sub", other)
+
+    def __rsub__(self, other: Any) -> "Scalar":
+        return Scalar(self.builder, _raw(other)) - self
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __lt__(self, other: Any) -> "Scalar":
+        return Scalar(self.builder, self.builder.icmp_signed("<", self.value, _raw(other)))
+
+    def __gt__(self, other: Any) -> "Scalar":
+        return Scalar(self.builder, self.builder.icmp_signed(">", self.value, _raw(other)))
+
+
+def _raw(index: Scalar | int) -> ir.Value:
+    return index.value if isinstance(index, Scalar) else INT64(index)
+
+
+class _Array:
+    """Row by row. An entry is a vector, but for the kinds that the lanes share."""
+
+    def __init__(self, m: "_Compiler", pointer: ir.Value, shape: Sequence[Any], kind: str) -> None:
+        self.m, self.pointer, self.shape, self.kind = m, pointer, shape, kind
+
+    def _offset(self, place: Any) -> Any:
+        offset = 0
+        for index, length in zip(
+            place if type(place) is tuple else (place,), self.shape, strict=True
+        ):
+            offset = offset * length + index
+        return offset
+
+    def _address(self, place: Any) -> ir.Value:
+        return self.m.builder.gep(self.pointer, [_raw(self._offset(place))], inbounds=True)
+
+    def __getitem__(self, place: Any) -> Any:
+        m = self.m
+        if self.kind == "series":
+            size = reduce(operator.mul, self.shape)
+            return self._gather(m.series * m.number(size) + m.number(self._offset(place)))
+        loaded = m.builder.load(self._address(place), align=8)
+        if self.kind == "whole":
+            return Scalar(m.builder, loaded)
+        if self.kind == "shared":
+            return Vector.splat(m.builder, loaded, m.lanes)
+        return Vector(m.builder, loaded)
+
+    def __setitem__(self, place: Any, value: Any) -> None:
+        self.m.builder.store(self.m.number(value).value, self._address(place), align=8)
+
+    def take(self, particle: Vector, *place: Any) -> Vector:
+        m, stride = self.m, reduce(operator.mul, self.shape[1:], 1)
+        entry = particle * m.number(stride) + m.number(self._offset((0, *place)))
+        lane = ir.Constant(m.zero.value.type, [float(i) for i in range(m.lanes)])
+        return self._gather(entry * m.lanes + Vector(m.builder, lane))
+
+    def _gather(self, positions: Vector) -> Vector:
+        builder, whole = self.m.builder, positions.convert("fptosi", INT32).value
+        numbers, result = builder.bitcast(self.pointer, FLOAT64.as_pointer()), positions.value
+        for lane in map(INT32, range(positions.lanes)):
+            number = builder.load(builder.gep(numbers, [builder.extract_element(whole, lane)]))
+            result = builder.insert_element(result, number, lane)
+        return Vector(builder, result)
+
+
+class _Compiler:
+    def __init__(
+        self, builder: ir.IRBuilder, table: ir.Value, block: Scalar, algorithm: Any
+    ) -> None:
+        self.builder, self.lanes = builder, lanes()
+        self.zero = Vector.splat(builder, FLOAT64(0.0), self.lanes)
+        entries = (builder.load(builder.gep(table, [INT64(i)])) for i in range(10**6))
+        self.seed, self.room = Scalar(builder, next(entries)), self._pointer(next(entries))
+        self.counts = {name: Scalar(builder, next(entries)) for name in algorithm.counts}
+        self.arrays: dict[str, Any] = {}
+        declared: Mapping[str, Declared] = algorithm.declared
+        for name, (kind, lengths) in declared.items():
+            shape = [self.counts[n] if isinstance(n, str) else n for n in lengths]
+            element = {"whole": INT64, "shared": FLOAT64, "series": FLOAT64}.get(kind)
+            pointer = self._pointer(next(entries), element)
+            if kind in ("input", "output"):
+                pointer = builder.gep(pointer, [_raw(reduce(operator.mul, shape, block))])
+            self.arrays[name] = _Array(self, pointer, shape, kind)
+        self.lane, self.series = self.arrays["lane"][0], self.arrays["lane"][1]
+        self.used, self.capacity = 0, algorithm.local_room
+
+    def _pointer(self, address: ir.Value, element: ir.Type | None = None) -> ir.Value:
+        return self.builder.inttoptr(address, (element or self.zero.value.type).as_pointer())
+
+    def local(self, *shape: int) -> _Array:
+        size = math.prod(shape)
+        if size <= 256:
+            with self.builder.goto_entry_block():
+                slot = self.builder.alloca(ir.ArrayType(self.zero.value.type, max(size, 1)))
+                pointer = self.builder.gep(slot, [INT32(0), INT32(0)])
+        else:
+            # A thread's stack may be as small as half a megabyte.
+            pointer = self.builder.gep(self.room, [INT64(self.used)])
+            self.used += size
+            assert self.used <= self.capacity
+        return _Array(self, pointer, shape, "scratch")
+
+    def number(self, value: Any) -> Vector:
+        if isinstance(value, Scalar):
+            real = self.builder.sitofp(value.value, FLOAT64)
+            return Vector.splat(self.builder, real, self.lanes)
+        if isinstance(value, Vector):
+            return value
+        return Vector(self.builder, ir.Constant(self.zero.value.type, [float(value)] * self.lanes))
+
+    def apply(self, op: str, *args: Any) -> Vector:
+        return ON_NUMBERS[op][1](*map(self.number, args))
+
+    def where(self, condition: Vector, then: Any, otherwise: Any) -> Vector:
+        return condition.select(self.number(then), self.number(otherwise))
+
+    def call(self, routine: Routine, inputs: Sequence[Any], draws: Any = None) -> list[Vector]:
+        assert routine.program is not None
+        lowering = Lowering(routine.program, range(len(inputs)))
+        lowering.prepare({}, self.zero)
+        return lowering.run(dict(enumerate(map(self.number, inputs))), draws)
+
+    def draws(self, purpose: int, particle: Any, step: Any, piece: Any = 0) -> KernelStream:
+        def word(index: Any) -> Vector:
+            return Vector.splat(self.builder, self.builder.trunc(_raw(index), INT32), self.lanes)
+
+        high = Scalar(self.builder, self.builder.lshr(self.seed.value, INT64(32)))
+        key = [word(self.seed + purpose), word(high + piece)]
+        place = (self.lane.convert("fptosi", INT32), word(particle), word(step))
+        return KernelStream(key, place, FLOAT64)
+
+    def range(self, stop: Any, start: Any = 0) -> Iterator[Any]:
+        if _is_short(start, stop, _UNROLLED_LOOP):
+            yield from builtins.range(start, stop)
+            return
+        with loop(self.builder, _raw(start), _raw(stop)) as index:
+            yield Scalar(self.builder, index)
+
+    def sum(self, stop: Any, term: Callable[[Any], Vector], start: Any = 0) -> Vector:
+        if _is_short(start, stop, _UNROLLED_SUM):
+            terms = [term(i) for i in builtins.range(start, stop)]
+            return reduce(operator.add, terms) if terms else self.zero
+        total = Variable(self.zero)
+        for i in self.range(stop, start):
+            total.set(total.get() + term(i))
+        return total.get()
+
+    def when(self, condition: Any) -> Iterator[None]:
+        with self.builder.if_then(
+            condition.any() if isinstance(condition, Vector) else condition.value
+        ):
+            yield
+
+    def repeat(self, most: Any, condition: Callable[[], Vector]) -> Iterator[Scalar]:
+        with loop(self.builder, INT64(0), _raw(most), only_while=condition) as index:
+            yield Scalar(self.builder, index)
+
+    def particles(self) -> Iterator[Any]:
+        return self.range(self.counts["particles"])
+
+    def accumulate(self, op: str, array: Any) -> Vector:
+        for p in self.range(self.counts["particles"], 1):
+            array[p] = self.apply(op, array[p - 1], array[p])
+        return array[self.counts["particles"] - 1]
+
+
+def _is_short(start: Any, stop: Any, most: int) -> bool:
+    return isinstance(start, int) and isinstance(stop, int) and stop - start <= most

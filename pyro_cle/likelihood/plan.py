@@ -1,0 +1,27 @@
+"""How the filter is to run."""
+
+import math
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Only `step` and `tolerance` change what it estimates."""
+
+    step: float
+    #: The length of a leg, and how often the last before a datum is halved.
+    span: float
+    halvings: int = 0
+    #: How often the network is linearised. 0 leaves the particles unguided.
+    sweeps: int = 1
+    #: The share of the data's precision that the guide believes.
+    trust: float = 1.0
+    particles: int = 8
+    #: For a model without measurement noise, the sd that stands in for it in each column.
+    tolerance: tuple[float, ...] = ()
+    #: The leaps that a path is expected to take, and the most that it may in one leg.
+    leaps: float = 0.0
+    most_leaps: float = math.inf
+
+    def for_kalman(self) -> "Plan":
+        return replace(self, step=self.span, halvings=0, sweeps=1, particles=0)

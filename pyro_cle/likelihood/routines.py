@@ -1,0 +1,276 @@
+"""The elementwise functions that the filter is made of, traced from an experiment."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from pyro_cle.likelihood.log_terms import log_terms_of
+from pyro_cle.likelihood.machines.base import Routine
+from pyro_cle.model.evaluation import evaluate
+from pyro_cle.model.system import combine
+from pyro_cle.simd.derivatives import jacobian
+from pyro_cle.simd.program import Program, Untraceable, trace_program
+from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.process import Process
+
+#: The places in a matrix that are not always 0, in the order of a routine's last outputs.
+Entries = tuple[tuple[int, int], ...]
+
+_traced: WeakKeyDictionary[Process, dict[str, "Routines"]] = WeakKeyDictionary()
+_UNUSED = Routine(None)
+_tracing = threading.Lock()
+
+
+class Jump(NamedTuple):
+    """Events. `linearised` takes its draws as further inputs, each a standard normal."""
+
+    apply: Routine
+    linearised: Routine
+    #: Rows are the smooth states, and columns those and then the draws.
+    entries: Entries
+    num_draws: int
+
+
+@dataclass(frozen=True)
+class Routines:
+    """The inputs of each are the state, the numbers, the segment's row, `t` and `h`."""
+
+    num_states: int
+    num_species: int
+    #: The states that are quantities. The others only keep books.
+    smooth: tuple[int, ...]
+    number_names: tuple[str, ...]
+    row_size: int
+    max_leaps: int
+    #: The integrator's step. That of a jump method also takes a factor for each hazard.
+    flow: Routine
+    horizon: Routine | None
+    settling: Jump | None
+    arrival: Jump | None
+    #: The signals, then the noise's settings.
+    observe: Routine
+    num_observed: int
+    num_columns: int
+    #: The data of a row, and then whatever else differs from datum to datum.
+    datum_size: int
+    all_terms: Routine
+    terms: tuple[Routine, ...]
+    #: For each column, the other columns' signals that its term depends on.
+    coupled: tuple[tuple[int, ...], ...]
+    #: Whether paths differ. If not, one particle is all there is, and nothing below is used.
+    is_random: bool = False
+    #: False leaves the particles out, and with them a step that does not compile.
+    moves: bool = True
+    #: Those of one step, which are steered.
+    num_normals: int = 0
+    hazards: Routine | None = None
+    #: Of the smooth states: what each reaction changes, and which move in whole numbers.
+    changes: tuple[dict[int, float], ...] = ()
+    whole: tuple[int, ...] = ()
+    #: The drift, then its slope in each state's own direction.
+    decay: Routine = _UNUSED
+    #: The drift, then the entries of its Jacobian and of the diffusion's lower triangle.
+    moments: Routine = _UNUSED
+    slope_entries: Entries = ()
+    diffusion_entries: Entries = ()
+    #: `observe`, then each signal's gradient.
+    observe_linearised: Routine = _UNUSED
+
+
+def routines_for(experiment: Experiment) -> Routines:
+    with _tracing:
+        known = _traced.setdefault(experiment.process, {})
+        key = experiment.measurement.describe()
+        if key not in known:
+            known[key] = _Tracer(experiment).routines()
+        return known[key]
+
+
+class _CountingNoise:
+    def __init__(self, like: Tensor) -> None:
+        self.like, self.normals, self.uniforms = like, 0, 0
+
+    def normal(self) -> Tensor:
+        self.normals += 1
+        return self.like * 0
+
+    def uniform(self) -> Tensor:
+        self.uniforms += 1
+        return self.like * 0 + 0.5
+
+
+class _GivenNoise:
+    def __init__(self, normals: Sequence[Tensor]) -> None:
+        self.normal = iter(normals).__next__
+
+    def uniform(self) -> Tensor:
+        return 0.5 * torch.erfc(self.normal() * -(0.5**0.5))
+
+
+class _Arguments(NamedTuple):
+    #: The state, the parameters, the row and the time, which is how `Process` takes them.
+    place: tuple[list[Tensor], list[Tensor], list[Tensor], Tensor]
+    h: Tensor
+    others: dict[str, Tensor]
+    further: list[Tensor]
+
+
+class _Tracer:
+    def __init__(self, experiment: Experiment) -> None:
+        self.process, self.measurement = experiment.process, experiment.measurement
+        process = self.process
+        self.num_states = len(process.state_names)
+        self.smooth = tuple(i for i in range(self.num_states) if i not in process.discrete)
+        given = {*experiment.unknowns, *(name for c in experiment.conditions for name in c)}
+        own = {*process.state_names, *process.parameter_names, *experiment.network.inputs}
+        self.others = sorted((self.measurement.names & given) - own)
+        self.sizes = (
+            self.num_states,
+            len(process.parameter_names),
+            len(self.others),
+            len(process.row_names),
+        )
+        self.num_inputs = sum(self.sizes) + 2
+
+    def arguments(self, inputs: Sequence[Tensor]) -> _Arguments:
+        rest = iter(inputs)
+        state, parameters, others, row = ([next(rest) for _ in range(n)] for n in self.sizes)
+        t, h, *further = rest
+        named = dict(zip(self.others, others, strict=True))
+        return _Arguments((state, parameters, row, t), h, named, further)
+
+    def trace(
+        self, function: Callable[[_Arguments, Any], Sequence[Any]], further: int = 0
+    ) -> Program:
+        count = self.num_inputs + further
+        return trace_program(lambda inputs, noise: function(self.arguments(inputs), noise), count)
+
+    def routines(self) -> Routines:
+        process, measurement = self.process, self.measurement
+        trees = [*measurement.signals, *measurement.settings.values()]
+        observe = self.trace(
+            lambda a, _: [evaluate(tree, a.others | process.values(*a.place)) for tree in trees]
+        )
+        flow, normals, uniforms = self.flow()
+        settling = self.jump(process.settle) if process.interrupts else None
+        arrival = self.jump(process.arrive) if process.arrives else None
+        horizon = self.trace(lambda a, _: [process.horizon(*a.place, a.h)])
+        routines = Routines(
+            self.num_states,
+            process.num_species,
+            self.smooth,
+            (*process.parameter_names, *self.others),
+            len(process.row_names),
+            process.max_leaps,
+            flow,
+            Routine(horizon) if process.interrupts else None,
+            settling,
+            arrival,
+            Routine(observe),
+            len(trees),
+            len(measurement.signals),
+            *log_terms_of(measurement),
+        )
+        if not (
+            normals or uniforms or any(jump and jump.num_draws for jump in (settling, arrival))
+        ):
+            return routines
+        slopes = jacobian(observe, self.smooth)
+        wanted = len(trees) + len(measurement.signals) * len(self.smooth)
+        return replace(
+            self.with_moments(routines, normals + uniforms),
+            is_random=True,
+            num_normals=0 if process.max_leaps else normals,
+            observe_linearised=Routine(replace(slopes, outputs=slopes.outputs[:wanted])),
+        )
+
+    def flow(self) -> tuple[Routine, int, int]:
+        """With the numbers of its normal and its uniform draws."""
+        process = self.process
+        factors = len(process.network.propensities) * process.jumps
+
+        def step(a: _Arguments, noise: Any) -> list[Tensor]:
+            state, taken = process.flow(*a.place, a.h, noise, a.further or None)
+            return [*state, *([] if taken is None else [taken])]
+
+        try:
+            program = self.trace(step, factors)
+        except Untraceable:
+            ones = torch.ones(self.num_inputs + factors, 2, dtype=torch.float64, device="cpu")
+            noise = _CountingNoise(ones[0])
+            step(self.arguments(list(ones)), noise)
+            routine = Routine(None, lambda inputs, noise: step(self.arguments(inputs), noise))
+            return routine, noise.normals, noise.uniforms
+        ops = [node.op for node in program.nodes]
+        return Routine(program), ops.count("normal"), ops.count("uniform")
+
+    def jump(self, function: Callable[..., list[Tensor]]) -> Jump:
+        program = self.trace(lambda a, noise: function(*a.place, noise))
+        draws = sum(node.op in ("normal", "uniform") for node in program.nodes)
+        given = self.trace(lambda a, _: function(*a.place, _GivenNoise(a.further)), draws)
+        wrt = [*self.smooth, *range(self.num_inputs, self.num_inputs + draws)]
+        slopes = jacobian(given, wrt)
+        found = _nonzero(slopes, self.num_states, self.smooth, len(wrt))
+        outputs = (*slopes.outputs[: self.num_states], *found.values())
+        return Jump(
+            Routine(program), Routine(replace(slopes, outputs=outputs)), tuple(found), draws
+        )
+
+    def with_moments(self, routines: Routines, num_draws: int) -> Routines:
+        process, n = self.process, len(self.smooth)
+        place, reactions = (
+            {i: k for k, i in enumerate(self.smooth)},
+            len(process.network.propensities),
+        )
+        changes: list[dict[int, float]] = []
+        pairs: dict[tuple[int, int], list[tuple[float, Tensor]]] = {}
+
+        def moments(a: _Arguments, _: Any) -> list[Tensor]:
+            channels = process.channels(*a.place)
+            changes[:] = [{place[i]: c for i, c in each.changes.items() if c} for each in channels]
+            # An integrator that draws for the variables alone gives the reactions no noise.
+            noisy = sum(each.variance is not None for each in channels[reactions:]) < num_draws
+            drift: list[list[tuple[float, Tensor]]] = [[] for _ in range(n)]
+            for j, (moved, channel) in enumerate(zip(changes, channels, strict=True)):
+                for i, change in moved.items():
+                    drift[i].append((change, channel.mean))
+                if channel.variance is not None and (noisy or j >= reactions):
+                    for (i, one), (k, other) in product(moved.items(), repeat=2):
+                        if k <= i:
+                            pairs.setdefault((i, k), []).append((one * other, channel.variance))
+            return [combine(terms, a.h) for terms in (*drift, *pairs.values())]
+
+        program = jacobian(self.trace(moments), self.smooth)
+        count = n + len(pairs)
+        slopes = _nonzero(program, count, range(n), n)
+        own = (program.outputs[count + i * n + i] for i in range(n))
+        outputs = (*program.outputs[:n], *slopes.values(), *program.outputs[n:count])
+        hazards = self.trace(lambda a, _: process.hazards(*a.place, a.h)) if process.jumps else None
+        return replace(
+            routines,
+            decay=Routine(replace(program, outputs=(*program.outputs[:n], *own))),
+            moments=Routine(replace(program, outputs=outputs)),
+            slope_entries=tuple(slopes),
+            diffusion_entries=tuple(pairs),
+            hazards=hazards and Routine(hazards),
+            changes=tuple(changes[:reactions]),
+            whole=tuple(i for i in range(n) if all(c.get(i, 0) % 1 == 0 for c in changes)),
+        )
+
+
+def _nonzero(
+    slopes: Program, num_outputs: int, rows: Sequence[int], width: int
+) -> dict[tuple[int, int], int]:
+    """The nodes of a `jacobian`'s entries, for some of the outputs."""
+    nodes = {
+        (i, j): slopes.outputs[num_outputs + row * width + j]
+        for i, row in enumerate(rows)
+        for j in range(width)
+    }
+    return {at: node for at, node in nodes.items() if slopes.nodes[node].op != "zero"}

@@ -1,0 +1,233 @@
+"""The filter for each series, under each of a batch of parameter values."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cle.likelihood.legs import Legs, build_legs
+from pyro_cle.likelihood.machines.base import Routine
+from pyro_cle.likelihood.machines.eager import run_in_torch
+from pyro_cle.likelihood.machines.launch import run_compiled, scratch_size
+from pyro_cle.likelihood.particle_filter import Filter
+from pyro_cle.likelihood.plan import Plan
+from pyro_cle.likelihood.routines import Routines, routines_for
+from pyro_cle.simulation.experiment import Experiment, Numbers
+
+#: The sd of rounding to whole numbers.
+ROUNDING = 12**-0.5
+# A jump process can hit a whole number. At this sd its neighbours count for 2e-10.
+_HIT = 0.15
+_MOST_PIECES = 10_000
+#: In units of work. Longer tasks would delay Ctrl-C.
+_TASK = 1e8
+_TORCH_NUMBERS = 2**26
+
+
+class Estimate(NamedTuple):
+    #: `(batch, series)`, or `(batch,)` for all series. Its exponential is unbiased.
+    log_likelihood: Tensor
+    #: `(batch, series, time, state)`: one particle's ancestry, drawn by the last weights.
+    paths: Tensor
+    #: `(batch, series)`: the most leaps that a particle took.
+    leaps: Tensor
+
+
+class Predictions(NamedTuple):
+    """Each is `(batch, series, time, column)`, given the data before it, by the Kalman pass."""
+
+    mean: Tensor
+    variance: Tensor
+    log_density: Tensor
+
+
+class SeriesFilter:
+    """`data` is `(series, time, column)`, NaN where missing, on the device that the filter runs on.
+
+    It may also hold several such data sets in a row, which are then taken by the batch's rows.
+    """
+
+    def __init__(self, experiment: Experiment, data: Tensor) -> None:
+        self.experiment, self.data = experiment, data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SeriesFilter, (self.experiment, self.data)
+
+    @cached_property
+    def routines(self) -> Routines:
+        return routines_for(self.experiment)
+
+    @cached_property
+    def is_compiled(self) -> bool:
+        """Whether the particles run in a kernel. The Kalman pass does so on any device."""
+        driver = self.experiment.engine.driver_for(self.data.device)
+        return driver == "kernel" and None not in (
+            self.routines.flow.program,
+            self.routines.all_terms.program,
+        )
+
+    @cached_property
+    def _kernel(self) -> tuple[Filter, Any, int]:
+        # Deferred, to keep LLVM out of the package's import time.
+        from pyro_cle.likelihood.machines.compiled import kernel_for, lanes
+
+        routines = self.routines
+        if not self.is_compiled:
+            routines = replace(routines, moves=False, flow=Routine(None), num_normals=0)
+        return Filter(routines), kernel_for(Filter(routines)), lanes()
+
+    @cached_property
+    def _rows_of_data(self) -> Tensor:
+        data, series = self.data.double().cpu(), self.experiment.shape[0]
+        arrays = (
+            a.cpu().expand(series, -1, -1) for a in self.experiment.measurement.per_datum.values()
+        )
+        return torch.cat([data, *(a.repeat(len(data) // series, 1, 1) for a in arrays)], -1)
+
+    @cached_property
+    def _grids(self) -> dict[tuple[float, float, int], tuple[Legs, Tensor]]:
+        return {}
+
+    def legs(self, plan: Plan) -> tuple[Legs, Tensor]:
+        """With each segment's row, `(series, segment, value)`."""
+        key, experiment = (plan.step, plan.span, plan.halvings), self.experiment
+        if key not in self._grids:
+            grid = experiment.grid(plan.step)
+            span = plan.span if self.routines.is_random else math.inf
+            halvings = plan.halvings * self.routines.is_random
+            rows = experiment.rows(grid).cpu().permute(2, 0, 1).expand(experiment.shape[0], -1, -1)
+            rows = rows.repeat(len(self.data) // len(rows), 1, 1)
+            self._grids[key] = build_legs(experiment.process, grid, span, halvings), rows
+        return self._grids[key]
+
+    def work(self, plan: Plan) -> tuple[float, float]:
+        """Of one series' guide, and of one particle. A unit is about a nanosecond of one core."""
+        routines, (legs, _) = self.routines, self.legs(plan)
+        n, width, times = len(routines.smooth), routines.num_normals, len(self.experiment.times)
+        step, moments, density = (
+            0.05 * len(routine.program.nodes) if routine.program else 100.0
+            for routine in (routines.flow, routines.moments, routines.all_terms)
+        )
+        sweep = len(legs) * (20 + 3 * moments + 0.9 * n**3) + times * (30 + 20 * density)
+        steering = len(legs) * ((width + 1) * step + 0.3 * width * (n + width) * n)
+        if not plan.particles:
+            return 0.45 * sweep, 0.0
+        steps = max(legs.steps, plan.leaps * (2.5 if routines.hazards else 1))
+        particle = steps * (step + 2 * width + 4) + len(legs) * width * (3 + 0.1 * n)
+        guide = (plan.sweeps * sweep + steering) * (plan.sweeps > 0) * routines.is_random
+        return guide, particle + times * (25 + 3 * density)
+
+    def most_particles(self, plan: Plan, memory: float = 2**28) -> int:
+        """As many as fit into so many bytes a thread."""
+        each = 16 * 8 * len(self.experiment.times) * (self.routines.num_states + 2)
+        return max(plan.particles, int(memory / each))
+
+    def approximate(self, numbers: Numbers, plan: Plan, threads: int = 1) -> Tensor:
+        """`(batch, series)`, by the Kalman pass. Where no path is random, it is exact."""
+        if not self.routines.is_random:
+            return self.estimate(numbers, plan, 0, threads).log_likelihood
+        return self._run(numbers, plan.for_kalman(), 0, threads)["approximate"][..., 0]
+
+    def predictions(self, numbers: Numbers, plan: Plan, threads: int = 1) -> Predictions:
+        outputs = self._run(numbers, plan.for_kalman(), 0, threads, predicts=True)
+        return Predictions(*outputs["predictions"].unbind(-1))
+
+    def estimate(
+        self, numbers: Numbers, plan: Plan, seed: int, threads: int = 1, first_lane: int = 0
+    ) -> Estimate:
+        """A row's draws follow from the seed and `first_lane`, its series' place among all."""
+        outputs = self._run(numbers, plan, seed, threads, first_lane)
+        total = outputs["increments"].sum(-1).nan_to_num(*[-math.inf] * 3)
+        paths = outputs["path"].nan_to_num(*[math.inf] * 3)
+        return Estimate(total, paths, outputs["effort"][..., 0])
+
+    def increments(self, numbers: Numbers, plan: Plan, seed: int, threads: int = 1) -> Tensor:
+        """`(batch, series, time)`: each row's log density given the rows before it."""
+        return self._run(numbers, plan, seed, threads, looks_ahead=False)["increments"]
+
+    def _run(
+        self,
+        numbers: Numbers,
+        plan: Plan,
+        seed: int,
+        threads: int,
+        first_lane: int = 0,
+        predicts: bool = False,
+        looks_ahead: bool = True,
+    ) -> dict[str, Tensor]:
+        routines, (legs, rows), times = self.routines, self.legs(plan), len(self.experiment.times)
+        particles = plan.particles if routines.is_random else 1
+        keeps = int(particles > 0 and plan.sweeps > 0 and routines.is_random)
+        counts = {
+            "legs": len(legs),
+            "times": times,
+            "segments": rows.shape[1],
+            "particles": particles,
+            "halvings": math.ceil(math.log2(max(particles, 1))),
+            "sweeps": plan.sweeps,
+            "most_pieces": int(min(routines.max_leaps or _MOST_PIECES, plan.most_leaps)),
+            "looks_ahead": int(looks_ahead),
+            "keeps": keeps,
+            "kept": 1 + keeps * len(legs),
+            "predicts": int(predicts),
+            "predicted": times if predicts else 1,
+            "followed": times * (particles > 0),
+        }
+        shape, (start, parameters) = (
+            next(iter(numbers.values())).shape,
+            self.experiment.start(numbers),
+        )
+        lane = torch.arange(
+            first_lane, first_lane + shape.numel(), dtype=torch.float64, device="cpu"
+        )
+        values = [numbers[name].reshape(1, -1) for name in routines.number_names[len(parameters) :]]
+        inputs = {
+            "lane": torch.stack([lane, lane % len(self.data)]),
+            "start": start,
+            "numbers": torch.cat([parameters, *values]),
+        }
+        tables = {
+            "legs": legs.whole,
+            "clock": legs.clock,
+            "trust": lane.new_tensor([plan.trust]),
+            "tolerance": lane.new_tensor(self._tolerances(plan)),
+            "rows": rows,
+            "data": self._rows_of_data,
+        }
+        if self.is_compiled or (not particles and routines.all_terms.program):
+            algorithm, kernel, lanes = self._kernel
+            given = tables | {name: value.detach().cpu() for name, value in inputs.items()}
+            guide, particle = self.work(plan)
+            share = _TASK / (guide + particles * particle)
+            outputs = run_compiled(kernel, lanes, algorithm, counts, given, seed, threads, share)
+        else:
+            outputs = self._in_torch(counts, tables, inputs, seed)
+        return {name: x.movedim(-1, 0).unflatten(0, shape) for name, x in outputs.items()}
+
+    @torch.no_grad()
+    def _in_torch(
+        self,
+        counts: dict[str, int],
+        tables: dict[str, Tensor],
+        inputs: dict[str, Tensor],
+        seed: int,
+    ) -> dict[str, Tensor]:
+        algorithm, parts = Filter(self.routines), []
+        size = max(1, _TORCH_NUMBERS // scratch_size(algorithm, counts))
+        for first in range(0, inputs["lane"].shape[1], size):
+            chunk = {k: v[:, first : first + size].to(self.data.device) for k, v in inputs.items()}
+            parts.append(run_in_torch(algorithm, counts, tables | chunk, seed))
+        return {name: torch.cat([part[name] for part in parts], -1).cpu() for name in parts[0]}
+
+    def _tolerances(self, plan: Plan) -> list[list[float]]:
+        """The sds and the log heights, for the particles and then for the guide."""
+        sds = list(plan.tolerance or [1.0] * self.routines.num_columns)
+        heights = [-math.log(math.sqrt(2 * math.pi) * sd) for sd in sds]
+        hits = [sd == ROUNDING and self.experiment.process.jumps for sd in sds]
+        exact = [
+            (_HIT, 0.0) if hit else pair for hit, *pair in zip(hits, sds, heights, strict=True)
+        ]
+        return [[sd for sd, _ in exact] + [height for _, height in exact], sds + heights]

@@ -1,0 +1,106 @@
+"""A Gaussian that stands in for one column's density, from differences of that density alone."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pyro_cle.likelihood import algebra
+from pyro_cle.likelihood.frame import Frame
+from pyro_cle.likelihood.machines.base import Array, Index, Value, is_finite
+
+_NUDGE = 1e-4
+_MOST_TRIALS = 10
+
+
+class Parabola(NamedTuple):
+    """The log density near a signal."""
+
+    height: Value
+    slope: Value
+    precision: Value
+
+
+class Column:
+    """One column of one datum, with the other signals and the noise's settings held."""
+
+    def __init__(self, f: Frame, datum: Index, column: int, outputs: Sequence[Value]) -> None:
+        """`outputs` are those of `Routines.observe_linearised`."""
+        self.f, self.datum, self.column = f, datum, column
+        self.observed = list(outputs[: f.routines.num_observed])
+        self.signal, self.value = self.observed[column], f.data[datum, column]
+        rows = outputs[f.routines.num_observed :]
+        gradients = [rows[k * f.size : (k + 1) * f.size] for k in range(f.routines.num_columns)]
+        #: The other columns that this one is conditioned on, and how much of each it feels.
+        self.shares = {other: self._share(other) for other in f.routines.coupled[column]}
+        gradient = list(gradients[column])
+        for other, share in self.shares.items():
+            gradient = [a + share * b for a, b in zip(gradient, gradients[other], strict=True)]
+        #: Of the signal, in the state.
+        self.gradient: Array = algebra.vector(f.m, gradient)
+
+    def _log_density(self, signal: Value, other: int | None = None, by: Value = 0.0) -> Value:
+        observed = list(self.observed)
+        observed[self.column] = signal
+        if other is not None:
+            observed[other] = observed[other] + by
+        term = self.f.routines.terms[self.column]
+        return self.f.log_terms(term, observed, self.datum, for_guide=True)[0]
+
+    def _nudge(self, signal: Value) -> Value:
+        m = self.f.m
+        return _NUDGE * (m.apply("abs", signal) + 0.01 * m.apply("abs", self.value)) + 1e-100
+
+    def _share(self, other: int) -> Value:
+        by = self._nudge(self.signal)
+        here, up, further = (self._log_density(self.signal + k * by) for k in range(3))
+        beside, across = (self._log_density(self.signal + k * by, other, by) for k in range(2))
+        share = (across - beside - up + here) / (further - 2 * up + here)
+        return self.f.m.where(is_finite(self.f.m, share), share, 0.0)
+
+    def parabola(self, signal: Value) -> Parabola:
+        m, by = self.f.m, self._nudge(signal)
+        heights = m.local(3)
+        for k in m.repeat(3, lambda: m.number(1) > 0):
+            heights[k] = self._log_density(signal + m.number(k) * by)
+        bend = (2 * heights[1] - heights[0] - heights[2]) / (by * by)
+        slope = (heights[1] - heights[0]) / by + 0.5 * by * bend
+        # Where the density is flat or convex, as in a heavy tail, a chord to the datum serves.
+        chord = slope / (self.value - signal)
+        chord = m.where(chord > 0, m.apply("minimum", chord, slope * slope), 0.0)
+        precision = m.apply("maximum", bend, chord)
+        usable = is_finite(m, slope + precision)
+        height = m.where(is_finite(m, heights[0]), heights[0], -math.inf)
+        return Parabola(height, m.where(usable, slope, 0.0), m.where(usable, precision, 0.0))
+
+    def meet(self, mean: Value, variance: Value) -> tuple[Value, Value, Value]:
+        """For a normal signal: its mode and added precision given the datum, and the log evidence.
+
+        Newton's method climbs from the better of the datum and the mean, and halves a bad step.
+        """
+        m, inverse = self.f.m, 1 / variance
+        TRIAL, BEST, HEIGHT, SLOPE, PRECISION, OPEN = range(6)
+        wanted = m.where(self.f.is_present(self.datum, self.column), 1.0, 0.0)
+        search = algebra.vector(m, [self.value, mean, -math.inf, 0.0, 0.0, wanted])
+
+        def newton() -> Value:
+            pull = search[SLOPE] - (search[BEST] - mean) * inverse
+            return pull / (search[PRECISION] + inverse)
+
+        for turn in m.repeat(_MOST_TRIALS, lambda: search[OPEN] > 0):
+            trial, is_open, number = search[TRIAL], search[OPEN] > 0, m.number(turn)
+            found = self.parabola(trial)
+            height = found.height - 0.5 * (trial - mean) * (trial - mean) * inverse
+            better = is_open & (height > search[HEIGHT])
+            for place, value in zip(range(BEST, OPEN), (trial, height, *found[1:]), strict=True):
+                search[place] = m.where(better, value, search[place])
+            best = search[BEST]
+            following = m.where(better | (number < 2), best + newton(), 0.5 * (trial + best))
+            is_lost = ~is_finite(m, search[HEIGHT])
+            following = m.where(is_lost, 2 * m.apply("maximum", trial, self.value) + 1, following)
+            search[TRIAL] = m.where(number < 1, mean, following)
+            gap = (following - best) * (following - best) * (search[PRECISION] + inverse)
+            search[OPEN] = m.where(is_open & ((number < 2) | is_lost | (gap > 1e-3)), 1.0, 0.0)
+        last = newton()
+        gain = m.apply("minimum", 0.5 * last * last * (search[PRECISION] + inverse), 0.01)
+        evidence = search[HEIGHT] + gain - 0.5 * m.apply("log1p", search[PRECISION] * variance)
+        return search[BEST], search[PRECISION], m.where(wanted > 0, evidence, 0.0)

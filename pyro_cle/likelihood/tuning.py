@@ -1,0 +1,220 @@
+"""Choosing how the filter runs, from its measured noise at a few parameter values."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cle.likelihood.likelihood import Likelihood
+from pyro_cle.likelihood.log_terms import is_noiseless
+from pyro_cle.likelihood.plan import Plan
+from pyro_cle.likelihood.series import ROUNDING, Estimate
+
+#: Runs at each value, from which the noise is measured.
+REPEATS = 4
+
+MOST_STEPS, _ROUGH_STEPS = 20_000, 2_000
+_FIRST_LEGS, _MOST_LEGS = 64, 4096
+#: What finer legs may still change in the log likelihood, from one value to another.
+_LEG_ERROR = 0.1
+#: Of the process's own scatter from one datum to the next.
+_TOLERANCE_SHARE = 0.03
+_WORST_VARIANCE = 1e4
+_MOST_PARTICLES = 2**14
+_CHEAP = 1e5
+
+
+class Trial(NamedTuple):
+    plan: Plan
+    #: `(value,)`: the mean log likelihood. It falls short of the truth by half the variance.
+    levels: Tensor
+    variance: float
+
+
+def first_plan(likelihood: Likelihood) -> Plan:
+    experiment = likelihood.experiment
+    span = _duration(likelihood) / _FIRST_LEGS or math.inf
+    plan = Plan(experiment.step or span, span)
+    if not is_noiseless(experiment.measurement):
+        return plan
+    data = likelihood.data.double().cpu()
+    rises = data.diff(dim=1).abs().flatten(0, 1).nanmean(0).nan_to_num(0.0)
+    return replace(plan, tolerance=_tolerance(data, 0.1 * rises), halvings=3, sweeps=2, trust=0.75)
+
+
+def _duration(likelihood: Likelihood) -> float:
+    return likelihood.experiment.times[-1] - likelihood.experiment.engine.start
+
+
+def with_step(likelihood: Likelihood, plan: Plan, theta: Tensor, rough: bool = False) -> Plan:
+    """The step that suits `theta`. One that is nearly the plan's own is not worth a new grid."""
+    step = likelihood.experiment.step_for(theta, _ROUGH_STEPS if rough else MOST_STEPS)
+    if plan.tolerance and likelihood.experiment.step is None:
+        # The last step before a datum has to hit it, which a short one does far more surely.
+        step /= 2
+    return plan if 0.8 * step < plan.step <= step else replace(plan, step=step)
+
+
+def _tolerance(data: Tensor, scatter: Tensor) -> tuple[float, ...]:
+    rows = data.flatten(0, 1).nan_to_num(0.0)
+    least = torch.where((rows.frac() == 0).all(0), ROUNDING, 1e-7 * rows.abs().amax(0))
+    return tuple(torch.maximum(_TOLERANCE_SHARE * scatter, least).tolist())
+
+
+def with_tolerance(likelihood: Likelihood, plan: Plan, theta: Tensor) -> Plan:
+    """Data without noise get a tolerance that the process's own scatter dwarfs."""
+    if not plan.tolerance:
+        return plan
+    data = likelihood.data.double().cpu()
+    sds = likelihood.predictions(theta, plan).variance.sqrt()
+    sds = torch.where(data.isnan() | ~(sds > 1e-9 * data.abs()), math.nan, sds)
+    scatter = sds.flatten(0, 2).nanmedian(0).values.nan_to_num(0.0)
+    return replace(plan, tolerance=_tolerance(data, scatter))
+
+
+def with_span(
+    likelihood: Likelihood, plan: Plan, approximate: Callable[[Plan], Tensor], power: float = 1.0
+) -> Plan:
+    """The longest legs that halving would not change the likelihood at this power for."""
+    if not likelihood.filter.routines.is_random:
+        return plan
+
+    def legs(tried: Plan) -> int:
+        return len(likelihood.filter.legs(tried.for_kalman())[0])
+
+    duration = _duration(likelihood)
+    # Early on, most values are wild, and none has to be got right.
+    least = duration / min(_MOST_LEGS, _MOST_LEGS / 8 + 1e5 * power)
+    plan = replace(plan, span=min(4 * plan.span, duration / _FIRST_LEGS or math.inf))
+    finer, coarse = plan, approximate(plan)
+    while finer.span / 2 >= least > 0:
+        finer = replace(finer, span=finer.span / 2)
+        if legs(finer) < 1.3 * legs(plan):
+            continue
+        fine = approximate(finer)
+        change = torch.where(fine == coarse, 0.0, fine - coarse).nan_to_num(0.0)
+        if power * (change - change.median()).abs().median() < _LEG_ERROR:
+            break
+        plan, coarse = finer, fine
+    return plan
+
+
+def try_plan(plan: Plan, run: Callable[[Plan], Estimate]) -> Trial:
+    """`run` estimates at each of some values, and again, `REPEATS` times in all."""
+    estimate = run(plan)
+    runs = estimate.log_likelihood.view(REPEATS, -1)
+    # A run that lost all its particles counts as a very poor one.
+    runs = runs.maximum(
+        runs.amax(0) - 20 - 3 * runs.nan_to_num(neginf=math.nan).std(0).nan_to_num(0.0)
+    )
+    variances = runs.var(0).nan_to_num(_WORST_VARIANCE).clamp(max=_WORST_VARIANCE)
+    # The worst eighth may be values that the data rule out.
+    variances = variances.sort().values[: len(variances) - len(variances) // 8]
+    leaps = float(estimate.leaps.mean())
+    # Far from these values a path can run away, which must not take for ever.
+    most = max(plan.most_leaps if plan.leaps else 0, 2000, 20 * float(estimate.leaps.max()))
+    if leaps:
+        plan = replace(plan, leaps=leaps, most_leaps=most)
+    return Trial(plan, runs.mean(0), 1.25 * float(variances.mean()))
+
+
+def tune(
+    likelihood: Likelihood,
+    plan: Plan,
+    run: Callable[[Plan], Estimate],
+    most: tuple[float, float],
+    particles: int | None = None,
+    power: float = 1.0,
+) -> Trial:
+    """The plan with the cheapest effective draw, within the `most` work and particles."""
+    if not likelihood.filter.routines.is_random:
+        return try_plan(replace(plan, particles=1), run)._replace(variance=0.0)
+    best = try_plan(replace(plan, particles=particles or plan.particles), run)
+    first = 1.01 * likelihood.costs(best.plan)[1]
+    for _ in range(6):
+        if power**2 * best.variance > 0.25 and likelihood.costs(best.plan)[1] < max(
+            most[0] / 20, first
+        ):
+            best = improved(likelihood, best, run, power)
+        before = best.plan.particles
+        wanted = particles or _cheapest(likelihood, best, power, most)[1]
+        if wanted <= 1.5 * before:
+            return best._replace(
+                plan=replace(best.plan, particles=wanted), variance=best.variance * before / wanted
+            )
+        # Far above 1, the variance says little about the particles that are needed.
+        best = try_plan(replace(best.plan, particles=min(wanted, 8 * before)), run)
+        if power**2 * best.variance < 1:
+            break
+    return best
+
+
+def _cheapest(
+    likelihood: Likelihood,
+    trial: Trial,
+    power: float,
+    most: tuple[float, float] = (math.inf, math.inf),
+) -> tuple[float, int]:
+    """The least work for an effective draw, as a logarithm, and the particles that it takes."""
+    guide, particle = likelihood.filter.work(trial.plan)
+    # Weights with heavy tails lose more than a log-normal law would.
+    need = 1.5 * power**2 * trial.variance * trial.plan.particles
+    count = need / 2 + math.sqrt(need**2 / 4 + need * guide / particle)
+    log_work = math.log(guide + max(count, 1) * particle) + need / max(count, 1)
+    affordable = (most[0] / likelihood.experiment.shape[0] - guide) / particle
+    count = min(
+        count, _MOST_PARTICLES, likelihood.filter.most_particles(trial.plan), affordable, most[1]
+    )
+    # A few more cost next to nothing on a small problem, and thin the weights' tail.
+    least = min(8, most[1], _CHEAP / (likelihood.experiment.shape[0] * particle))
+    return log_work, math.ceil(max(4, least, count))
+
+
+def improved(
+    likelihood: Likelihood, best: Trial, run: Callable[[Plan], Estimate], power: float = 1.0
+) -> Trial:
+    for change in _changes(likelihood):
+        while (plan := change(best.plan)) is not None:
+            other = try_plan(plan, run)
+            # A guide that misses part of the paths can be steady, but it is steadily low.
+            gaps = (other.levels - best.levels).nan_to_num(0.0).clamp(-1e3, 1e3)
+            gain = float(gaps.mean())
+            sure = math.copysign(max(abs(gain) - 2 * float(gaps.std()) / len(gaps) ** 0.5, 0), gain)
+            ours = best._replace(
+                variance=max(best.variance, other.variance + 2 * sure)
+                if sure > 0
+                else best.variance
+            )
+            theirs = other._replace(
+                variance=max(other.variance, best.variance - 2 * sure)
+                if sure < 0
+                else other.variance
+            )
+            if (
+                _cheapest(likelihood, theirs, power)[0]
+                > _cheapest(likelihood, ours, power)[0] - 0.15
+            ):
+                break
+            best = other
+    return best
+
+
+def _changes(likelihood: Likelihood) -> Iterator[Callable[[Plan], Plan | None]]:
+    """Each is made again for as long as it helps."""
+
+    def if_finer(plan: Plan, other: Plan) -> Plan | None:
+        legs = len(likelihood.filter.legs(other)[0])
+        return (
+            other
+            if plan.sweeps and len(likelihood.filter.legs(plan)[0]) < legs <= 4 * _MOST_LEGS
+            else None
+        )
+
+    yield lambda p: replace(p, sweeps=p.sweeps + 1) if 0 < p.sweeps < 4 else None
+    yield lambda p: if_finer(p, replace(p, halvings=p.halvings + 2)) if p.halvings < 7 else None
+    yield lambda p: if_finer(p, replace(p, span=p.span / 2))
+    yield lambda p: replace(p, trust=p.trust / 2.5) if p.sweeps and p.trust > 0.01 else None
+    yield lambda p: replace(p, sweeps=0) if p.sweeps else None
