@@ -13,11 +13,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import pyro_cle
-from pyro_cle.cli import compare, fit, report, simulate
+from pyro_cle.cli import compare, fit, forecast, report, simulate
+from pyro_cle.cli.source import EXAMPLES, is_petab, path_of
 from pyro_cle.disk.writing import check_writable
-from pyro_cle.formats.problem.file import ProblemFile, read_problem_file
-
-_EXAMPLES = Path(__file__).parents[1] / "examples"
+from pyro_cle.formats.problem.file import read_problem_file
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -82,29 +81,28 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pyro-cle", description=pyro_cle.__doc__)
     parser.add_argument("--version", action="version", version=f"pyro-cle {pyro_cle.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    examples = sorted(path.stem for path in _EXAMPLES.glob("*.toml"))
+    examples = sorted(path.stem for path in EXAMPLES.glob("*.toml"))
 
     def command(name: str, run: Callable[..., None], purpose: str) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
         added.set_defaults(run=run)
         return added
 
-    for name, module, purpose in (
-        ("fit", fit, "fit a model to data, and write the posterior, a summary, plots and a report"),
-        ("simulate", simulate, "simulate a problem's model, and write a table of paths"),
-    ):
-        added = command(name, lambda a, run=module.run: run(_problem_file(a), a), purpose)
+    def with_problem(added: argparse.ArgumentParser) -> argparse.ArgumentParser:
         source = added.add_mutually_exclusive_group(required=True)
-        source.add_argument("problem", nargs="?", metavar="PROBLEM.toml", help="a problem file")
+        source.add_argument("problem", nargs="?", metavar="PROBLEM", help="a problem file")
         source.add_argument("--example", choices=examples, metavar="NAME", help=", ".join(examples))
         added.add_argument("--seed", type=_seed, help="makes the run repeatable")
-        module.add_arguments(added)
+        return added
 
-    for name, module, purpose in (
-        ("report", report, "write the report of a stored result"),
-        ("compare", compare, "rank fits of the same data by their evidence"),
-    ):
-        module.add_arguments(command(name, module.run, purpose))
+    purpose = "fit a model to data, and write the posterior, a summary, plots and a report"
+    fit.add_arguments(with_problem(command("fit", fit.run, purpose)))
+    purpose = "go on from a fit's data, as things are or with a change"
+    forecast.add_arguments(with_problem(command("forecast", forecast.run, purpose)))
+    purpose = "simulate a problem's model, and write a table of paths"
+    simulate.add_arguments(with_problem(command("simulate", _simulate, purpose)))
+    report.add_arguments(command("report", report.run, "write the report of a stored result"))
+    compare.add_arguments(command("compare", compare.run, "rank fits of the same data"))
 
     example = command("example", _write_example, "write out an example problem to edit")
     example.add_argument("name", choices=examples, metavar="NAME", help=", ".join(examples))
@@ -120,11 +118,12 @@ def _seed(text: str) -> int:
     return int(text)
 
 
-def _problem_file(arguments: argparse.Namespace) -> ProblemFile:
-    is_example = arguments.example is not None
-    return read_problem_file(
-        _EXAMPLES / f"{arguments.example}.toml" if is_example else arguments.problem
-    )
+def _simulate(arguments: argparse.Namespace) -> None:
+    if is_petab(path := path_of(arguments)):
+        raise ValueError(
+            "simulate takes a TOML problem. For PEtab, use load_problem(path).simulator in Python."
+        )
+    simulate.run(read_problem_file(path), arguments)
 
 
 def _write_example(arguments: argparse.Namespace) -> None:
@@ -134,7 +133,7 @@ def _write_example(arguments: argparse.Namespace) -> None:
             raise ValueError(f"{target} exists. Add --overwrite, or choose another --out.")
     check_writable(arguments.out, "Choose another --out.")
     for target in (problem, data):
-        target.write_bytes((_EXAMPLES / target.name).read_bytes())
+        target.write_bytes((EXAMPLES / target.name).read_bytes())
     print(f"Wrote {problem} and {data}. Next: pyro-cle fit {problem} --out DIR")
 
 

@@ -1,22 +1,18 @@
 """`pyro-cle fit`."""
 
-from __future__ import annotations
-
 import argparse
+import json
 import shlex
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pyro_cle.formats.problem.file import ProblemFile
+from pyro_cle.cli.source import Source, add_model_arguments, is_petab
 from pyro_cle.formats.text import read_text
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.results.folder import ResultFolder
-
-if TYPE_CHECKING:
-    from pyro_cle.problems.problem import Problem
 
 _CONNECT_SECONDS = 10
 
@@ -34,15 +30,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--scheduler", metavar="ADDRESS", help="simulate on the Dask cluster at this address")
     add("--quiet", action="store_true", help="print only warnings and errors")
+    add_model_arguments(parser)
 
 
-def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
-    folder = ResultFolder(arguments.out.expanduser())
+def run(arguments: argparse.Namespace) -> None:
+    source, folder = Source(arguments), ResultFolder(arguments.out.expanduser())
     if arguments.resume:
         folder.check_resumable(arguments.refine)
     elif not arguments.overwrite:
         folder.check_free()
-    problem, text = _checked_problem(file, arguments.refine), read_text(file.path)
+    problem, text = _checked_problem(source, arguments.refine), read_text(source.path)
     from pyro_cle.cli import publishing
     from pyro_cle.results.file import without_arviz
 
@@ -50,39 +47,38 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
         publishing.rehearse()
         with _dask_client(arguments.scheduler) as client:
             first = _fit(problem, folder, client, arguments)
-        result = first
+        result, unrefined = first, None
         try:
             if str(first.attrs["stop_reason"]).startswith("interrupted"):
                 raise KeyboardInterrupt
             if arguments.refine:
-                result = _refine(problem, first, arguments.quiet)
+                result, unrefined = _refine(problem, first, arguments.quiet), first
+            if is_petab(source.path):
+                result = _with_petab_doubts(problem, result)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(
                 f"{folder.path} holds the last finished round. Continue with --resume."
             ) from None
         finally:
-            recipe = _recipe(text, arguments, int(first.attrs["seed"]), result is not first)
-            publishing.publish(result, first, recipe, folder, arguments.quiet)
+            # From these the report tells how to repeat the fit.
+            words = ["pyro-cle", "fit", *source.words, "--seed", str(first.attrs["seed"])]
+            words += ["--refine"] * (unrefined is not None) + ["--out", "again"]
+            recipe = {"command": shlex.join(words), "problem_file": text}
+            publishing.publish(result, unrefined, recipe, folder, arguments.quiet)
 
 
-def _recipe(text: str, arguments: argparse.Namespace, seed: int, refined: bool) -> dict[str, str]:
-    """The attributes from which the report tells how to repeat the fit."""
-    source = ["--example", arguments.example] if arguments.example else [str(arguments.problem)]
-    words = ["pyro-cle", "fit", *source, "--seed", str(seed), *["--refine"] * refined]
-    return {"command": shlex.join([*words, "--out", "again"]), "problem_file": text}
-
-
-def _checked_problem(file: ProblemFile, refine: bool) -> Problem:
-    from pyro_cle.problems.problem import Problem
+def _checked_problem(source: Source, refine: bool) -> Any:
     from pyro_cle.simulation.simulator import bind
 
-    problem = Problem(file)
-    experiment, _ = bind(problem.simulator, problem.data.values)
-    problem.check_device()
+    problem = source.load()
+    experiment, _ = bind(problem.simulator, problem.data)
+    if not is_petab(source.path):
+        problem.check_device()
     if refine and not experiment.has_density:
+        name = type(experiment.observation).__name__.lower()
         raise ValueError(
-            "--refine needs an observation model with a density, and "
-            f"{file.observations[0].choice.name} has none. Leave it out, or choose one with noise."
+            f"--refine needs an observation model with a density, and {name} has none. Leave out "
+            "--refine, or choose one with noise."
         )
     return problem
 
@@ -114,19 +110,18 @@ def _fit_warnings_held() -> Iterator[None]:
         yield
 
 
-def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argparse.Namespace) -> Any:
-    from pyro_cle.results.file import label_series
+def _fit(problem: Any, folder: ResultFolder, client: Any, arguments: argparse.Namespace) -> Any:
     from pyro_cle.samplers import ABCSMC, ABCSMCDC
 
-    file = problem.fit
-    sampler = {"abc_smc_dc": ABCSMCDC, "abc_smc": ABCSMC}[file.sampler](
+    section = problem.fit
+    sampler = {"abc_smc_dc": ABCSMCDC, "abc_smc": ABCSMC}[section.sampler](
         problem.simulator,
         problem.prior,
         show_progress_bars=not arguments.quiet,
         client=client,
-        **file.sampler_options,
+        **section.sampler_options,
     )
-    options = dict(file.run_options)
+    options = dict(section.run_options)
     if arguments.seed is not None:
         options["seed"] = arguments.seed
     elif arguments.resume:
@@ -134,21 +129,34 @@ def _fit(problem: Problem, folder: ResultFolder, client: Any, arguments: argpars
         options.pop("seed", None)
     if arguments.overwrite:
         folder.checkpoint.unlink(missing_ok=True)
-    # Bare values, since the problem file has already said which column measures what.
     with _fit_warnings_held():
-        result = sampler(
-            problem.data.values, checkpoint=folder.checkpoint, resume=arguments.resume, **options
+        return sampler(
+            problem.data, checkpoint=folder.checkpoint, resume=arguments.resume, **options
         )
-    return label_series(result, problem.data.series)
 
 
-def _refine(problem: Problem, first: Any, quiet: bool) -> Any:
+def _refine(problem: Any, first: Any, quiet: bool) -> Any:
     from pyro_cle.refinement import refine
-    from pyro_cle.results.file import label_series
 
-    data, seed = problem.data, int(first.attrs["seed"])
+    seed = int(first.attrs["seed"])
     with _fit_warnings_held():
-        result = refine(
-            problem.simulator, problem.prior, data.values, first, seed, show_progress_bars=not quiet
+        return refine(
+            problem.simulator,
+            problem.prior,
+            problem.data,
+            first,
+            seed,
+            show_progress_bars=not quiet,
         )
-    return label_series(result, data.series)
+
+
+def _with_petab_doubts(problem: Any, result: Any) -> Any:
+    """Whether the model settles before each experiment depends on the estimates."""
+    from pyro_cle.results.file import stored_json, with_attributes
+    from pyro_cle.results.summary import summarize
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        problem.check_settled(summarize(result)["q50"].to_dict())
+    doubts = [*stored_json(result, "warnings", []), *(str(each.message) for each in caught)]
+    return with_attributes(result, {"warnings": json.dumps(doubts)})

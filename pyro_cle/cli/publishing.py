@@ -22,10 +22,11 @@ def rehearse() -> None:
 
 
 def publish(
-    result: Any, first: Any, recipe: Mapping[str, str], folder: ResultFolder, quiet: bool
+    result: Any, unrefined: Any, recipe: Mapping[str, str], folder: ResultFolder, quiet: bool
 ) -> None:
-    """`first` is the fit that `result` was refined from, or else `result` itself."""
-    stages = {"": first} if result is first else {"Before refining: ": first, "": result}
+    """`unrefined` is the fit that `result` was refined from, or None."""
+    first = result if unrefined is None else unrefined
+    stages = {"": result} if unrefined is None else {"Before refining: ": first, "": result}
     result, table = with_attributes(result, recipe), summarize(result)
     try:
         if not quiet:

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
+from pyro_cle.formats.tables.dates import SECONDS
 
 
 def dates_of(idata: Any, times: np.ndarray) -> np.ndarray | None:
     """None unless the data were dated."""
     if not idata.attrs.get("time_origin"):
         return None
-    unit = _SECONDS[idata.attrs["time_unit"].removesuffix("s")]
+    unit = SECONDS[idata.attrs["time_unit"]]
     return np.datetime64(idata.attrs["time_origin"]) + (1e3 * unit * times).round().astype("m8[ms]")
 
 

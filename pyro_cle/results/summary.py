@@ -1,15 +1,18 @@
-"""A result's summary table, from its weighted particles."""
+"""The summary tables of a fit and of a forecast."""
 
 import io
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyro_cle.disk.csv_file import write_rows
+from pyro_cle.results.dates import date_texts
 from pyro_cle.results.file import group_of
 
 _LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
+_MAIN_LEVELS = ("q05", "q50", "q95")
 
 
 def summarize(idata: Any) -> pd.DataFrame:
@@ -72,8 +75,37 @@ def format_summary(table: pd.DataFrame) -> str:
     return shown.to_string(index_names=False, col_space=8)
 
 
+def summarize_forecast(idata: Any, baseline: Any = None) -> pd.DataFrame:
+    """One row a variable, series and time: the quantiles, and the share of paths that failed.
+
+    For a what-if, `baseline` is the forecast without the change.
+    """
+    predictions = group_of(idata, "predictions").to_dataarray("variable")
+    if dates := date_texts(idata, predictions["time"].values):
+        predictions = predictions.assign_coords(time=dates)
+    draws = predictions.where(np.isfinite(predictions)).stack(sample=("chain", "draw"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN slice", RuntimeWarning)
+        columns = {"mean": draws.mean("sample"), "sd": draws.std("sample")}
+        columns |= zip(_LEVELS, draws.quantile(list(_LEVELS.values()), "sample"), strict=True)
+    columns["failed"] = draws.isnull().mean("sample")
+    table = pd.DataFrame({name: values.to_series() for name, values in columns.items()})
+    table = table.astype(np.float32).rename_axis(index={"time": "date"} if dates else {})
+    if baseline is None:
+        return table
+    return table.join(summarize_forecast(baseline)[list(_MAIN_LEVELS)].add_prefix("unchanged_"))
+
+
+def format_forecast(table: pd.DataFrame) -> str:
+    """Its medians and 90% intervals as aligned text."""
+    shown = [name for name in table.columns if name.endswith(_MAIN_LEVELS)]
+    shown += ["failed"] * bool(table["failed"].any())
+    return table[shown].map(lambda value: f"{float(f'{value:.4g}'):g}").to_string(col_space=8)
+
+
 def csv_of(table: pd.DataFrame) -> bytes:
     """The table as the content of a CSV file."""
     text = io.StringIO()
-    write_rows(text, [[table.index.name, *table.columns], *table.itertuples()])
+    flat = table.reset_index()
+    write_rows(text, [flat.columns, *flat.itertuples(index=False)])
     return text.getvalue().encode()

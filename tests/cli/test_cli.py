@@ -195,7 +195,8 @@ def test_a_refinement_that_stops_leaves_the_abc_result(
 
 def test_an_interrupted_fit_is_saved_and_not_refined(problem, out, instant_fit, monkeypatch):
     monkeypatch.setattr(refinement, "refine", raising(AssertionError("Refining began.")))
-    instant_fit["posterior"].attrs |= {"stop_reason": "interrupted", "warnings": '["Too wide."]'}
+    for holder in (instant_fit, instant_fit["posterior"]):
+        holder.attrs |= {"stop_reason": "interrupted", "warnings": '["Too wide."]'}
     outcome = run("fit", problem, "--out", out, "--overwrite", "--refine", "--quiet")
     assert outcome.status == 130
     warning, last = outcome.err.splitlines()

@@ -1,0 +1,128 @@
+"""`pyro-cle forecast`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pyro_cle.cli.source import Source, add_model_arguments
+from pyro_cle.disk.writing import check_writable, write_together
+from pyro_cle.formats.problem.toml_table import as_number
+from pyro_cle.results.folder import result_file
+
+if TYPE_CHECKING:
+    import numpy as np
+
+_FILES = ("forecast.csv", "forecast.png", "forecast.nc")
+_MAX_TIMES = 10_000
+_MAX_PRINTED = 60
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--fit", type=Path, required=True, metavar="RESULT", help="the folder of the fit")
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the forecast")
+    add("--overwrite", action="store_true", help="replace the forecast in DIR")
+    add("--until", metavar="TIME", help="a time or date (default: a quarter of the data's span on)")
+    add("--every", metavar="SPACING", help="between the times (default: the data's)")
+    add("--times", help="such as 15,16,20, in place of --until and --every")
+    add(
+        "--set",
+        type=_change,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a what-if for a parameter or a species, such as beta=beta/2; may be repeated",
+    )
+    add("--from", dest="start", metavar="TIME", help="when it begins (default: the last datum)")
+    add_model_arguments(parser)
+
+
+def _change(text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not (name and value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like k=0.5 or k=k/2")
+    return name, value
+
+
+def run(arguments: argparse.Namespace) -> None:
+    source, stored = Source(arguments), result_file(arguments.fit)
+    if arguments.times and (arguments.until or arguments.every):
+        raise ValueError("--times takes the place of --until and --every. Give one or the others.")
+    if arguments.start and not arguments.set:
+        raise ValueError("--from says when a what-if begins. Add one, such as --set k=k/2.")
+    files = [arguments.out.expanduser() / name for name in _FILES]
+    if not arguments.overwrite and (taken := next(filter(Path.exists, files), None)):
+        raise ValueError(f"{taken} exists. Add --overwrite, or choose another --out.")
+    check_writable(files[0].parent, "Choose another --out.")
+
+    from pyro_cle.results.file import load_result, netcdf_of, without_arviz
+    from pyro_cle.results.plots.courses import plot_forecast
+    from pyro_cle.results.plots.gallery import png_of
+    from pyro_cle.results.summary import csv_of, format_forecast, summarize_forecast
+
+    with without_arviz():
+        result, baseline = _forecasts(source, load_result(stored), arguments)
+        table = summarize_forecast(result, baseline)
+        try:
+            print(format_forecast(table.head(_MAX_PRINTED)), flush=True)
+        finally:
+            picture = png_of(plot_forecast(result, baseline=baseline))
+            write_together(
+                dict(zip(files, (csv_of(table), picture, netcdf_of(result)), strict=True))
+            )
+    more = f"{len(table) - _MAX_PRINTED:,} more rows are in the file. " * (
+        len(table) > _MAX_PRINTED
+    )
+    print(f"\n{more}Wrote to {files[0].parent}: {', '.join(_FILES)}")
+
+
+def _forecasts(source: Source, fit: Any, arguments: argparse.Namespace) -> tuple[Any, Any]:
+    """The one that was asked for and, if that is a what-if, the one without the change."""
+    from pyro_cle.forecasting import forecast
+    from pyro_cle.results.file import group_of
+    from pyro_cle.simulation.simulator import changed_from
+
+    measured = group_of(fit, "observed_data")["time"].values
+    times, last = _times(fit, measured, arguments), float(measured[-1])
+    start = _time(fit, arguments.start, "--from") if arguments.start else last
+    if not last <= start <= times[-1]:
+        raise ValueError(
+            f"--from {arguments.start} is outside the forecast. Give a time between the last "
+            "datum and the forecast's end."
+        )
+    simulator = source.load().simulator
+    changed = changed_from(simulator, start, dict(arguments.set)) if arguments.set else None
+    # With one seed for both, they differ by the change and hardly by chance.
+    seed = int(fit.attrs["seed"]) if arguments.seed is None else arguments.seed
+    plain = forecast(simulator, fit, times, seed=seed)
+    return (forecast(changed, fit, times, seed=seed), plain) if changed else (plain, None)
+
+
+def _times(fit: Any, measured: np.ndarray, arguments: argparse.Namespace) -> list[float]:
+    import numpy as np
+
+    if arguments.times:
+        return [_time(fit, text, "--times") for text in arguments.times.split(",")]
+    last = float(measured[-1])
+    spacing = float(np.median(np.diff(measured))) if len(measured) > 1 else abs(last) or 1.0
+    if arguments.every and not (spacing := as_number(arguments.every) or 0.0) > 0:
+        raise ValueError(f"--every {arguments.every} is not a positive number.")
+    until = last + max((last - measured[0]) / 4, spacing)
+    if arguments.until and (until := _time(fit, arguments.until, "--until")) <= last:
+        raise ValueError(f"--until {arguments.until} is not after the data. Give a later time.")
+    if (count := int(np.ceil((until - last) / spacing - 1e-9))) > _MAX_TIMES:
+        raise ValueError(f"That is over {_MAX_TIMES:,} times. Give a larger --every.")
+    times = [float(f"{last + n * spacing:.12g}") for n in range(1, count + 1)]
+    return [*times[:-1], until] if arguments.until else times
+
+
+def _time(fit: Any, text: str, option: str) -> float:
+    from pyro_cle.formats.tables.dates import to_time
+
+    if (time := as_number(text)) is not None:
+        return time
+    if "time_origin" not in fit.attrs:
+        raise ValueError(f"{option} {text} is no number, and the data have no dates. Give a time.")
+    return to_time(text.strip(), fit.attrs["time_origin"], fit.attrs["time_unit"], option)
