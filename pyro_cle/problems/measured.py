@@ -97,9 +97,10 @@ class Measured:
                 "data.time_unit."
             )
         times = table.times
-        if table.time_origin and origin and unit and table.time_unit:
-            shift = to_time(table.time_origin, origin, unit)
-            times = shift + times * (SECONDS[table.time_unit] / SECONDS[unit])
+        if unit and table.time_unit:
+            times = times * (SECONDS[table.time_unit] / SECONDS[unit])
+        if unit and origin and table.time_origin:
+            times = times + to_time(table.time_origin, origin, unit)
         return replace(table, times=times), table.values[..., 0]
 
 

@@ -117,13 +117,15 @@ def read_data(
     is_one_time = time is not None and not isinstance(time, str)
     if is_one_time and not (snapshots and isinstance(time, Real) and math.isfinite(time)):
         raise ValueError(f"time must name a column, or with snapshots be a number, not {time!r}")
-    if cells is not None and (snapshots or errors or not isinstance(cells, str)):
+    if cells is not None and (snapshots or errors or not cells or not isinstance(cells, str)):
         raise ValueError(
             "cells must name what is measured, and goes with neither snapshots nor errors"
         )
     if not isinstance(errors, str | Mapping | None):
         raise ValueError(f"errors must be a column's name or a dict of them, not {errors!r}")
-    calendar = Calendar(time_origin, time_unit and unit_named(time_unit), day_first)
+    calendar = Calendar(
+        time_origin, None if time_unit is None else unit_named(time_unit), day_first
+    )
     place = "data frame"
     try:
         if isinstance(source, str | os.PathLike):

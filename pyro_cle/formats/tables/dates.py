@@ -7,7 +7,14 @@ from datetime import UTC, date, datetime, timedelta, timezone
 from pyro_cle.model.expression import unknown_name
 
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
-_SHORT_UNITS = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "d": "day"}
+_SHORT_UNITS = {
+    "s": "second",
+    "sec": "second",
+    "min": "minute",
+    "h": "hour",
+    "hr": "hour",
+    "d": "day",
+}
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {"sept": 9} | {
@@ -45,11 +52,14 @@ _FIRST_SHORT_YEAR = 69
 Fields = dict[str, str]
 
 
-def unit_named(name: str) -> str:
+def known_unit(word: str) -> str | None:
     """A key of `SECONDS`, from its plural or its short form too."""
-    text = str(name).strip().lower()
-    unit = _SHORT_UNITS.get(text, text.removesuffix("s"))
-    if unit not in SECONDS:
+    singular = word.lower().removesuffix("s") if len(word) > 2 else word
+    return singular if singular in SECONDS else _SHORT_UNITS.get(singular)
+
+
+def unit_named(name: str) -> str:
+    if (unit := known_unit(str(name).strip())) is None:
         raise unknown_name(name, SECONDS, "time_unit")
     return unit
 

@@ -106,7 +106,7 @@ def find_untimed_table(grids: Sequence[Grid]) -> Table:
     _check_one_sheet([grid for _, grid, _ in found if grid.sheet is not None])
     _, grid, (header, *below) = max(found, key=lambda candidate: candidate[0])
     names = _names(header)
-    if timed := [names[i] for i in _time_columns(names, None) if _TIME_NAMES[0].match(names[i])]:
+    if timed := [n for n in names if any(name.fullmatch(without_unit(n)) for name in _TIME_NAMES)]:
         raise ValueError(f"time is a number, but there is a column {timed[0]!r}; leave time= out")
     return Table(names, None, [r for r in chain(below, grid.rows) if not _is_comment(r)], grid)
 

@@ -14,10 +14,11 @@ from pyro_cle.formats.tables.dates import (
     Fields,
     clock_seconds,
     date_fields,
+    known_unit,
     one_date,
     to_datetime,
 )
-from pyro_cle.formats.tables.grid import Cell
+from pyro_cle.formats.tables.grid import Cell, as_text
 from pyro_cle.formats.tables.numbers import Entry, is_number
 
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
@@ -46,20 +47,32 @@ def is_time(cell: Cell) -> bool:
     return is_number(cell) or date_fields(cell) is not None or clock_seconds(cell) is not None
 
 
-def from_numbers(numbers: np.ndarray, may_be_dates: bool, calendar: Calendar) -> Times:
-    """Times as they are written, unless they are a spreadsheet's or packed dates."""
-    low, high = numbers.min(), numbers.max()
-    if may_be_dates and _SPREADSHEET_DAYS[0] <= low <= high <= _SPREADSHEET_DAYS[1]:
-        seconds = np.round(numbers * SECONDS["day"])
-        return _since_origin([_SPREADSHEET_ZERO + timedelta(seconds=s) for s in seconds], calendar)
-    if may_be_dates and _PACKED_DATES[0] <= low <= high <= _PACKED_DATES[1]:
-        return _since_origin([datetime.strptime(f"{n:.0f}", "%Y%m%d") for n in numbers], calendar)
-    if calendar.origin is None:
+def from_numbers(numbers: np.ndarray, column: str, calendar: Calendar) -> Times:
+    """As they are written, unless the column's name gives another unit than the calendar's."""
+    words = re.findall(r"[^\W_]+", column)
+    written = known_unit(words[-1]) if words else None
+    if written and calendar.unit and written != calendar.unit:
+        numbers = numbers * SECONDS[written] / SECONDS[calendar.unit]
+    if calendar.origin is None or clock_seconds(str(calendar.origin)) is not None:
         return Times(numbers, None, calendar.unit)
     if calendar.unit is None:
         raise ValueError("time_origin is set, but the times are plain numbers; set time_unit too")
     origin = one_date(calendar.origin, "time_origin").replace(tzinfo=None)
     return Times(numbers, _iso(origin), calendar.unit)
+
+
+def from_date_numbers(entries: Sequence[Entry], numbers: np.ndarray, calendar: Calendar) -> Times:
+    """Numbers in a column of dates: a spreadsheet's, or packed ones, or else plain times."""
+    low, high = numbers.min(), numbers.max()
+    if _SPREADSHEET_DAYS[0] <= low <= high <= _SPREADSHEET_DAYS[1]:
+        seconds = np.round(numbers * SECONDS["day"])
+        return _since_origin([_SPREADSHEET_ZERO + timedelta(seconds=s) for s in seconds], calendar)
+    if _PACKED_DATES[0] <= low <= high <= _PACKED_DATES[1]:
+        texts = (re.sub(r"(....)(..)", r"\1-\2-", as_text(float(n)), count=1) for n in numbers)
+        return from_dates(
+            [e._replace(cell=t) for e, t in zip(entries, texts, strict=True)], calendar
+        )
+    return from_numbers(numbers, entries[0].column, calendar)
 
 
 def from_dates(entries: Sequence[Entry], calendar: Calendar) -> Times:

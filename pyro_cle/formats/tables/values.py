@@ -19,6 +19,7 @@ from pyro_cle.formats.tables.times import (
     Times,
     check_agreement,
     from_clock,
+    from_date_numbers,
     from_dates,
     from_numbers,
     is_time,
@@ -134,7 +135,7 @@ def _row_times(
 ) -> Times:
     calendar = reading.calendar
     if table.time is None:
-        return from_numbers(np.full(len(rows), reading.time, float), False, calendar)
+        return from_numbers(np.full(len(rows), reading.time, float), "", calendar)
     entries = [entry_at(table, row, table.time) for row in rows]
     dates = [] if layout.date is None else [entry_at(table, row, layout.date) for row in rows]
     if plain is not None:
@@ -142,7 +143,9 @@ def _row_times(
             check_agreement(dates, plain, series)
         # In a column that was picked by name, numbers are dates only if an option says so.
         is_open = reading.time is None or calendar != Calendar()
-        return from_numbers(plain, is_open and names_dates(table.names[table.time]), calendar)
+        if is_open and names_dates(table.names[table.time]):
+            return from_date_numbers(entries, plain, calendar)
+        return from_numbers(plain, table.names[table.time], calendar)
     if clock_seconds(entries[0].cell) is None:
         return from_dates(entries, calendar)
     if not dates:
