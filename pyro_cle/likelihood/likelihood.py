@@ -31,6 +31,8 @@ class Likelihood:
                 f"{reason}, so the data have no likelihood. Use a model with noise, such as "
                 "Gaussian, or keep to ABC with summaries."
             )
+        if experiment.random_effects:
+            raise ValueError("The likelihood cannot integrate over random_effects. Drop them.")
         self.experiment, self.data, self.filter = experiment, data, SeriesFilter(experiment, data)
 
     def costs(self, plan: Plan) -> tuple[float, float]:
