@@ -1,51 +1,33 @@
-"""Choosing a step, and checking one by halving it."""
+"""Choosing a step by its measured error, and checking one by halving it."""
 
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
-from pyro_cle.model.structure import varies_between_switches
 from pyro_cle.simulation.engine import Engine
-from pyro_cle.simulation.tracing import leaps
+from pyro_cle.simulation.flows import leaps, solves
+from pyro_cle.simulation.forcing import forcing_time
+from pyro_cle.simulation.moments import finite_paths, gaps_between, losses_differ
+from pyro_cle.simulation.pilot import RESOLUTION, Pilot, lower_quartile, spread
 
-_PILOT_PATHS = 32
-_PILOT_TIMES = 24
-_PILOT_STEPS = 1024
-_LEAST_STEP_BUDGET = 10_000
-_PATH_STEP_BUDGET = 10**9
-#: The most that a step may be of the fastest relaxation time.
-_RESOLUTION = 0.2
 #: What a check lets the mean move, in sd, and the sd, as a share of itself.
 TOLERANCE = 0.05
+# The error that a default step aims at, beyond what the pilot cannot see.
+_AIM = 0.03
+# Errors are measured in sd, but no finer than in this share of an amount, this many molecules,
+# and this share of a variable's range.
+_LEAST_SHARE, _LEAST_AMOUNT, _LEAST_OF_RANGE = 1e-4, 0.3, 0.01
+# Shares of the time in which a rate changes: for a fixed step, and for a solver's longest leap.
+_STEP_IN_FORCING, _LEAP_IN_FORCING = 0.15, 2.0
+_MOST_CASES, _LEAST_COPIES, _MOST_PATHS = 4, 32, 128
+_MOST_REPORTS, _MOST_MEASUREMENTS = 48, 3
+#: For one measurement, in the units of `Pilot.size`.
+LEAST_WORK = 3e6
 
 
-def default_step(
-    engine: Engine,
-    state: Tensor,
-    parameters: Tensor,
-    horizon: float,
-    constants: Mapping[str, float],
-) -> float:
-    """`wanted_step`, unless that would all but hang the run."""
-    wanted = wanted_step(engine, state, parameters, horizon, constants)
-    least = (horizon - engine.start) / max(
-        _LEAST_STEP_BUDGET, min(10**6, _PATH_STEP_BUDGET // state.shape[1])
-    )
-    if wanted < least:
-        warnings.warn(
-            f"The fastest rates ask for a step of {wanted:.2g}; {least:.2g} is used to keep the "
-            "run short, and may be too coarse. Set step=, and try it with check_step.",
-            stacklevel=4,
-        )
-    return max(wanted, least)
-
-
-@torch.no_grad()
 def wanted_step(
     engine: Engine,
     state: Tensor,
@@ -53,71 +35,104 @@ def wanted_step(
     horizon: float,
     constants: Mapping[str, float],
 ) -> float:
-    """A step that resolves the rates met on a few pilot paths, for three quarters of them."""
-    if leaps(engine.integrator) or horizon == engine.start:
+    """A step that suits three quarters of the paths, found quickly and silently."""
+    return step_from(Pilot(engine, state, parameters, horizon, constants), LEAST_WORK)
+
+
+@torch.no_grad()
+def step_from(pilot: Pilot, work: float) -> float:
+    """A step that resolves the rates, and is shortened until its measured error is small.
+
+    The rates come first, because steps that are all far too long for a fast reaction can agree.
+    """
+    integrator = pilot.given.integrator
+    if not pilot.span or not pilot.count:
         return math.inf
-    picked = torch.linspace(0, state.shape[1] - 1, _PILOT_PATHS).round().long()
-    state, parameters = state[:, picked].detach(), parameters[:, picked].detach()
-    end, horizon = horizon, horizon - engine.start
-    times = [*(engine.start + horizon * k / _PILOT_TIMES for k in range(_PILOT_TIMES)), end]
-    if engine.network.variables or engine.network.inputs or not engine.network.propensities:
-        return horizon / _PILOT_STEPS
-    step = min(horizon / _PILOT_TIMES, _allowed(engine, state[None], parameters, times[:1]))
-    # A coarse pilot can itself go astray, so it is run again if it asks for much less.
-    for _ in range(2):
-        pilot_step = max(step, horizon / _PILOT_STEPS)
-        grid = engine.grid(times, pilot_step, constants)
-        states = engine.run(state, parameters, grid, seed=0).double()
-        step = min(horizon / _PILOT_TIMES, _allowed(engine, states, parameters, times))
-        if max(step, horizon / _PILOT_STEPS) > pilot_step / 3:
+    if leaps(integrator):
+        bumps = forcing_time(pilot, only_bumps=True) if solves(integrator) else math.inf
+        return rounded(_LEAP_IN_FORCING * bumps)
+    order = getattr(integrator, "order", 1)
+    step = min(pilot.resolving(pilot.course.rates), _STEP_IN_FORCING * forcing_time(pilot))
+    foreseen = _foreseen_step(pilot, order)
+    # A few paths cannot see an error that a longer step magnifies as little as at order 1.
+    step = min(step, foreseen) if order < 2 else step
+    for _ in range(_MOST_MEASUREMENTS):
+        if (measured := _measured_error(pilot, step, order, work)) is None:
+            return rounded(min(step, foreseen))
+        error, tried = measured
+        if error <= _AIM:
             break
-    step = min(step, _allowed_by_forcing(engine, states, parameters, horizon))
+        step = tried * (_AIM / error) ** (1 / order)
+        if step > tried / 2:
+            break
+    return rounded(step)
+
+
+def rounded(step: float) -> float:
     return float(f"{step:.2g}")
 
 
-def _allowed(engine: Engine, states: Tensor, parameters: Tensor, times: Sequence[float]) -> float:
-    """From the drift's Jacobian at `states`, which are `(time, species, path)`."""
-    system, count = engine.system(parameters), len(engine.network.species)
-    states = states[:, :count]
-    t = states.new_tensor(times)[:, None].expand_as(states[:, 0])
-    stoichiometry = states.new_tensor(engine.network.stoichiometry)
-
-    def drift(amounts: Tensor) -> Tensor:
-        rates = torch.broadcast_tensors(t, *system.propensities(list(amounts.unbind(-1)), t))[1:]
-        return torch.stack(rates, -1) @ stoichiometry
-
-    amounts = states.transpose(1, 2)
-    nudges = torch.diag_embed(1 + 1e-3 * amounts).permute(2, 0, 1, 3)
-    slopes = (drift(amounts + nudges) - drift(amounts)) / nudges.sum(-1, keepdim=True)
-    # Products of opposite entries do not depend on the species' scales, and see oscillations.
-    rates = (slopes * slopes.transpose(0, 3)).abs().sum(0).sqrt()
-    # Large amounts have little relative noise for the scheme's error to hide in.
-    order = getattr(engine.integrator, "order", 1)
-    accuracy = (0.4 if order > 1 else 0.06) / amounts.clamp(1, 1e8).sqrt()
-    largest = accuracy.amin(-1, keepdim=True).expand(-1, -1, count)
-    allowed = (largest ** (1 / order)).clamp(max=_RESOLUTION) / rates
-    return _lower_quartile(allowed.nan_to_num(math.inf, math.inf).amin((0, 2)))
+def _foreseen_step(pilot: Pilot, order: int) -> float:
+    """By rule of thumb: large amounts have little relative noise for the error to hide in."""
+    amounts, rates, _ = pilot.course
+    moving = list(pilot.moving_species.values())
+    largest = amounts[:, moving].amax(1) if moving else torch.ones_like(amounts[:, 0])
+    accuracy = (0.4 if order > 1 else 0.06) / largest.clamp(1, _LEAST_SHARE**-2).sqrt()
+    allowed = (accuracy ** (1 / order)).clamp(max=RESOLUTION) / rates.amax(1)
+    return lower_quartile(allowed.amin(0))
 
 
-def _allowed_by_forcing(
-    engine: Engine, states: Tensor, parameters: Tensor, horizon: float
-) -> float:
-    network = engine.network
-    forced = [varies_between_switches(law, network) for law in network.propensities]
-    if not any(forced):
-        return math.inf
-    # Uneven times, which no period can hide between.
-    t = (torch.arange(4096).to(states) * (5**0.5 - 1) / 2 % 1).sort().values[:, None] * horizon
-    t = t + engine.start
-    typical = states.nan_to_num(posinf=0.0).mean(0)[: len(network.species)] + 1
-    rates = engine.system(parameters).propensities(list(typical), t.expand(-1, _PILOT_PATHS))
-    varying = torch.stack([rate for rate, flag in zip(rates, forced, strict=True) if flag])
-    allowed = 0.02 * horizon * varying.mean(1) / varying.diff(dim=1).abs().sum(1)
-    return _lower_quartile(allowed.nan_to_num(math.inf, math.inf).amin(0))
+def _measured_error(
+    pilot: Pilot, step: float, order: int, work: float
+) -> tuple[float, float] | None:
+    """The worst error along the course, in sd, and the step that has it: `step` or a bit less.
+
+    It is read off a step four times as long, where few paths can see it. None if that takes more
+    than `work`.
+    """
+    paths = int(min(work * step / (pilot.span * pilot.size), _MOST_PATHS))
+    if paths < _LEAST_COPIES or pilot.compiled is None:
+        return None
+    cases = _cases(pilot, step, min(_MOST_CASES, paths // _LEAST_COPIES))
+    copies = paths // len(cases) // _LEAST_COPIES * _LEAST_COPIES
+    steps = math.ceil(pilot.span / (4 * step) * (1 - 1e-9))
+    between = math.ceil(steps / _MOST_REPORTS)
+    reports = math.ceil(steps / between)
+    long_step = pilot.span / (reports * between)
+    grid, visible = pilot.even_grid(reports, long_step), len(pilot.network.state_names)
+    # (copy, case, time, state)
+    coarse, fine = (
+        pilot.run(own, cases.repeat(copies), seed)[:, :visible]
+        .permute(2, 0, 1)
+        .unflatten(0, (copies, -1))
+        for seed, own in ((1, grid), (2, grid.halved().halved()))
+    )
+    # Paths that explode at either step have nothing to say from then on.
+    is_finite = (coarse.isfinite() & fine.isfinite()).all(0)
+    gaps = gaps_between(*(torch.where(is_finite, x, 0.0) for x in (coarse, fine)))
+    mean, sd = gaps.second
+    scale = torch.maximum(sd, least_sd(pilot, mean, _LEAST_SHARE))
+    shift = float((gaps.beyond_chance(0.2) / scale).max())
+    return min(shift / (4**order - 1), 1e3), long_step / 4
 
 
-def _lower_quartile(steps: Tensor) -> float:
-    return float(steps.kthvalue(max(1, len(steps) // 4)).values)
+def _cases(pilot: Pilot, step: float, count: int) -> Tensor:
+    """The columns of different paths that the step is meant to suit, the fastest first."""
+    fastest, order = pilot.course.rates.amax((0, 1)).sort(descending=True)
+    suited = pilot.columns[order[fastest * step <= RESOLUTION * 1.001]]
+    cases = suited[spread(count, len(suited))]
+    numbers = torch.cat([pilot.state[:, cases], pilot.parameters[:, cases]])
+    return cases[:1] if (numbers == numbers[:, :1]).all() else cases
+
+
+def least_sd(pilot: Pilot, mean: Tensor, share: float) -> Tensor:
+    """What stands in for an sd that is smaller still. `mean` is `(..., time, state)`."""
+    least = (share * mean.abs()).clamp(min=_LEAST_AMOUNT)
+    variables = mean[..., len(pilot.network.species) :]
+    reach = variables.amax(-2, keepdim=True) - variables.amin(-2, keepdim=True)
+    of_variables = torch.maximum(max(share, _LEAST_OF_RANGE) * reach, share * variables.abs())
+    least[..., len(pilot.network.species) :] = of_variables.clamp(min=1e-300)
+    return least
 
 
 @dataclass(frozen=True)
@@ -129,47 +144,46 @@ class StepCheck:
         moves: Whether a mean or an sd moved by over 5% of the sd, beyond sampling error.
         mean_shift: The largest move of a mean, in sd.
         sd_change: The largest move of an sd, as a share of it.
+        caution: What is wrong although halving does not show it, or an empty text.
     """
 
     step: float
     moves: bool
     mean_shift: float
     sd_change: float
+    caution: str = ""
 
     def __str__(self) -> str:
-        verdict = "Take a smaller step." if self.moves else "The step is fine."
+        verdict = ["Take a smaller step."] if self.moves else []
         return (
             f"Halving the step {self.step:g} moved means by up to {self.mean_shift:.3f} sd and sds "
-            f"by up to {self.sd_change:.1%}, sampling error included. {verdict}"
-        )
+            f"by up to {self.sd_change:.1%}, sampling error included. "
+        ) + (" ".join([*verdict, self.caution]).strip() or "The step is fine.")
 
 
 def compare_steps(
     step: float, coarse: Tensor, fine: Tensor, tolerance: float = TOLERANCE
 ) -> StepCheck:
     """`coarse` and `fine` are independent samples `(path, ...)` at the step and at half of it."""
-    samples = [x[x.flatten(1).isfinite().all(1)].flatten(1).double() for x in (coarse, fine)]
-    lost = [1 - len(sample) / len(coarse) for sample in samples]
-    if min(map(len, samples)) < 2:
+    one, other = (finite_paths(x).flatten(1) for x in (coarse, fine))
+    if min(len(one), len(other)) < 2:
         return StepCheck(step, True, math.inf, math.inf)
-    # A few runaway paths would drown any change in sampling error, so the tails are pulled in.
-    ordered = torch.cat(samples).sort(0).values
-    tail = len(ordered) // 200
-    samples = [sample.clamp(ordered[tail], ordered[-1 - tail]) for sample in samples]
-    means, sds, mean_errors, sd_errors = [], [], [], []
-    for sample in samples:
-        variance, mean = torch.var_mean(sample, 0)
-        spread = ((sample - mean) ** 2).var(0) / (4 * variance).clamp(min=1e-300)
-        means.append(mean)
-        sds.append(variance.sqrt())
-        mean_errors.append(variance / len(sample))
-        sd_errors.append(spread / len(sample))
+    gaps = gaps_between(one, other)
     # Without noise there is no sd to measure by, and 1% of the amount stands in.
-    scale = torch.maximum(*sds)
-    scale = torch.where(scale > 1e-6 * means[1].abs(), scale, 0.01 * means[1].abs()).clamp(min=0.01)
-    chance = NormalDist().inv_cdf(1 - 0.0005 / len(scale))
-    shifts = [(pair[0] - pair[1]).abs() / scale for pair in (means, sds)]
-    margins = [chance * (pair[0] + pair[1]).sqrt() / scale for pair in (mean_errors, sd_errors)]
-    moves = any((s > tolerance + m).any() for s, m in zip(shifts, margins, strict=True))
-    moves |= abs(lost[0] - lost[1]) > 0.01 + 4 * math.sqrt(sum(lost) / len(coarse))
-    return StepCheck(step, moves, float(shifts[0].max()), float(shifts[1].max()))
+    size = gaps.second[0].abs()
+    scale = torch.where(gaps.sd > 1e-12 * size, gaps.sd.maximum(_LEAST_SHARE * size), 0.01 * size)
+    scale = scale.clamp(min=0.01)
+    moves = bool((gaps.beyond_chance(0.001) > tolerance * scale).any())
+    moves |= losses_differ(len(one), len(other), len(coarse), 0.01)
+    mean_shift, sd_change = ((gaps.first - gaps.second).abs() / scale).amax(1).tolist()
+    return StepCheck(step, moves, mean_shift, sd_change)
+
+
+def default_step(
+    engine: Engine,
+    state: Tensor,
+    parameters: Tensor,
+    horizon: float,
+    constants: Mapping[str, float],
+) -> float:
+    return max(wanted_step(engine, state, parameters, horizon, constants), horizon / 10**6)
