@@ -9,9 +9,9 @@ from sbi.inference.posteriors.base_posterior import NeuralPosterior
 from sbi.inference.potentials.base_potential import BasePotential
 from torch import Tensor
 
-from pyro_cle.inference.exact.student_mixture import FreeCoordinates
 from pyro_cle.inference.linear_algebra import whitening
 from pyro_cle.inference.priors.base import Prior
+from pyro_cle.inference.priors.coordinates import FreeCoordinates
 from pyro_cle.inference.weights import Particles, systematic_resample
 from pyro_cle.simulation.simulator import Simulator, bind
 from pyro_cle.simulation.streams import generator_for, resolve_seed
