@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -16,9 +17,10 @@ from pyro_cle.model.expression import TIME, ZERO
 from pyro_cle.model.module import NetworkModule
 from pyro_cle.model.parser import parse
 from pyro_cle.model.rules import Triggered
+from pyro_cle.simulation.cautions import step_and_cautions, warn_of
 from pyro_cle.simulation.engine import EXPLODED, Driver, Engine
-from pyro_cle.simulation.grid import check_step
-from pyro_cle.simulation.step_size import StepCheck, compare_steps, default_step
+from pyro_cle.simulation.grid import Grid, check_step
+from pyro_cle.simulation.step_size import StepCheck, compare_steps
 from pyro_cle.simulation.streams import derive_seed, resolve_seed
 from pyro_cle.simulation.timeline import (
     Timeline,
@@ -83,14 +85,17 @@ class CLE(NetworkModule):
                 Gradients flow to tensors.
             num_paths: Left at 1, it follows the length of the tensors in `parameters`.
             integrator: A plugin's name, or an instance.
-            step: An upper bound. None picks one from the rates along a few pilot paths.
+            step: An upper bound. None picks one by its error on a few pilot paths.
             seed: None follows `torch.manual_seed`.
             driver: `"kernel"` (compiled, CPU), `"torch"`, `"fused"` (`torch.compile`), or
                 `"auto"`, the fastest that serves.
             start: The time at which the initial amounts hold. None is 0.
         """
         engine, times, numbers = self._prepare(times, parameters, integrator, driver, start)
-        paths, _ = self._run(engine, times, numbers, num_paths, step, resolve_seed(seed))
+        seed = resolve_seed(seed)
+        initial, grid, _, cautions = self._plan(engine, times, numbers, num_paths, step)
+        warn_of(cautions, stacklevel=2)
+        paths = self._run(engine, initial, grid, seed)
         if exploded := int(paths[:, -1, 0].isinf().sum()):
             cause = f"an amount passed {EXPLODED:.0e} or a propensity was undefined"
             if leaps(engine.integrator):
@@ -134,11 +139,13 @@ class CLE(NetworkModule):
         engine, times, numbers = self._prepare(times, parameters, integrator, "auto", start)
         seed = resolve_seed(seed)
         with torch.no_grad():
-            coarse, step = self._run(engine, times, numbers, num_paths, step, seed)
-            fine, _ = self._run(
-                engine, times, numbers, num_paths, step, derive_seed(seed, "half"), halve=True
-            )
-        return compare_steps(step, coarse, fine)
+            initial, grid, step, cautions = self._plan(engine, times, numbers, num_paths, step)
+            coarse = self._run(engine, initial, grid, seed)
+            fine = self._run(engine, initial, grid.halved(), derive_seed(seed, "half"))
+        check = compare_steps(step, coarse, fine)
+        # What halving has shown need not be said twice.
+        warn_of([] if check.moves else cautions, stacklevel=2)
+        return replace(check, caution=" ".join(cautions))
 
     def _prepare(
         self,
@@ -166,24 +173,27 @@ class CLE(NetworkModule):
         numbers = {name: v for name, v in given.items() if name not in network.inputs}
         return self._checked_numbers(numbers), Timeline(start, sources_of(network, [given]))
 
-    def _run(
+    def _plan(
         self,
         engine: Engine,
         times: list[float],
         numbers: Mapping[str, Tensor],
         num_paths: int,
         step: float | None,
-        seed: int,
-        halve: bool = False,
-    ) -> tuple[Tensor, float]:
+    ) -> tuple[tuple[Tensor, Tensor], Grid, float, list[str]]:
+        """The engine's state and parameters, the grid, its step, and what is wrong with it."""
         check_step(step)
-        state, values = engine.stack(numbers, _count_paths(numbers, num_paths))
-        constants, dtype = _constants(numbers), self.parameter_values.dtype
-        step = step or default_step(engine, state, values, times[-1], constants)
-        grid = engine.grid(times, step, constants)
-        states = engine.run(state, values, grid.halved() if halve else grid, seed, dtype=dtype)
-        visible = states[:, : len(self._network.state_names)].to(dtype)
-        return visible.permute(2, 0, 1).contiguous(), step
+        initial, constants = (
+            engine.stack(numbers, _count_paths(numbers, num_paths)),
+            _constants(numbers),
+        )
+        step, cautions = step_and_cautions(engine, *initial, times, constants, step)
+        return initial, engine.grid(times, step, constants), step, cautions
+
+    def _run(self, engine: Engine, initial: tuple[Tensor, Tensor], grid: Grid, seed: int) -> Tensor:
+        dtype = self.parameter_values.dtype
+        states = engine.run(*initial, grid, seed, dtype=dtype)
+        return states[:, : len(self._network.state_names)].to(dtype).permute(2, 0, 1).contiguous()
 
     def propensities(
         self, amounts: Any = None, time: Any = 0.0, parameters: Mapping[str, Any] | None = None

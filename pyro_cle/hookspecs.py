@@ -85,6 +85,12 @@ class ObservationModel(Protocol):
     A model that can never give some values, such as a fractional count, may have
     `check_data(data)`. It is called before a fit with the measurements `(series, time, column)`,
     NaN where missing, and raises a `ValueError` that names the value and the remedy.
+
+    Censored data need `log_cdf`, with the arguments of `log_prob`: the log probability of at most
+    the datum. `log_survival`, of more, may go with it, and for counts `whole_numbers = True` must.
+
+    Settings with one value a datum go in a dict `per_datum` of `(series or 1, time, column)`. The
+    methods read them from `parameters`, under the same keys, since they may get only some rows.
     """
 
     @property
@@ -93,7 +99,7 @@ class ObservationModel(Protocol):
 
     @property
     def parameters(self) -> Sequence[str]:
-        """The names that its noise settings refer to."""
+        """The names or formulas that its noise settings hold."""
 
     def sample(
         self, signal: Tensor, parameters: Mapping[str, Tensor], generator: torch.Generator

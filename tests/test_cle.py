@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from pyro_cle import CLE, Event, Reaction, models
-from pyro_cle.plugins import Gillespie, Strang
+from pyro_cle.plugins import ODE, Gillespie, Strang
 
 
 @pytest.fixture
@@ -125,7 +125,7 @@ def test_expressions_along_paths(decay):
 
 
 def test_double_keeps_the_digits_that_were_given(decay):
-    paths = decay.double()([3], integrator="ode", step=0.1)
+    paths = decay.double()([3], integrator=ODE(rtol=1e-13), step=0.1)
     assert paths.dtype == torch.float64
     assert paths.item() == pytest.approx(100 * math.exp(-0.3), rel=1e-12)
     assert decay.float()([3]).dtype == torch.float32

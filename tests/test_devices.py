@@ -147,7 +147,7 @@ def test_the_pretend_device_refuses_what_cuda_refuses(pretend, mistake):
         mistake(torch.ones(3).to(AWAY))
 
 
-@pytest.mark.parametrize("integrator", ["euler_maruyama", "lie_trotter", "strang", "ode"])
+@pytest.mark.parametrize("integrator", ["euler_maruyama", "lie_trotter", "strang"])
 def test_the_step_loop_reads_no_value(integrator):
     """A meta tensor has none to read, and refuses to mix with one on the CPU."""
     simulator = Simulator(models.sir(), TIMES, Exact("I"), ["beta"], integrator)

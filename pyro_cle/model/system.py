@@ -49,6 +49,10 @@ class System:
         """
         return rate_equations(self._network).jacobian(self._values(state, t))
 
+    def pieces(self, state: Sequence[Tensor], t: Tensor) -> list[Tensor]:
+        """The comparisons and roundings of amounts in the rates. None jumps while these stay."""
+        return rate_equations(self._network).pieces(self._values(state, t))
+
     def changes(self, events: Sequence[Tensor]) -> list[Tensor]:
         """One tensor a species: its net change, given one tensor of event counts a reaction."""
         return [

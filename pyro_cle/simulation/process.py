@@ -182,9 +182,9 @@ class Process:
             rate = torch.relu(evaluate(law, values)) if self.is_noisy else evaluate(law, values)
             channels.append(Channel(moved, rate, rate if self.is_noisy else None))
         for name in self.network.variables:
-            rate, noise = self.dynamics.motions.get(name, (ZERO, ZERO))
+            drift, noise = self.dynamics.motions.get(name, (ZERO, ZERO))
             variance = evaluate(noise, values) ** 2 if self.is_noisy and noise != ZERO else None
-            channels.append(Channel({position[name]: 1.0}, evaluate(rate, values), variance))
+            channels.append(Channel({position[name]: 1.0}, evaluate(drift, values), variance))
         return channels
 
     def flow(

@@ -14,6 +14,7 @@ from pyro_cle.hookspecs import ObservationModel
 from pyro_cle.model.module import NetworkModule, with_network
 from pyro_cle.model.revision import revised
 from pyro_cle.simulation.binding import bound
+from pyro_cle.simulation.cautions import step_and_cautions, warn_of
 from pyro_cle.simulation.conditions import Condition
 from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.experiment import Experiment
@@ -21,8 +22,6 @@ from pyro_cle.simulation.names import warn_of_shared_names
 from pyro_cle.simulation.streams import resolve_seed
 from pyro_cle.simulation.timeline import checked_start, warn_of_late_times
 from pyro_cle.simulation.tracing import AnyIntegrator
-
-_MAX_DEFAULT_STEPS = 10_000
 
 
 class Simulator:
@@ -112,7 +111,11 @@ class Simulator:
                     "Give it a prior on positive values.",
                     stacklevel=2,
                 )
-        step = experiment.step_for(batch, _MAX_DEFAULT_STEPS)
+        start = experiment.start(experiment.drawn_numbers(batch, 0))
+        step, cautions = step_and_cautions(
+            experiment.engine, *start, experiment.times, experiment.constants, experiment.step
+        )
+        warn_of(cautions, stacklevel=2)
         data = experiment.simulate(batch, step, resolve_seed(seed))
         return data.reshape(*theta.shape[:-1], *self._shape)
 

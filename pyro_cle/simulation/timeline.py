@@ -107,7 +107,7 @@ def sources_of(network: Network, series: Sequence[Mapping[str, Any]]) -> dict[st
     for name, given in sources.items():
         for source in given:
             if not (
-                isinstance(source, Input) or (isinstance(source, Real) and np.isfinite(source))
+                isinstance(source, Input) or (isinstance(source, Real) and math.isfinite(source))
             ):
                 raise TypeError(f"The input {name} takes an Input or a number, not {source!r}.")
     return sources
