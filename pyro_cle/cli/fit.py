@@ -3,6 +3,7 @@
 import argparse
 import json
 import shlex
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -40,10 +41,9 @@ def run(arguments: argparse.Namespace) -> None:
     elif not arguments.overwrite:
         folder.check_free()
     problem, text = _checked_problem(source, arguments.refine), read_text(source.path)
-    from pyro_cle.cli import publishing
-    from pyro_cle.results.file import without_arviz
+    with folder.claimed(), _lean_results(arguments.scheduler is not None):
+        from pyro_cle.cli import publishing
 
-    with folder.claimed(), without_arviz():
         publishing.rehearse()
         with _dask_client(arguments.scheduler) as client:
             first = _fit(problem, folder, client, arguments)
@@ -81,6 +81,23 @@ def _checked_problem(source: Source, refine: bool) -> Any:
             "--refine, or choose one with noise."
         )
     return problem
+
+
+@contextmanager
+def _lean_results(needs_dask: bool) -> Iterator[None]:
+    """Spares two slow imports: arviz, and Dask, which xarray loads only to ask after its arrays."""
+    # xarray remembers whether it has found Dask, so it is too late once either is loaded.
+    hides_dask = not (needs_dask or {"dask", "xarray"} & sys.modules.keys())
+    if hides_dask:
+        sys.modules["dask"] = None  # type: ignore[assignment]
+    try:
+        from pyro_cle.results.file import without_arviz
+
+        with without_arviz():
+            yield
+    finally:
+        if hides_dask:
+            del sys.modules["dask"]
 
 
 @contextmanager

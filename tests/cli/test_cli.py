@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import pandas as pd
 import pytest
+import xarray as xr
 
 from pyro_cle import load_result, read_data, refinement, samplers
 from pyro_cle.cli import main, publishing
-from pyro_cle.results.file import save_result, with_attributes
+from pyro_cle.results.file import save_result, wrap
 from pyro_cle.results.folder import ResultFolder
 from pyro_cle.results.report import page
 
@@ -364,10 +365,10 @@ def test_report_is_written_for_a_stored_result(tmp_path, monkeypatch):
 )
 def test_compare_says_what_the_table_means(tmp_path, monkeypatch, evidence, error, sentence):
     monkeypatch.chdir(tmp_path)
-    stored = load_result(VERSION_1 / "posterior.nc")
+    groups = {"posterior": xr.Dataset(), "observed_data": xr.Dataset({"A": ("time", [1.0])})}
     for name, value in (("a.nc", 0.0), ("b.nc", evidence)):
-        attributes = {"log_evidence": value, "log_evidence_error": error, "warnings": "[]"}
-        save_result(with_attributes(stored, attributes), name)
+        attributes = {"log_evidence": value, "log_evidence_error": error, "format_version": 1}
+        save_result(wrap(groups, attributes), name)
     outcome = run("compare", "a.nc", "b.nc")
     assert outcome.out.split()[:3] == ["log_evidence", "log_evidence_error", "probability"]
     assert sentence in outcome.out
@@ -432,3 +433,21 @@ def test_quick_answers_import_nothing_heavy(tmp_path, arguments, status, printed
     imported = {line.split()[-1] for line in done.stderr.splitlines()}
     assert "argparse" in imported
     assert not imported & {"torch", "numpy", "matplotlib"}
+
+
+def test_a_fit_is_published_without_importing_arviz_or_dask(tmp_path):
+    code = f"""
+import pathlib, sys
+from pyro_cle.cli import fit
+with fit._lean_results(needs_dask=False):
+    from pyro_cle import load_result
+    from pyro_cle.cli import publishing
+    publishing.plots_for = lambda result: {{}}
+    result = load_result({str(VERSION_1 / "posterior.nc")!r})
+    publishing.publish(result, None, {{}}, fit.ResultFolder(pathlib.Path()), quiet=True)
+print({{"arviz", "dask"}} & sys.modules.keys())
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path
+    )
+    assert (done.stdout, set(contents(tmp_path))) == ("set()\n", RESULT), done.stderr
