@@ -11,6 +11,7 @@ import xarray as xr
 from pyro_cle import plots
 from pyro_cle.results.plots import smoothing
 from pyro_cle.results.plots.gallery import plots_for
+from pyro_cle.results.summary import summarize
 
 STORED = Path(__file__).parents[1] / "fixtures" / "problem_v1" / "posterior.nc"
 PARAMETERS = ["k", "k_mutant", "scale", "noise"]
@@ -65,7 +66,7 @@ def test_posterior_and_prior_are_both_densities(result):
     assert (np.diff(x) * (y[1:] + y[:-1]) / 2).sum() == pytest.approx(1, abs=0.15)
     name, _, mean, *_ = axes.get_title().split()
     assert name == "noise"
-    assert float(mean) == pytest.approx(float(result["posterior"]["noise"].mean()), rel=0.01)
+    assert float(mean) == round(summarize(result).loc["noise", "mean"], 1)
 
 
 def test_a_prior_over_decades_gets_a_log_axis(result):

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from pyro_cle.results.file import group_of
 from pyro_cle.results.plots import parts, smoothing
 from pyro_cle.results.plots.parts import LITERAL, MAX_PANELS, POSTERIOR, PRIOR, Names, shortened
-from pyro_cle.results.summary import effective_size, rounded
+from pyro_cle.results.summary import effective_size, rounded, summarize
 
 _MAX_PAIRED = 8
 _MAX_POINTS = 2000
@@ -26,11 +26,13 @@ def plot_posterior(idata: Any, var_names: Names = None) -> Figure:
     """Each parameter's posterior against its prior, with the mean and sd above."""
     marginals, note = _marginals(idata, var_names, MAX_PANELS)
     figure, panels = parts.panels(len(marginals), f"Posterior and prior{note}")
+    # From the weighted particles, so that they are the figures of the summary table.
+    moments = summarize(idata)[["mean", "sd"]].to_numpy()
     for axes, marginal in zip(panels, marginals, strict=True):
         _draw_density(axes, marginal)
         _draw_prior(axes, marginal)
-        mean, sd = marginal.draws.mean(), marginal.draws.std()
-        title = f"{marginal.name} = {rounded(mean, min(sd, abs(mean) / 10))} ± {rounded(sd, sd)}"
+        mean, sd = moments[marginal.position]
+        title = f"{marginal.name} = {rounded(mean, sd)} ± {rounded(sd, sd)}"
         axes.set_title(title, size="medium", **LITERAL)
     parts.add_legend(figure)
     return figure
@@ -68,6 +70,7 @@ def plot_pairs(idata: Any, var_names: Names = None) -> Figure:
 
 
 class _Marginal(NamedTuple):
+    position: int
     name: str
     draws: np.ndarray
     prior: np.ndarray
@@ -93,12 +96,13 @@ def _marginals(idata: Any, var_names: Names, limit: int) -> tuple[list[_Marginal
     chosen, note = parts.choose(var_names, names, limit, "parameters")
     size = effective_size(idata)
     marginals = []
-    for name in (names[position] for position in chosen):
+    for position in chosen:
+        name = names[position]
         draws, before = (group[name].values.ravel() for group in (posterior, prior))
         # The ratio of these quantiles is 19 for a uniform prior from 0, and 58 for an exponential.
         low, high = np.quantile(before, [0.05, 0.95])
         is_log = bool(min(draws.min(), before.min()) > 0 and high > 90 * low)
-        marginals.append(_Marginal(shortened(name), draws, before, is_log, size))
+        marginals.append(_Marginal(position, shortened(name), draws, before, is_log, size))
     return marginals, note
 
 

@@ -33,8 +33,10 @@ def plot_progress(idata: Any, var_names: Names = None) -> Figure:
         axes.set_title(title, fontsize="medium")
         if name == "tolerance" and _spans_decades(values[values > 0]):
             _use_decades(axes, values)
-        else:
+        elif (values > 0).any():
             axes.set_ylim(bottom=0)
+        else:
+            axes.set(ylim=(-0.1, 1), yticks=[0])
     by_parameter = history["quantile"].transpose("parameter", "chain", "level", "round").values
     for axes, position in zip(panels[3:], chosen, strict=True):
         for quantiles in by_parameter[position]:

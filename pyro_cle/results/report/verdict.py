@@ -50,7 +50,7 @@ def verdict_on(idata: Any) -> Verdict:
             f"{'it as a finding' if len(alone) == 1 else 'them as findings'}. More data, or data "
             "at other times, may help."
         )
-    is_exact = idata.attrs.get("method") == "exact" or idata.attrs.get("sampler") == "refine"
+    is_exact = "log_evidence" in idata.attrs and idata.attrs.get("method") != "summaries"
     level: Any = "doubtful" if faults else "partial" if gaps else "sound"
     headline = {
         "doubtful": "Do not rely on this fit yet.",

@@ -89,7 +89,7 @@ def test_a_good_fit(opened, made_up):
     assert (level, text["verdict"].splitlines()[0]) == ("sound", "This fit passed its checks.")
     row = next(line for line in text["estimates"].splitlines() if line.startswith("k")).split()
     assert [float(row[i]) for i in (1, 2, 4)] == pytest.approx([0.2, 0.1836, 0.2164], abs=0.003)
-    assert "-50.00 ± 0.10" in text["estimates"]
+    assert "-50.00 ± 0.10" in " ".join(text["estimates"].split())
     assert "A → ∅\tk * A" in text["model"]
     assert "--seed 7" in text["reproduce"]
 
