@@ -1,0 +1,56 @@
+"""Installs the lowest declared version of every dependency in a new environment, and runs a fit.
+
+    python scripts/check_floors.py [FOLDER]
+
+Run it with the lowest declared Python. FOLDER keeps the environment for another run. PyPI's torch
+for Linux comes with CUDA, so the first run downloads about 3 GB.
+"""
+
+import re
+import subprocess
+import sys
+import tempfile
+import tomllib
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+#: These use what a fit leaves out: sbi, Pyro, spreadsheets, SBML and Dask.
+TESTS = (
+    "test_sbi.py",
+    "test_pyro_bridge.py",
+    "test_dask.py",
+    "inference/test_posterior.py",
+    "inference/test_potential.py",
+    "formats",
+    "results",
+)
+
+
+def floors() -> list[str]:
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [group for name, group in project["optional-dependencies"].items() if name != "dev"]
+    pins = []
+    for requirement in (line for group in (project["dependencies"], *extras) for line in group):
+        if not (match := re.match(r"([^<>=]+)>=([\d.]+)", requirement)):
+            sys.exit(f"{requirement} has no floor. Give it one in pyproject.toml.")
+        pins.append(f"{match[1]}=={match[2]}")
+    return pins
+
+
+def main(folder: Path) -> None:
+    venv.create(folder, with_pip=True)
+    python = folder / ("Scripts" if sys.platform == "win32" else "bin") / "python"
+
+    def run(*arguments: object) -> None:
+        subprocess.run([python, "-m", *map(str, arguments)], cwd=folder, check=True)
+
+    run("pip", "install", "--quiet", ROOT, *floors(), "pytest", "hypothesis")
+    run("pyro_cle", "fit", "--example", "influenza", "--out", "fit", "--overwrite")
+    run("pytest", "--quiet", *(ROOT / "tests" / name for name in TESTS))
+    print(f"The floors hold: {', '.join(floors())}.")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(sys.argv[1] if sys.argv[1:] else scratch).resolve())
