@@ -22,6 +22,7 @@ from pyro_cle.model.checks import check_count
 from pyro_cle.results.file import rehearse_result
 from pyro_cle.results.groups import labelled_as, particles_of
 from pyro_cle.results.of_run import result_of
+from pyro_cle.results.stored_fit import with_table
 from pyro_cle.simulation.devices import usable_device
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.simulator import Simulator, bind, experiment_of
@@ -167,7 +168,7 @@ class ABCSMC:
             idata = result_of(run, outcome, type(self).__name__, num_samples)
         for doubt in outcome.doubts:
             warnings.warn(doubt, FitWarning, stacklevel=2)
-        self._last = (data, labelled_as(idata, x_o))
+        self._last = (data, labelled_as(with_table(idata, x_o), x_o))
         return self._last[1]
 
     def _is_exact(self, experiment: Experiment, resumed: Path | None) -> bool:
