@@ -5,6 +5,7 @@ Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4.
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -55,6 +56,14 @@ _STAGES = (
 _ROUNDING = 1e-14
 
 
+class Attempt(NamedTuple):
+    state: list[Tensor]
+    #: Squared, as a share of what is allowed.
+    error: Tensor
+    #: Whether a rate jumped on the way.
+    jumped: Tensor
+
+
 class Linearisation:
     """The rate equations at the start of a leap. `moving` are the states that can change."""
 
@@ -72,8 +81,8 @@ class Linearisation:
         self.jacobian = {place: slope for place, slope in slopes.items() if moving >= set(place)}
         self.in_time = {i: slope for (i, j), slope in slopes.items() if j == len(state)}
 
-    def attempt(self, h: Tensor, floor: Tensor, rtol: float) -> tuple[list[Tensor], Tensor]:
-        """The state after `h`, and the square of its error as a share of what is allowed."""
+    def attempt(self, h: Tensor, floor: Tensor, rtol: float) -> Attempt:
+        """Each state is allowed an error of `floor`, and `rtol` times itself."""
         per_h = 1 / h
         factors = SparseLU(per_h * (1 / _GAMMA), self.jacobian, self.moving)
         # A dip below 0 within the tolerance is the method's own, and a root of it would be NaN.
@@ -87,10 +96,14 @@ class Linearisation:
                 state[i] = torch.where((x < 0) & (x > dips[i]), 0.0, x)
             return state
 
+        pieces, jumped = self.system.pieces(self.state, self.t), h < 0
         for time, in_time, in_state, in_right in _STAGES:
             derivatives = self.derivatives
             if stages:
-                derivatives = self.system.derivatives(moved(in_state), self.t + time * h)
+                place = moved(in_state), self.t + time * h
+                derivatives = self.system.derivatives(*place)
+                for piece, first in zip(self.system.pieces(*place), pieces, strict=True):
+                    jumped = jumped | (piece != first)
             right = {i: derivatives[i] for i in self.moving}
             for weight, stage in zip(in_right, stages, strict=True):
                 scaled = weight * per_h
@@ -99,7 +112,7 @@ class Linearisation:
                 right[i] = right[i] + (in_time * h) * slope
             stages.append(factors.solve(right))
         after = moved((*_LATE, 1.0, 1.0))
-        return after, self._error(after, stages[-1], factors, floor, rtol)
+        return Attempt(after, self._error(after, stages[-1], factors, floor, rtol), jumped)
 
     def _error(
         self,

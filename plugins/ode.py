@@ -15,9 +15,8 @@ _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.1, 6.0
 # Shares of the stretch to be crossed: the first try, and one so short that the path has failed.
 _FIRST, _HOPELESS = 1e-4, 1e-40
 _SMALLEST_UNIT = 1e-30
-# A state slides along a jump in its rate if this share of about so many tries is refused.
-_SLIDING, _RECENT_TRIES = 0.3, 200
-_SLIDING_LEAP = 1e-4
+# After so many tries in one stretch have met a jump, jumps are located to this share of it.
+_MOST_JUMPS, _COARSE_JUMP = 3000, 1e-4
 
 
 @dataclass(frozen=True)
@@ -58,35 +57,35 @@ class ODE:
         self, system: System, state: list[Tensor], t: Tensor, remaining: Tensor, noise: Noise
     ) -> tuple[list[Tensor], Tensor]:
         """One try, which takes no time if its error is too large."""
-        *state, wanted, unit, stretch, refusals = state
+        *state, wanted, unit, stretch, jumps = state
         start = Linearisation(system, state, t)
         stretch = torch.maximum(stretch, remaining).detach()
         wanted = torch.where(wanted > 0, wanted, _FIRST * stretch)
         unit = torch.where(unit > 0, unit, _smallest_amount(start, stretch)).detach()
-        # Where a rate jumps back and forth, as where(X > 0, k, 0) can, no leap is short enough.
-        sliding = refusals > (_SLIDING if system.structure.jumps_with_state else 1)
-        wanted = torch.where(sliding, _SLIDING_LEAP * stretch, wanted)
         # Paths that have arrived idle along, in leaps that must stay finite.
         h = torch.where(remaining > 0, torch.minimum(wanted, remaining), 1e-100)
         floor = self.atol * unit.clamp(min=_SMALLEST_UNIT)
-        after, error = start.attempt(h, floor, self.rtol)
+        after, error, jumped = start.attempt(h, floor, self.rtol)
 
-        accepted = (error <= 1) | (sliding & (error < math.inf))
+        # A state can slide along a jump, as under where(X > 0, k, 0), and cross it without end.
+        sliding = jumped & (jumps > _MOST_JUMPS) & (error < math.inf)
+        accepted = (error <= 1) | (sliding & (h <= _COARSE_JUMP * stretch))
         factor = (_SAFETY / error.sqrt().sqrt().sqrt()).clamp(max=_MOST_GROWTH)
         factor = torch.where(factor > _MOST_SHRINKING, factor, _MOST_SHRINKING)
         # A leap that was cut short to arrive is no reason to shorten the next.
         following = (h * factor).detach()
         following = torch.where(factor > 1, torch.maximum(following, wanted), following)
+        following = torch.where(sliding, _COARSE_JUMP * stretch, following)
+        arrived = accepted & (h >= remaining)
         failed = ~accepted & (h < _HOPELESS * stretch)
         state = list(state)
         for i in start.moving:
             state[i] = torch.where(accepted, after[i], state[i])
-        refusals = refusals * (1 - 1 / _RECENT_TRIES)
         memory = [
             following.clamp(max=1e29),
             unit,
-            torch.where(accepted & (h >= remaining), 0.0, stretch),
-            torch.where(accepted, refusals, refusals + 1 / _RECENT_TRIES),
+            torch.where(arrived, 0.0, stretch),
+            torch.where(arrived, 0.0, torch.where(jumped, jumps + 1, jumps)),
         ]
         state[0] = torch.where(failed, math.nan, state[0])
         return [*state, *memory], torch.where(accepted, h, 0.0)

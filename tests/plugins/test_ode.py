@@ -99,6 +99,17 @@ def test_a_root_runs_dry_and_fills_again():
     assert found.tolist() == pytest.approx([0.25, 0, 9], rel=1e-5, abs=1e-9)
 
 
+def test_a_state_slides_along_a_jump_in_its_rate():
+    reactions = [Reaction("-> S", rate=1), Reaction("S -> P", propensity="where(S > 0, 3, 0)")]
+    found = solve(CLE({"S": 2, "P": 0}, {}, reactions), [0.5, 4])[0]
+    np.testing.assert_allclose(found, [[1, 1.5], [0, 6]], atol=5e-3)
+
+
+def test_a_brief_pulse_is_not_leapt_over():
+    model = CLE({"X": 0}, {}, [Reaction("-> X", propensity="exp(-((t - 61.3) / 0.1)^2)")])
+    assert solve(model, [100]).item() == pytest.approx(0.1 * math.sqrt(math.pi), rel=1e-4)
+
+
 def test_a_path_that_blows_up_or_is_undefined_fails_alone():
     model = CLE({"X": 1}, {"k": 1}, [Reaction("-> X", propensity="sqrt(k - t / 9) * X^2")])
     with pytest.warns(UserWarning, match="2 of 3 paths exploded"):
