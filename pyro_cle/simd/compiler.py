@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import gc
 import hashlib
 import inspect
 import io
@@ -86,6 +87,18 @@ def _parted(joined: bytes) -> Iterator[bytes]:
         yield stream.read(length)
 
 
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Writing code makes a great many objects and no garbage, and each search visits them all."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _cached_code(key: str, write: Callable[[], ir.Module]) -> bytes:
     folder = Path(os.environ.get("PYRO_CLE_CACHE_DIR") or user_cache_path("pyro_cle"))
     path = folder / f"{key}.kernel"
@@ -93,7 +106,8 @@ def _cached_code(key: str, write: Callable[[], ir.Module]) -> bytes:
         stored = path.read_bytes()
         if hashlib.sha256(stored[_DIGEST_SIZE:]).digest() == stored[:_DIGEST_SIZE]:
             return stored[_DIGEST_SIZE:]
-    code = _joined(_compile(write()))
+    with _no_garbage_collection():
+        code = _joined(_compile(write()))
     # A cache that cannot be written only costs the next run a compilation.
     with contextlib.suppress(OSError), write_atomically(path) as draft:
         draft.write_bytes(hashlib.sha256(code).digest() + code)

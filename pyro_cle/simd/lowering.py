@@ -20,7 +20,7 @@ Scope = tuple[tuple[int, int], ...]
 
 _DRAWS = ("normal", "uniform")
 # In nodes: the longest program that is compiled whole, and one that takes seconds in pieces.
-_LONGEST_WHOLE, _SLOW = 3000, 15_000
+_LONGEST_WHOLE, _SLOW = 3000, 20_000
 # In additions.
 _PIECE = 1200
 
@@ -43,7 +43,7 @@ class Lowering:
                 "Compiling this large model (%d operations a step) takes about %d seconds. "
                 "The code is kept for later runs.",
                 len(scopes),
-                len(scopes) // 2500,
+                len(scopes) // 3500,
             )
         for position in sorted(scopes):
             if position not in varying:

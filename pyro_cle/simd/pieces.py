@@ -1,6 +1,7 @@
 """A long function cut into short ones, since LLVM's time grows faster than a function's length.
 
-Each piece becomes a module of its own. Values cross between functions in slots on the stack.
+Each piece becomes a module of its own. Values cross between functions in slots on the stack,
+marked volatile so that LLVM does not spend most of its time on reordering them.
 """
 
 import re
@@ -83,17 +84,16 @@ class _Cut:
         lines.append(
             f"%slot{self.accesses} = getelementptr i8, ptr %slots, i64 {self.offsets[name]}"
         )
-        alignment = min(_size(self.types[name]) & -_size(self.types[name]), 8)
-        return f"ptr %slot{self.accesses}, align {alignment}"
+        return f"ptr %slot{self.accesses}, align 4"
 
     def _store(self, name: str, lines: list[str]) -> None:
         slot = self._slot(name, lines)
-        lines.append(f"store {self.types[name]} {name}, {slot}")
+        lines.append(f"store volatile {self.types[name]} {name}, {slot}")
 
     def _load(self, name: str, lines: list[str], alias: str | None = None) -> str:
         slot = self._slot(name, lines)
         alias = alias or f"%copy{self.accesses}"
-        lines.append(f"{alias} = load {self.types[name]}, {slot}")
+        lines.append(f"{alias} = load volatile {self.types[name]}, {slot}")
         return alias
 
     def _block(self, block: ir.Block, number: int, entry: list[str]) -> list[str]:
