@@ -177,13 +177,3 @@ def compare_steps(
     moves |= losses_differ(len(one), len(other), len(coarse), 0.01)
     mean_shift, sd_change = ((gaps.first - gaps.second).abs() / scale).amax(1).tolist()
     return StepCheck(step, moves, mean_shift, sd_change)
-
-
-def default_step(
-    engine: Engine,
-    state: Tensor,
-    parameters: Tensor,
-    horizon: float,
-    constants: Mapping[str, float],
-) -> float:
-    return max(wanted_step(engine, state, parameters, horizon, constants), horizon / 10**6)
