@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from pyro_cle.model.checks import check_count
+from pyro_cle.model.checks import check_count, warn_of_lost_digits
 from pyro_cle.model.description import describe_model
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, ZERO
@@ -225,6 +225,8 @@ class CLE(NetworkModule):
         values |= zip(self._network.state_names, self._amounts(paths), strict=True)
         t = paths.new_tensor(check_times(times, -math.inf), dtype=torch.float64)
         values |= timeline.inputs_at(t) | {TIME.name: t}
+        if paths.dtype == torch.float32:
+            warn_of_lost_digits(expression, tree, values, self._network.state_names, stacklevel=2)
         return evaluate(tree, values).expand(paths.shape[:-1]).to(paths.dtype)
 
     def _amounts(self, amounts: Any) -> list[Tensor]:

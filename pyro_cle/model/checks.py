@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from pyro_cle.model.evaluation import evaluate_at
-from pyro_cle.model.expression import TIME, names_in
+from pyro_cle.model.evaluation import evaluate, evaluate_at
+from pyro_cle.model.expression import TIME, Expression, calls_of, names_in
 from pyro_cle.model.net_rates import net_rates
 from pyro_cle.model.network import Network
 from pyro_cle.model.structure import rate_constants, vanishes_with
@@ -60,6 +60,21 @@ def check_for_noise(
 ) -> None:
     """What does no harm to the rate equations, which take a rate as it is written."""
     check_start(network, numbers, start)
+    amounts, parameters = (
+        set(network.species) - network.fixed,
+        numbers.keys() & set(network.parameters),
+    )
+    for rule in network.events:
+        for name, tree in rule.assignments.items():
+            is_known = (
+                name in amounts and names_in(tree) <= parameters and not calls_of(tree, "binomial")
+            )
+            if is_known and evaluate_at(tree, {used: numbers[used] for used in names_in(tree)}) < 0:
+                warnings.warn(
+                    f"An event sets {name} below 0, but an amount stops at 0. If {name} is no "
+                    "count of molecules, make it a Variable.",
+                    stacklevel=stacklevel + 1,
+                )
     if labels := net_rates(network):
         others = f" The same holds for {_listed(labels[1:])}." if labels[1:] else ""
         warnings.warn(
@@ -90,6 +105,28 @@ def check_start(network: Network, numbers: Mapping[str, float], start: float | N
                 f"({shown}). It must be finite and not negative. Write a net rate as two "
                 "reactions, one a direction."
             )
+
+
+@torch.no_grad()
+def warn_of_lost_digits(
+    text: str,
+    tree: Expression,
+    values: Mapping[str, Tensor],
+    rounded: Sequence[str],
+    stacklevel: int,
+) -> None:
+    """The `rounded` names have been through float32, which above 2**24 skips whole numbers."""
+    for name in sorted(names_in(tree) & set(rounded)):
+        amount = values[name]
+        if (amount.abs().nan_to_num(0, 0, 0) > 2**24).any():
+            result = evaluate(tree, values)
+            error = (evaluate(tree, {**values, name: amount * (1 + 2**-24)}) - result).abs()
+            if (error > 0.01 * result.abs()).double().mean() > 0.1:
+                warnings.warn(
+                    f"{text!r} is a small difference of large amounts, and float32 paths do not "
+                    f"hold {name} closely enough. Simulate them with model.double().",
+                    stacklevel=stacklevel + 2,
+                )
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

@@ -24,7 +24,7 @@ _ROUNDING = 0.05
 def counted_species(network: Network) -> set[str]:
     """Those that reactions move, and only by whole molecules."""
     columns = zip(network.species, zip(*network.stoichiometry, strict=True), strict=False)
-    return {name for name, column in columns if any(column) and all(c % 1 == 0 for c in column)}
+    return {name for name, column in columns if all(c % 1 == 0 for c in column)} & network.moving
 
 
 def on_counts(condition: Expression, network: Network) -> Expression:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 from pyro_cle.model.expression import (
     TIME,
+    ZERO,
     Call,
     Expression,
     Number,
@@ -92,6 +93,11 @@ class Network:
                 self.resolve(parse(variable.noise or 0), f"the noise of {name}"),
             )
             for name, variable in variables.items()
+        }
+        columns = zip(self.species, zip(*self.stoichiometry, strict=True), strict=False)
+        #: The states that change between events. To a switch, the others are like parameters.
+        self.moving = frozenset(name for name, column in columns if any(column)) | {
+            name for name, motion in self.variables.items() if motion != (ZERO, ZERO)
         }
         starts = {**species, **{name: variable.start for name, variable in variables.items()}}
         #: The initial values that are expressions of parameters.

@@ -71,4 +71,4 @@ def _is_signed(factor: Expression, signed: set[str]) -> bool:
 
 
 def varies_between_switches(law: Expression, network: Network) -> bool:
-    return TIME.name in names_in(frozen(law, network.state_names))
+    return TIME.name in names_in(frozen(law, network.moving))

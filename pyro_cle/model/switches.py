@@ -1,4 +1,4 @@
-"""Switches: the parts of an expression that jump at times which no state decides.
+"""Switches: the parts of an expression that jump at times which no moving state decides.
 
 Steps end at switches, so a switch has one value over a step. It is read at one moment inside the
 step, since at either end rounding would decide on which side of the jump it falls.
@@ -32,41 +32,41 @@ _ROUNDINGS = ("floor", "ceil", "trunc")
 _REMAINDERS = {"mod": "floor", "rem": "trunc"}
 
 
-def frozen(tree: Expression, states: Collection[str]) -> Expression:
+def frozen(tree: Expression, moving: Collection[str]) -> Expression:
     """`tree` with its switches read at `MOMENT`."""
     if not isinstance(tree, Call) or TIME.name not in names_in(tree):
         return tree
-    if tree.op in (*COMPARISONS, *_ROUNDINGS) and names_in(tree).isdisjoint(states):
+    if tree.op in (*COMPARISONS, *_ROUNDINGS) and names_in(tree).isdisjoint(moving):
         return _at(tree, MOMENT)
-    if tree.op in _REMAINDERS and names_in(tree).isdisjoint(states):
-        value, period = (frozen(arg, states) for arg in tree.args)
+    if tree.op in _REMAINDERS and names_in(tree).isdisjoint(moving):
+        value, period = (frozen(arg, moving) for arg in tree.args)
         return difference(value, product(period, _at(_periods(tree), MOMENT)))
-    return Call(tree.op, tuple(frozen(arg, states) for arg in tree.args))
+    return Call(tree.op, tuple(frozen(arg, moving) for arg in tree.args))
 
 
-def gaps(tree: Expression, states: Collection[str]) -> Iterator[Expression]:
+def gaps(tree: Expression, moving: Collection[str]) -> Iterator[Expression]:
     """Smooth functions of the time. No switch jumps between `MOMENT` and the first sign change."""
     if not isinstance(tree, Call) or TIME.name not in names_in(tree):
         return
-    if tree.op in (*COMPARISONS, *_ROUNDINGS, *_REMAINDERS) and names_in(tree).isdisjoint(states):
+    if tree.op in (*COMPARISONS, *_ROUNDINGS, *_REMAINDERS) and names_in(tree).isdisjoint(moving):
         found: list[Expression] = []
         _smoothed(tree, found)
         yield from (gap for gap in found if TIME.name in names_in(gap))
         return
     for arg in tree.args:
-        yield from gaps(arg, states)
+        yield from gaps(arg, moving)
 
 
-def at_the_instant(condition: Expression, states: Collection[str]) -> Expression:
+def at_the_instant(condition: Expression, moving: Collection[str]) -> Expression:
     """`condition` without regard to rounding of the time: at 5, `t >= 5` holds and `t > 5` not."""
-    if not isinstance(condition, Call):
+    if not isinstance(condition, Call) or TIME.name not in names_in(condition):
         return condition
     after = Call("add", (TIME, SLACK))
     if condition.op in ("and", "or", "not"):
-        return Call(condition.op, tuple(at_the_instant(arg, states) for arg in condition.args))
-    if condition.op not in COMPARISONS or not names_in(condition).isdisjoint(states):
-        return substitute(frozen(condition, states), {MOMENT.name: after})
-    gap = frozen(difference(*condition.args), states)
+        return Call(condition.op, tuple(at_the_instant(arg, moving) for arg in condition.args))
+    if condition.op not in COMPARISONS or not names_in(condition).isdisjoint(moving):
+        return substitute(frozen(condition, moving), {MOMENT.name: after})
+    gap = frozen(difference(*condition.args), moving)
     sides = tuple(
         substitute(gap, {TIME.name: time, MOMENT.name: after})
         for time in (difference(TIME, SLACK), after)

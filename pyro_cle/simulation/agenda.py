@@ -58,10 +58,10 @@ class _Timer:
 class _Trigger:
     """An event on a condition. It remembers whether that held, and a queue of firings."""
 
-    def __init__(self, rule: Triggered, number: int, states: Collection[str], ranked: bool) -> None:
+    def __init__(self, rule: Triggered, number: int, moving: Collection[str], ranked: bool) -> None:
         self.rule, self.held = rule, f"@held {number}"
         self.watched = names_in(rule.condition)
-        self.condition = at_the_instant(rule.condition, states)
+        self.condition = at_the_instant(rule.condition, moving)
         places = _PENDING_IN_A_CASCADE if ranked and rule.persistent else 1
         places = places if rule.delay == ZERO else rule.max_pending
         self.queue = [f"@due {number} {place}" for place in range(places)]
@@ -112,12 +112,12 @@ class Agenda:
     """`amounts` are the states that an event cannot take below zero."""
 
     def __init__(
-        self, rules: Sequence[Rule], states: Collection[str], amounts: Collection[str]
+        self, rules: Sequence[Rule], moving: Collection[str], amounts: Collection[str]
     ) -> None:
         self._amounts = amounts
         self._ranked = len(rules) > 1 and any(rule.priority is not None for rule in rules)
         self._events = [
-            _Timer(rule, i) if isinstance(rule, Timed) else _Trigger(rule, i, states, self._ranked)
+            _Timer(rule, i) if isinstance(rule, Timed) else _Trigger(rule, i, moving, self._ranked)
             for i, rule in enumerate(rules)
         ]
 

@@ -7,7 +7,6 @@ from functools import lru_cache
 from pyro_cle.model.expression import (
     COMPARISONS,
     TIME,
-    ZERO,
     Call,
     Expression,
     Symbol,
@@ -30,34 +29,32 @@ class Dynamics:
     """Inputs are written in row values, and switches are frozen. `sloped` names inputs."""
 
     def __init__(self, network: Network, sloped: frozenset[str]) -> None:
-        self.network, states = network, network.state_names
+        self.network, moving = network, network.moving
         self.inputs = {name: input_formula(name, name in sloped) for name in network.inputs}
         laws = [substitute(law, self.inputs) for law in network.propensities]
         motions = {
             name: [substitute(part, self.inputs) for part in motion]
             for name, motion in network.variables.items()
-            if motion != (ZERO, ZERO)
+            if name in network.moving
         }
         self.rules = [self._with_inputs(rule) for rule in network.events]
         conditions = [rule.condition for rule in self.rules if isinstance(rule, Triggered)]
-        self.laws = [frozen(law, states) for law in laws]
+        self.laws = [frozen(law, moving) for law in laws]
         #: Of the variables that move.
         self.motions = {
-            name: Motion(*(frozen(part, states) for part in parts))
+            name: Motion(*(frozen(part, moving) for part in parts))
             for name, parts in motions.items()
         }
         timed = [*laws, *(part for parts in motions.values() for part in parts), *conditions]
         #: Functions of the time, at whose zeros something switches.
-        self.gaps = list(dict.fromkeys(gap for tree in timed for gap in gaps(tree, states)))
+        self.gaps = list(dict.fromkeys(gap for tree in timed for gap in gaps(tree, moving)))
         comparisons = (call for tree in conditions for call in calls_of(tree, *COMPARISONS))
-        columns = zip(network.species, zip(*network.stoichiometry, strict=True), strict=False)
-        moving = {TIME.name, *self.motions, *(name for name, column in columns if any(column))}
         #: Functions of the state, at whose zeros an event's condition may turn between events.
         self.thresholds = list(
             dict.fromkeys(
-                frozen(_positive_side(call), states)
+                frozen(_positive_side(call), moving)
                 for call in comparisons
-                if names_in(call) & set(states) and names_in(call) & moving
+                if names_in(call) & moving
             )
         )
         #: For each reaction, whether a variable or an input moves its rate between events.

@@ -14,7 +14,6 @@ from pyro_cle import registry
 from pyro_cle.model.checks import check_for_noise
 from pyro_cle.model.counts import warn_of_fractions
 from pyro_cle.model.network import Network
-from pyro_cle.model.system import System
 from pyro_cle.simd.program import Untraceable
 from pyro_cle.simulation.flows import AnyIntegrator, leaps
 from pyro_cle.simulation.grid import Grid, build_grid
@@ -226,6 +225,3 @@ class Engine:
                 state[:, again], parameters[:, again], grid, seed, paths[again], EXPLODED
             )
         return states
-
-    def system(self, parameters: Tensor) -> System:
-        return System(self.network, dict(zip(self.network.parameters, parameters, strict=False)))

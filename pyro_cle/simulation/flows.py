@@ -81,7 +81,10 @@ class Flow:
                 f"{type(self.integrator).__name__} returned {len(state)} tensors for {len(names)} "
                 "species. A step returns one tensor a species."
             )
-        return dict(zip(names, state, strict=True))
+        # A guard against negative amounts must not touch a fixed species, such as a temperature.
+        return {
+            name: x for name, x in zip(names, state, strict=True) if name not in self.network.fixed
+        }
 
 
 class Stepping(Flow):

@@ -1,13 +1,15 @@
 """Checks of the names in an experiment: the unknowns, the conditions and the random effects."""
 
 import math
+import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 
-from pyro_cle.model.expression import names_in, unknown_name
+from pyro_cle.model.expression import Symbol, factors_of, names_in, unknown_name
 from pyro_cle.model.module import NetworkModule, checked_numbers, network_of
 from pyro_cle.model.network import Network
+from pyro_cle.model.parser import NAME, NUMBER
 from pyro_cle.simulation.conditions import Condition
 from pyro_cle.simulation.measurement import Measurement
 
@@ -88,15 +90,27 @@ def _check_random_effects(
 
 
 def warn_of_shared_names(network: Network, measurement: Measurement, stacklevel: int) -> None:
-    """A noise setting that is a bare name of the dynamics is seldom meant to be that number."""
+    """A noise setting with a name of the dynamics is seldom meant to be that number.
+
+    A formula may well use a size or a share from the model, so only its rate constants count.
+    """
     trees = [*network.propensities, *network.initial.values()]
     trees += [part for motion in network.variables.values() for part in motion]
     trees += [tree for rule in network.events for tree in rule.expressions]
     driving = {name for tree in trees for name in names_in(tree)} & set(network.parameters)
-    for name in sorted(driving & measurement.settings.keys()):
+    factors = {
+        f.name for law in network.propensities for f in factors_of(law) if isinstance(f, Symbol)
+    }
+    rates = (driving & factors).difference(*map(names_in, measurement.signals))
+    written = {name for text in measurement.settings for name in _names_written(text)}
+    for name in sorted((driving & measurement.settings.keys()) | (rates & written)):
         warnings.warn(
             f"{name} is both a setting of the observation model and a parameter of the model's "
             f"dynamics, so one number serves as both. Give the noise another name, such as "
-            f"'noise_{name}'. If one number is meant, write the setting as '1 * {name}'.",
+            f"'noise_{name}'. If one number is meant, make that name a definition of {name}.",
             stacklevel=stacklevel + 1,
         )
+
+
+def _names_written(text: str) -> list[str]:
+    return re.findall(NAME, re.sub(rf"\b{NUMBER}", " ", text))

@@ -69,7 +69,8 @@ class Process:
 
     Attributes:
         state_names: Species, variables, then hidden states.
-        num_species: The leading states, which are amounts.
+        num_species: The count of the leading states, which are species.
+        amounts: The positions of the species that cannot be negative.
         discrete: The positions of the hidden states that are mere bookkeeping.
         row_names: Numbers that hold over one segment, and may differ by series.
         interrupts: Whether `horizon` and `settle` do anything. They need float64.
@@ -83,7 +84,7 @@ class Process:
     ) -> None:
         network = dynamics.network
         self.network, self.dynamics, self.integrator = network, dynamics, integrator
-        self.tally, self._varying = tally, varying
+        self.tally = tally
         self.max_leaps: int = integrator.max_leaps if leaps(integrator) else 0
         self._flow = flow_for(dynamics, tally, integrator)
         self.jumps = isinstance(self._flow, Jumping) and hasattr(integrator, "hazards")
@@ -93,9 +94,10 @@ class Process:
         self._divide_timing({*network.parameters, TIME.name, MOMENT.name, SLACK.name} - varying)
 
         bookkeeping = [*self._flow.initial, *(self._agenda.initial(0.0) if self._agenda else ())]
-        moving = (*network.state_names, *tally.counter_names, *tally.store_names)
-        self.state_names, self.num_species = (*moving, *bookkeeping), len(network.species)
-        self.discrete = frozenset(range(len(moving), len(self.state_names)))
+        quantities = (*network.state_names, *tally.counter_names, *tally.store_names)
+        self.state_names, self.num_species = (*quantities, *bookkeeping), len(network.species)
+        self.amounts = frozenset(i for i, name in enumerate(quantities) if name in self._amounts)
+        self.discrete = frozenset(range(len(quantities), len(self.state_names)))
         self.row_names = (
             *sorted(
                 {name for tree in dynamics.inputs.values() for name in names_in(tree)} - {TIME.name}
@@ -136,7 +138,7 @@ class Process:
                     else rule
                     for rule in rules
                 ]
-            self._agenda = Agenda(rules, self.network.state_names, self._amounts)
+            self._agenda = Agenda(rules, self.network.moving, self._amounts)
         self._foreseen = [gap for gap in dynamics.thresholds if self._can_foresee(gap)]
         self.interrupts = bool(self._own_gaps or self._agenda)
         self.arrives = bool(rules or self.tally.row_names)
@@ -146,11 +148,8 @@ class Process:
         motions, names = self.dynamics.motions, names_in(threshold)
         moves = TIME.name in names or not names.isdisjoint(motions)
         is_smooth = all(motions[name].noise == ZERO for name in names & motions.keys())
-        stands = self.max_leaps > 0 or names.isdisjoint(self._amounts)
+        stands = self.max_leaps > 0 or names.isdisjoint(self.network.moving - motions.keys())
         return self.is_noisy and moves and is_smooth and stands
-
-    def with_integrator(self, integrator: AnyIntegrator) -> "Process":
-        return _process(self.dynamics, integrator, self.tally, self._varying)
 
     def initial(self, start: float) -> dict[str, float]:
         """The hidden states' first values."""

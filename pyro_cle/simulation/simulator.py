@@ -20,6 +20,7 @@ from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.names import warn_of_shared_names
 from pyro_cle.simulation.streams import resolve_seed
+from pyro_cle.simulation.tally import looks_back
 from pyro_cle.simulation.timeline import checked_start, warn_of_late_times
 from pyro_cle.simulation.tracing import AnyIntegrator
 
@@ -153,4 +154,18 @@ def bind(simulator: Simulator, x_o: Any) -> tuple[Experiment, Tensor]:
 
     Several series given to a simulator without conditions are replicates.
     """
-    return bound(experiment_of(simulator), x_o, simulator._has_series)  # noqa: SLF001
+    experiment, data = bound(experiment_of(simulator), x_o, simulator._has_series)  # noqa: SLF001
+    if experiment.times[0] == experiment.engine.start:
+        _warn_of_empty_interval(experiment, data[:, 0])
+    return experiment, data
+
+
+def _warn_of_empty_interval(experiment: Experiment, first_rows: Tensor) -> None:
+    columns = zip(experiment.observation.observed, experiment.signals, first_rows.T, strict=True)
+    for text, signal, values in columns:
+        if looks_back(signal) and (values.abs() > 0).any():
+            warnings.warn(
+                f"The first row lies at the start, so no time has passed for {text!r} to change, "
+                "but its datum is not 0. Set start= one interval earlier, or blank that cell.",
+                stacklevel=4,
+            )

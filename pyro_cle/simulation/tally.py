@@ -125,6 +125,11 @@ class Tally:
         return new
 
 
+def looks_back(resolved: Expression) -> bool:
+    """Whether it held a `change()`."""
+    return any(name.startswith(("@rise ", "@mark ")) for name in names_in(resolved))
+
+
 class TallyBuilder:
     """Resolves observed expressions, and gathers the hidden states that they need."""
 

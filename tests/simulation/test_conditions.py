@@ -58,11 +58,25 @@ def test_a_malformed_random_effect_is_named(effects, message):
 
 
 @pytest.mark.parametrize(
-    ("sigma", "warns"), [("k", True), ("n", True), ("1 * k", False), ("sd", False), ("own", False)]
+    ("sigma", "warns"),
+    [
+        ("k", True),
+        ("n", True),
+        ("1 + k * A", True),
+        ("sqrt(n)", False),
+        ("same", False),
+        ("sd", False),
+        ("own", False),
+    ],
 )
 def test_a_noise_setting_with_the_name_of_a_rate_gets_a_warning(sigma, warns):
-    model = CLE({"A": "n"}, {"k": 1, "n": 9, "own": 1}, [Reaction("A ->", rate="k")])
+    model = CLE(
+        {"A": "n"},
+        {"k": 1, "n": 9, "own": 1},
+        [Reaction("A ->", rate="k")],
+        definitions={"same": "k"},
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         Simulator(model, [1], Gaussian("A", sigma), ["k", *["sd"] * (sigma == "sd")])
-    assert [str(w.message).startswith(f"{sigma} is both") for w in caught] == [True] * warns
+    assert [" is both a setting" in str(w.message) for w in caught] == [True] * warns

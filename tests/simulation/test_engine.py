@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import pytest
 import torch
@@ -131,3 +132,9 @@ def test_a_broken_step_raises_its_own_error():
 
     with pytest.raises(ValueError, match="Short returned 1 tensors for 2 species"):
         models.lotka_volterra()([1], integrator=Short(), step=1)
+
+
+def test_segments_after_the_last_report_are_not_written():
+    engine, state, values, grid = prepare(models.lotka_volterra(), 20)
+    first = engine.run(state, values, replace(grid, reported=grid.reported[:1]), 7)
+    assert torch.equal(first, engine.run(state, values, grid, 7)[:1])

@@ -144,10 +144,13 @@ def test_a_fraction_of_a_molecule_keeps_the_mean():
     assert draws.max() <= 2.6 and abs(draws.mean() - 0.78) < 4 * draws.std() / 200
 
 
-def test_only_an_amount_that_reactions_change_stops_at_zero():
+@pytest.mark.parametrize("integrator", ["strang", "euler_maruyama", "gillespie"])
+def test_an_amount_stops_at_zero_but_a_fixed_species_does_not(integrator):
     events = [Event(1, {"A": -3, "T": -10})]
     model = CLE({"A": 5, "T": -1}, {}, [Reaction("A ->", rate=0)], fixed=["T"], events=events)
-    assert model([0, 1], step=1, driver="torch").tolist() == [[[5, -1], [0, -10]]]
+    with pytest.warns(UserWarning, match="sets A below 0.*Variable"):
+        paths = model([0.5, 2], integrator=integrator, step=1, driver="torch")
+    assert paths.tolist() == [[[5, -1], [0, -10]]]
 
 
 def test_a_what_if_changes_the_model_just_after_its_time():

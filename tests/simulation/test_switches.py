@@ -7,7 +7,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyro_cle import CLE, Input, Reaction, Simulator
+from pyro_cle import CLE, Event, Input, Reaction, Simulator, Variable
 from pyro_cle.plugins import Exact
 from pyro_cle.simulation import breakpoints
 from pyro_cle.simulation.simulator import experiment_of
@@ -105,3 +105,14 @@ def test_switches_too_many_to_follow_are_refused(monkeypatch):
     monkeypatch.setattr(breakpoints, "MAX_BREAKPOINTS", 5000)
     with pytest.raises(ValueError, match="switch too often"):
         PULSES([10], {"period": 1e-7, "width": 5e-8}, integrator=LeftEnd(), step=1)
+
+
+def test_a_pulse_may_count_from_the_last_event():
+    model = CLE(
+        {"X": 0},
+        {},
+        [Reaction("-> X", propensity="t - last < 0.01")],
+        variables={"last": Variable(-1)},
+        events=[Event(0.3, {"last": "t"}, every=2)],
+    )
+    assert model([9], integrator=LeftEnd(), step=9)[0, 0, 0].item() == pytest.approx(0.05)

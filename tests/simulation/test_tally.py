@@ -7,7 +7,7 @@ import torch
 
 from pyro_cle import CLE, Event, Reaction, Simulator
 from pyro_cle.plugins import Exact
-from pyro_cle.simulation.simulator import experiment_of
+from pyro_cle.simulation.simulator import bind, experiment_of
 
 TIMES = [1, 2, 3, 5, 9]
 
@@ -102,3 +102,20 @@ def test_a_malformed_change_is_named(observed, message):
 def test_change_is_refused_in_a_rate():
     with pytest.raises(ValueError, match="belongs in what is observed"):
         CLE({"X": 0}, {}, [Reaction("-> X", rate="change(X)")])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_count_at_the_very_start_gets_a_warning():
+    simulator = Simulator(onsets(), [3, 4], Exact(["S", "change(onset)"]), ["k"], start=3)
+    bind(simulator, [[100, math.nan], [90, 10]])
+    with pytest.warns(UserWarning, match="one interval earlier"):
+        bind(simulator, [[100, 7], [90, 10]])
+
+
+@pytest.mark.filterwarnings("error")
+def test_evaluating_a_difference_that_float32_has_lost_gets_a_warning():
+    model, paths = onsets(1e9), torch.tensor([[[1e9 - 100, 100]]], dtype=torch.float64)
+    assert model.evaluate("1e9 - S", paths, [1]).item() == 100
+    assert model.evaluate("S + I", paths.float(), [1]).item() == 1e9
+    with pytest.warns(UserWarning, match="model.double"):
+        model.evaluate("1e9 - S", paths.float(), [1])

@@ -18,7 +18,7 @@ def float64_by_default():
         torch.set_default_dtype(torch.float32)
 
 
-def build():
+def build(step=0.5):
     model = CLE(
         {"A": 100},
         {"k": 0.5},
@@ -27,7 +27,7 @@ def build():
         inputs={"rain": Input([0, 2], [1, 2])},
         events=[Event(1, {"A": "A + 5"})],
     )
-    options = {"conditions": [{}, {"A": 50}], "random_effects": {"k": 0.1}, "step": 0.5}
+    options = {"conditions": [{}, {"A": 50}], "random_effects": {"k": 0.1}, "step": step}
     return Simulator(model, [1, 2], Gaussian("change(loss)", 1.0), ["k"], **options)
 
 
@@ -46,7 +46,7 @@ def test_a_simulator_built_and_run_under_a_setting_gives_the_same_data(setting):
 
 
 def test_a_default_device_does_not_draw_a_simulation_away_from_its_model():
-    simulator = build()
+    simulator = build(step=None)
     with torch.device("meta"):
         found = simulator(THETA, seed=0)
-    assert torch.equal(found, build()(THETA, seed=0))
+    assert torch.equal(found, build(step=None)(THETA, seed=0))

@@ -43,7 +43,7 @@ class KernelDriver:
         inputs[species:, count:] = inputs[species:, :1]
         numbers = np.zeros(row, np.uint32)
         numbers[:count] = paths.numpy()
-        segments, num_series = grid.segments, grid.rows.shape[2]
+        segments, num_series = grid.segments[: grid.reported[-1] + 1], grid.rows.shape[2]
         # A segment writes to the next reported time, whose own segment then writes last.
         places = np.searchsorted(grid.reported, np.arange(len(segments)))
         table = np.column_stack([np.array([s[:4] for s in segments], np.float64), places])
