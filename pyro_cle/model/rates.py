@@ -16,7 +16,6 @@ from pyro_cle.model.expression import (
     substitute,
 )
 from pyro_cle.model.network import Network
-from pyro_cle.model.rate_equations import rate_equations
 from pyro_cle.model.structure import vanishes_with, varies_between_switches
 
 _LEAST_AMOUNT = Number(1e-9)
@@ -50,11 +49,6 @@ class Structure:
     def stoichiometry(self) -> Sequence[Sequence[float]]:
         """Plain numbers `[reaction][species]`: the net change that one event makes."""
         return self._network.stoichiometry
-
-    @property
-    def jumps_with_state(self) -> bool:
-        """Whether a rate can jump as the amounts change, as `where(X > 0, k, 0)` does."""
-        return rate_equations(self._network).jumps_with_state
 
     def rate(self, reaction: int) -> Rate:
         """The reaction's propensity."""

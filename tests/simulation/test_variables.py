@@ -37,6 +37,7 @@ def test_every_integrator_moves_variables_and_feels_them(integrator):
     assert_moments(u, -1, 2 / math.sqrt(60))
 
 
+@pytest.mark.filterwarnings("ignore:The step")
 def test_coupled_variables_and_species_are_right_to_second_order():
     variables = {"P": Variable(0, "Q"), "Q": Variable(1, "-P"), "area": Variable(0, "A^2")}
     model = CLE({"A": 1e9}, {}, [Reaction("A ->", rate=1)], variables=variables).double()
