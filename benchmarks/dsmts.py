@@ -3,7 +3,7 @@
     python benchmarks/dsmts.py FOLDER
 
 FOLDER holds NNNNN-sbml-l3v1.xml, NNNNN-settings.txt and NNNNN-results.csv for cases 1 to 39.
-The exit status is 0 if at least 38 cases pass and the others are refused by name.
+The exit status is 0 if all pass.
 
 Gillespie takes the suite's own test: at each time, Z = sqrt(n) (mean - exact) / sd must be in
 meanRange and Y = sqrt(n / 2) (variance / sd^2 - 1) in sdRange. An exact simulator leaves
@@ -31,7 +31,6 @@ import torch
 from pyro_cle import CLE
 
 CASES = range(1, 40)
-REQUIRED = 38
 PATHS = 10_000
 STEP = 0.05
 MEAN_BOUND = 0.1
@@ -98,11 +97,7 @@ def check_strang(case, seed):
 
 def run_case(folder, number, seed):
     """The case's verdict and its figures."""
-    try:
-        case = Case(folder, number)
-    except ValueError as error:
-        _, named, reason = str(error).partition("Not supported: ")
-        return ("refused", reason) if named else ("FAILED", str(error))
+    case = Case(folder, number)
     first_seed = 1000 * seed + 10 * number
     checks = {
         "gillespie": check_gillespie(case, first_seed),
@@ -132,9 +127,8 @@ def main():
         verdict, figures = run_case(arguments.folder, number, arguments.seed)
         print(f"{number:05d} {verdict:7s} {figures}", flush=True)
         verdicts.append(verdict)
-    passed, refused, failed = map(verdicts.count, ("passed", "refused", "FAILED"))
-    print(f"{passed} passed, {refused} refused by name, {failed} failed")
-    return 1 if failed or refused > len(CASES) - REQUIRED else 0
+    print(f"{verdicts.count('passed')} passed, {verdicts.count('FAILED')} failed")
+    return 1 if "FAILED" in verdicts else 0
 
 
 if __name__ == "__main__":

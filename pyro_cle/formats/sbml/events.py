@@ -32,7 +32,7 @@ def _translate(event: Trigger, symbols: Symbols) -> list[Event]:
             symbols.text(condition if is_condition(condition) else call("ne", condition, ZERO)),
             assignments,
             delay=written(event.delay, "delay"),
-            priority=event.priority and written(event.priority, "priority"),
+            priority=written(event.priority, "priority") if event.priority else None,
             persistent=event.is_persistent,
             fires_at_start=not event.held_before,
             values_at_trigger=event.uses_trigger_values,

@@ -39,7 +39,7 @@ def counted_species(symbols: Symbols) -> list[str]:
     return list(counted)
 
 
-def translate_reactions(symbols: Symbols, counted: set[str]) -> list[Reaction]:
+def translate_reactions(symbols: Symbols, counted: set[str], pace: Expression) -> list[Reaction]:
     built_in: set[str] = set()
     fixed = {symbols.names[name] for name in counted if symbols.source.species[name].is_fixed}
     # The size that a variable starts with stands for those that it may have.
@@ -49,7 +49,7 @@ def translate_reactions(symbols: Symbols, counted: set[str]) -> list[Reaction]:
     for name, reaction in symbols.source.reactions.items():
         left, right = _sides(name, reaction, symbols, counted, built_in)
         if left or right:
-            reactions += _one_way(name, left, right, symbols, fixed, typical)
+            reactions += _one_way(name, left, right, symbols, fixed, typical, pace)
     symbols.freeze(built_in)
     return reactions
 
@@ -61,6 +61,7 @@ def _one_way(
     symbols: Symbols,
     fixed: set[str],
     typical: dict[str, float],
+    pace: Expression,
 ) -> list[Reaction]:
     where = f"the kinetic law of {name}"
     rate = symbols.meaning(name, where)
@@ -80,7 +81,7 @@ def _one_way(
     ) or (rate, ZERO)
 
     def build(source: _Side, target: _Side, law: Expression, label: str) -> Reaction:
-        propensity = symbols.write(times(Number(symbols.scales.extent), law))
+        propensity = symbols.write(times(Number(symbols.scales.extent), pace, law))
         equation = f"{_side_text(source)} -> {_side_text(target)}".strip()
         return Reaction(equation, propensity=propensity, name=label)
 

@@ -9,7 +9,7 @@ from pyro_cle.formats.sbml.symbols import Symbols
 from pyro_cle.formats.sbml.timed_events import NotTimedError, switched_ids, timed_events
 from pyro_cle.formats.sbml.trees import times
 from pyro_cle.formats.sbml.units import Scales
-from pyro_cle.model.expression import ZERO, Expression, Number
+from pyro_cle.model.expression import ONE, ZERO, Expression, Number
 from pyro_cle.model.quantities import Variable
 from pyro_cle.model.reaction import Event
 
@@ -24,14 +24,20 @@ def with_events(source: Source, scales: Scales) -> tuple[Symbols, list[Event]]:
         return symbols, watched_events(symbols)
 
 
-def model_arguments(symbols: Symbols, events: list[Event], noisy: bool = True) -> dict[str, Any]:
-    """Unless `noisy`, the model is its rate equations alone, and every species a variable."""
+def model_arguments(
+    symbols: Symbols, events: list[Event], noisy: bool = True, pace: Expression = ONE
+) -> dict[str, Any]:
+    """Unless `noisy`, the model is its rate equations alone, and every species a variable.
+
+    `pace` is a factor of every rate.
+    """
+    pace = symbols.formula(pace, "the pace of time")
     counted = counted_species(symbols) if noisy else []
-    reactions = translate_reactions(symbols, set(counted))
+    reactions = translate_reactions(symbols, set(counted), pace)
     initial = {name: symbols.write(tree) for name, tree in symbols.initial.items()}
     species = {symbols.names[name]: initial.pop(symbols.names[name]) for name in counted}
     rates = {
-        own: symbols.write(rate)
+        own: symbols.write(times(pace, rate))
         for name, own in symbols.names.items()
         if own in initial and (rate := _rate(name, symbols)) != ZERO
     }

@@ -1,0 +1,52 @@
+"""A prior that is cut off at its bounds."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+
+class Truncated(Distribution):
+    """A law of `scipy.stats` between two bounds, with total probability 1."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+
+    def __init__(self, law: Any, low: float, high: float) -> None:
+        super().__init__(validate_args=False)
+        self._law = law
+        self._low, self._high = np.clip([low, high], *law.support()).tolist()
+        # Far in the upper tail, the distribution function rounds to 1.
+        is_upper = self._low > law.median()
+        share, self._quantile = (law.sf, law.isf) if is_upper else (law.cdf, law.ppf)
+        self._first = float(share(self._low))
+        self._mass = float(share(self._high)) - self._first
+        if not abs(self._mass) > 0:
+            raise ValueError("The prior has no weight within the bounds, or a scale of 0 or less.")
+
+    def __repr__(self) -> str:
+        numbers = (*self._law.args, *self._law.kwds.values())
+        return f"Truncated({self._law.dist.name}{numbers}, {self._low:g}, {self._high:g})"
+
+    @property
+    def support(self) -> constraints.Constraint:
+        if math.isinf(self._high):
+            return (
+                constraints.real if math.isinf(self._low) else constraints.greater_than(self._low)
+            )
+        if math.isinf(self._low):
+            return constraints.less_than(self._high)
+        return constraints.interval(self._low, self._high)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        uniform = torch.rand(sample_shape, dtype=torch.float64, device="cpu").clamp(min=1e-17)
+        draws = self._quantile(self._first + self._mass * uniform.numpy())
+        return torch.as_tensor(draws, dtype=torch.float64).clamp(self._low, self._high)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        density = self._law.logpdf(value.detach().cpu().double().numpy())
+        inside = (value >= self._low) & (value <= self._high)
+        terms = torch.as_tensor(density - math.log(abs(self._mass)), device=value.device)
+        return torch.where(inside, terms, -math.inf)
