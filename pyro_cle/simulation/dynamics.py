@@ -64,7 +64,9 @@ class Dynamics:
         ]
         times = [part for rule in self.rules if isinstance(rule, Timed) for part in rule.timing]
         #: The names that decide when something switches or happens.
-        self.timing = frozenset(name for tree in (*self.gaps, *times) for name in names_in(tree))
+        self.timing_names = frozenset(
+            name for tree in (*self.gaps, *times) for name in names_in(tree)
+        )
         self.uses_time = any(TIME.name in names_in(tree) for tree in timed)
 
     def _with_inputs(self, rule: Rule) -> Rule:

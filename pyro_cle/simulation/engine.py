@@ -132,7 +132,7 @@ class Engine:
 
     def grid(self, times: Sequence[float], step: float, constants: Mapping[str, float]) -> Grid:
         """`constants` are the parameters that are the same on every path."""
-        timing = {k: v for k, v in constants.items() if k in self.process.dynamics.timing}
+        timing = {k: v for k, v in constants.items() if k in self.process.dynamics.timing_names}
         key = (tuple(times), step, *timing.items())
         if (grid := self._grids.get(key)) is None:
             grid = build_grid(self.process, self.timeline, times, step, timing)

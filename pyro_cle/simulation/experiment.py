@@ -167,7 +167,7 @@ class Experiment:
         return max(wanted, (self.times[-1] - self.engine.start) / max_steps)
 
     def grid(self, step: float = math.inf, times: Sequence[float] | None = None) -> Grid:
-        timing = self.constants if self.process.dynamics.timing else {}
+        timing = self.constants if self.process.dynamics.timing_names else {}
         return self.engine.grid(times or self.times, step, timing)
 
     def rows(self, grid: Grid) -> Tensor:

@@ -112,13 +112,13 @@ def build_grid(
     ends = _Ends(start, times)
     marks = _marks(process, timeline, ends)
     events: dict[float | None, Flags] = defaultdict(dict, {start: {AT_START: 1.0}})
-    for flag, rule in process.shared_events.items():
+    for flag, rule in process.timing.shared_events.items():
         for time in ends.add_all(event_times(rule, constants, start, end)):
             events[time][flag] = 1.0
     tables = [source for _, source in timeline.tables()]
     jumps = ends.add_all({time for table in tables if table.hold for time in table.times})
     ends.add_all({time for table in tables for time in table.times})
-    ends.add_all(switch_times(process.shared_gaps, constants, start, end))
+    ends.add_all(switch_times(process.timing.shared_gaps, constants, start, end))
 
     # What happens at one time has an order: inputs jump, events fire, the state is reported, and
     # marks are taken. Segments of no length keep it.

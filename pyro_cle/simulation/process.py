@@ -13,7 +13,7 @@ Every method is elementwise torch on lists of `(path,)` tensors, so it can be tr
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -22,15 +22,11 @@ from torch import Tensor
 
 from pyro_cle import registry
 from pyro_cle.hookspecs import Noise
-from pyro_cle.model.counts import on_counts
 from pyro_cle.model.evaluation import evaluate
-from pyro_cle.model.expression import TIME, ZERO, Expression, names_in
+from pyro_cle.model.expression import TIME, ZERO, names_in
 from pyro_cle.model.network import Network
-from pyro_cle.model.rules import Timed, Triggered
 from pyro_cle.model.switches import MOMENT, SLACK
-from pyro_cle.simulation.agenda import Agenda, Values, assign
-from pyro_cle.simulation.assignments import assigned
-from pyro_cle.simulation.crossings import differ, root, until_switch
+from pyro_cle.simulation.agenda import Values
 from pyro_cle.simulation.dynamics import Dynamics, dynamics_of
 from pyro_cle.simulation.flows import (
     LONGEST,
@@ -41,15 +37,13 @@ from pyro_cle.simulation.flows import (
     leaps,
     solves,
 )
-from pyro_cle.simulation.motion import advance
 from pyro_cle.simulation.tally import Tally
+from pyro_cle.simulation.timing import Timing
 
 #: The parameter that tells a path which series' row is its own.
 SERIES = "@series"
 #: A path that needs more pieces than this for one fixed step counts as exploded.
 MAX_PIECES = 100_000
-# The least share of a step that is taken towards a threshold, so that rounding cannot stall it.
-_LEAST_APPROACH = 1e-7
 
 Tensors = Sequence[Tensor]
 
@@ -75,8 +69,6 @@ class Process:
         row_names: Numbers that hold over one segment, and may differ by series.
         interrupts: Whether `horizon` and `settle` do anything. They need float64.
         arrives: Whether `arrive` does anything.
-        shared_gaps: The switches that are the same on every path, for the grid to meet.
-        shared_events: Likewise, by the name of the row value that flags them.
     """
 
     def __init__(
@@ -90,19 +82,19 @@ class Process:
         self.jumps = isinstance(self._flow, Jumping) and hasattr(integrator, "hazards")
         self.needs_short_leaps = self._flow.needs_short_leaps
         self.is_noisy = not solves(integrator)
-        self._amounts = set(network.species) - network.fixed if self.is_noisy else set()
-        self._divide_timing({*network.parameters, TIME.name, MOMENT.name, SLACK.name} - varying)
+        self.timing = timing = Timing(self._flow, varying)
+        self.interrupts, self.arrives = timing.interrupts, bool(dynamics.rules or tally.row_names)
 
-        bookkeeping = [*self._flow.initial, *(self._agenda.initial(0.0) if self._agenda else ())]
+        bookkeeping = [*self._flow.initial, *timing.initial(0.0)]
         quantities = (*network.state_names, *tally.counter_names, *tally.store_names)
         self.state_names, self.num_species = (*quantities, *bookkeeping), len(network.species)
-        self.amounts = frozenset(i for i, name in enumerate(quantities) if name in self._amounts)
+        self.amounts = frozenset(i for i, name in enumerate(quantities) if name in timing.amounts)
         self.discrete = frozenset(range(len(quantities), len(self.state_names)))
         self.row_names = (
             *sorted(
                 {name for tree in dynamics.inputs.values() for name in names_in(tree)} - {TIME.name}
             ),
-            *self.shared_events,
+            *timing.shared_events,
             *tally.row_names,
             *[SLACK.name] * self.interrupts,
             *[LONGEST] * self._flow.is_bounded,
@@ -115,46 +107,10 @@ class Process:
             *[SERIES] * bool(self.row_names),
         )
 
-    def _divide_timing(self, constants: set[str]) -> None:
-        """Between the grid, which all paths share, and each path's own pieces."""
-        dynamics, rules = self.dynamics, self.dynamics.rules
-        self.shared_gaps = [gap for gap in dynamics.gaps if names_in(gap) <= constants]
-        self._own_gaps = [gap for gap in dynamics.gaps if not names_in(gap) <= constants]
-        shared = {
-            f"@event {i}": rule
-            for i, rule in enumerate(rules)
-            if isinstance(rule, Timed)
-            and rule.priority is None
-            and all(names_in(part) <= constants for part in rule.timing)
-        }
-        # Events at one instant have an order, so one mechanism has to run them all.
-        self.shared_events = shared if len(shared) == len(rules) else {}
-        self._agenda = None
-        if len(shared) < len(rules):
-            if not self.max_leaps:
-                rules = [
-                    replace(rule, condition=on_counts(rule.condition, self.network))
-                    if isinstance(rule, Triggered)
-                    else rule
-                    for rule in rules
-                ]
-            self._agenda = Agenda(rules, self.network.moving, self._amounts)
-        self._foreseen = [gap for gap in dynamics.thresholds if self._can_foresee(gap)]
-        self.interrupts = bool(self._own_gaps or self._agenda)
-        self.arrives = bool(rules or self.tally.row_names)
-
-    def _can_foresee(self, threshold: Expression) -> bool:
-        """Whether it moves, and only smoothly. A solver finds all its crossings by itself."""
-        motions, names = self.dynamics.motions, names_in(threshold)
-        moves = TIME.name in names or not names.isdisjoint(motions)
-        is_smooth = all(motions[name].noise == ZERO for name in names & motions.keys())
-        stands = self.max_leaps > 0 or names.isdisjoint(self.network.moving - motions.keys())
-        return self.is_noisy and moves and is_smooth and stands
-
     def initial(self, start: float) -> dict[str, float]:
         """The hidden states' first values."""
         hidden = dict.fromkeys(self.state_names[len(self.network.state_names) :], 0.0)
-        return hidden | self._flow.initial | (self._agenda.initial(start) if self._agenda else {})
+        return hidden | self._flow.initial | self.timing.initial(start)
 
     def values(self, state: Tensors, parameters: Tensors, row: Tensors, t: Tensor) -> Values:
         """Every name that an expression may use."""
@@ -216,37 +172,13 @@ class Process:
         """The time to this path's own next switch or event, and exactly `h` if none comes first."""
         if not self.interrupts:
             return h
-        values = self.values(state, parameters, row, t)
-        slack, ahead = values[SLACK.name], h
-        if self._own_gaps:
-            ahead = torch.minimum(ahead, until_switch(self._own_gaps, values, h))
-        if self._agenda:
-            ahead = torch.minimum(ahead, self._agenda.until_due(values))
-        for threshold in self._foreseen:
-            ahead = self._until_crossing(threshold, values, ahead)
-        return torch.where(ahead < h - slack, ahead, h)
-
-    def _until_crossing(self, threshold: Expression, given: Values, h: Tensor) -> Tensor:
-        t = given[TIME.name]
-        values = given | {MOMENT.name: t + 0.5 * h}
-        reach = torch.minimum(h, values[LONGEST]) if self._flow.is_bounded else h
-
-        def curve(ahead: Tensor) -> Tensor:
-            moved = advance(self.dynamics.motions, values, ahead, None)
-            return evaluate(threshold, values | moved | {TIME.name: t + ahead})
-
-        crosses = differ(evaluate(threshold, values) > 0, curve(reach) > 0)
-        past = root(curve, reach) + _LEAST_APPROACH * reach + values[SLACK.name]
-        return torch.where(crosses, torch.minimum(past, h), h)
+        return self.timing.horizon(self.values(state, parameters, row, t), h)
 
     def settle(
         self, state: Tensors, parameters: Tensors, row: Tensors, t: Tensor, noise: Noise
     ) -> list[Tensor]:
         """After the events that are due at `t`, the end of a piece."""
-        if self._agenda is None:
-            return list(state)
-        values = self.values(state, parameters, row, t)
-        return self._state(self._agenda.settle(values, noise, self.is_noisy))
+        return self._state(self.timing.settle(self.values(state, parameters, row, t), noise))
 
     def arrive(
         self, state: Tensors, parameters: Tensors, row: Tensors, t: Tensor, noise: Noise
@@ -255,11 +187,7 @@ class Process:
         values = self.values(state, parameters, row, t)
         if self.tally.row_names:
             values |= self.tally.take_marks(values)
-        source = noise if self.is_noisy else None
-        for flag, rule in self.shared_events.items():
-            new = {name: assigned(tree, values, source) for name, tree in rule.assignments.items()}
-            assign(values, new, values[flag] > 0, self._amounts)
-        return self.settle(self._state(values), parameters, row, t, noise)
+        return self._state(self.timing.arrive(values, noise))
 
     def _state(self, values: Mapping[str, Tensor]) -> list[Tensor]:
         return [values[name] for name in self.state_names]
@@ -300,4 +228,4 @@ def process_for(
 ) -> Process:
     """The same object for the same dynamics, so that traced programs can be cached on it."""
     dynamics = dynamics_of(network, sloped)
-    return _process(dynamics, integrator, tally, dynamics.timing.intersection(varying))
+    return _process(dynamics, integrator, tally, dynamics.timing_names.intersection(varying))
