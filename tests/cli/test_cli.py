@@ -365,7 +365,7 @@ def test_report_is_written_for_a_stored_result(tmp_path, monkeypatch):
 )
 def test_compare_says_what_the_table_means(tmp_path, monkeypatch, evidence, error, sentence):
     monkeypatch.chdir(tmp_path)
-    groups = {"posterior": xr.Dataset(), "observed_data": xr.Dataset({"A": ("time", [1.0])})}
+    groups = dict.fromkeys(("posterior", "observed_data"), xr.Dataset({"A": ("time", [1.0])}))
     for name, value in (("a.nc", 0.0), ("b.nc", evidence)):
         attributes = {"log_evidence": value, "log_evidence_error": error, "format_version": 1}
         save_result(wrap(groups, attributes), name)

@@ -14,6 +14,8 @@ from pyro_cle.results.summary import effective_size, rounded, summarize
 
 _MAX_PAIRED = 8
 _MAX_POINTS = 2000
+#: Draws from a flat prior stay within this Kolmogorov distance of it, and are drawn as flat.
+_FLAT = 1.9
 #: Solid colours, so that a particle that was drawn many times looks like any other.
 _REGIONS = (
     (1.0, "#c9dced", "other draws"),
@@ -120,6 +122,10 @@ def _draw_prior(axes: Axes, marginal: _Marginal) -> None:
     """Bins of equal mass hold enough draws, however narrow the view is."""
     prior = marginal.scaled(marginal.prior)
     levels = np.array([0, 0.07, 0.2, 0.35, 0.5, 0.65, 0.8, 0.92, 0.98, 1])
+    if np.abs(np.quantile(prior, levels) - prior.min() - levels * np.ptp(prior)).max() < (
+        _FLAT * np.ptp(prior) / len(prior) ** 0.5
+    ):
+        levels = levels[[0, -1]]
     edges, first = np.unique(np.quantile(prior, levels), return_index=True)
     if len(edges) > 1:
         density = np.diff(levels[first]) / np.diff(edges)
