@@ -1,6 +1,6 @@
 """What every part of the filter has at hand while it runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from pyro_cle.likelihood.legs import SEGMENT, SPAN, START
@@ -76,11 +76,11 @@ class Frame(NamedTuple):
 
     def log_terms(
         self, routine: Routine, observed: Sequence[Value], datum: Index, for_guide: bool = False
-    ) -> list[Value]:
-        """`observed` is the signals, then the noise's settings."""
+    ) -> Callable[..., list[Value]]:
+        """`observed` is the signals, then the noise's settings. The result takes those left None."""
         given = [self.data[datum, i] for i in range(self.routines.datum_size)]
         blur = [self.tolerance[int(for_guide), i] for i in range(2 * self.routines.num_columns)]
-        return self.m.call(routine, [*observed, *given, *blur])
+        return self.m.partial(routine, [*observed, *given, *blur])
 
     def is_present(self, datum: Index, column: int) -> Value:
         value = self.data[datum, column]

@@ -100,11 +100,14 @@ def _filter(f: Frame) -> None:
 
 def _weigh(f: Frame, leg: Index) -> None:
     m, routines, datum, context = f.m, f.routines, f.legs[leg, DATUM], f.context(leg)
+    at_start = f.call(routines.observe, f.state(f.start), context, f.end_of(leg))
+    held = [None if i in routines.of_the_state else value for i, value in enumerate(at_start)]
+    log_terms = f.log_terms(routines.all_terms, held, datum)
     for p in m.particles():
         state = f.state(f.cloud, p)
         alive, gain = is_finite(m, state[0]), m.number(0)
         observed = f.call(routines.observe, state, context, f.end_of(leg))
-        for column, term in enumerate(f.log_terms(routines.all_terms, observed, datum)):
+        for column, term in enumerate(log_terms(*(observed[i] for i in routines.of_the_state))):
             # A failed path explains no datum, even if its signal, such as 1 / A, is finite.
             term = m.where(alive & is_finite(m, term), term, -math.inf)
             gain = gain + m.where(f.is_present(datum, column), term, 0.0)

@@ -18,6 +18,7 @@ from pyro_cle.simd.derivatives import jacobian
 from pyro_cle.simd.program import Program, Untraceable, trace_program
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.process import Process
+from pyro_cle.simd.terms import needed_nodes
 
 #: The places in a matrix that are not always 0, in the order of a routine's last outputs.
 Entries = tuple[tuple[int, int], ...]
@@ -56,6 +57,8 @@ class Routines:
     #: The signals, then the noise's settings.
     observe: Routine
     num_observed: int
+    #: Those of them that depend on the state.
+    of_the_state: tuple[int, ...]
     num_columns: int
     #: The data of a row, and then whatever else differs from datum to datum.
     datum_size: int
@@ -174,6 +177,11 @@ class _Tracer:
             arrival,
             Routine(observe),
             len(trees),
+            tuple(
+                i
+                for i, output in enumerate(observe.outputs)
+                if min(needed_nodes(observe, [output])) < self.num_states
+            ),
             len(measurement.signals),
             *log_terms_of(measurement),
         )

@@ -28,6 +28,9 @@ class Column:
         self.f, self.datum, self.column = f, datum, column
         self.observed = list(outputs[: f.routines.num_observed])
         self.signal, self.value = self.observed[column], f.data[datum, column]
+        self.free = sorted([column, *f.routines.coupled[column]])
+        held = [None if i in self.free else value for i, value in enumerate(self.observed)]
+        self.term = f.log_terms(f.routines.terms[column], held, datum, for_guide=True)
         rows = outputs[f.routines.num_observed :]
         gradients = [rows[k * f.size : (k + 1) * f.size] for k in range(f.routines.num_columns)]
         #: The other columns that this one is conditioned on, and how much of each it feels.
@@ -39,12 +42,8 @@ class Column:
         self.gradient: Array = algebra.vector(f.m, gradient)
 
     def _log_density(self, signal: Value, other: int | None = None, by: Value = 0.0) -> Value:
-        observed = list(self.observed)
-        observed[self.column] = signal
-        if other is not None:
-            observed[other] = observed[other] + by
-        term = self.f.routines.terms[self.column]
-        return self.f.log_terms(term, observed, self.datum, for_guide=True)[0]
+        signals = {i: self.observed[i] + by if i == other else self.observed[i] for i in self.free}
+        return self.term(*(signals | {self.column: signal}).values())[0]
 
     def _nudge(self, signal: Value) -> Value:
         m = self.f.m
@@ -59,10 +58,12 @@ class Column:
 
     def parabola(self, signal: Value) -> Parabola:
         m, by = self.f.m, self._nudge(signal)
-        heights = m.local(3)
-        for k in m.repeat(3, lambda: m.number(1) > 0):
+        heights = m.local(5)
+        for k in m.repeat(5, lambda: m.number(1) > 0):
             heights[k] = self._log_density(signal + m.number(k) * by)
-        bend = (2 * heights[1] - heights[0] - heights[2]) / (by * by)
+        # A kink, such as the Laplace law has, can be in only one of the two.
+        bends = (2 * heights[k + 1] - heights[k] - heights[k + 2] for k in (0, 2))
+        bend = m.apply("minimum", *bends) / (by * by)
         slope = (heights[1] - heights[0]) / by + 0.5 * by * bend
         # Where the density is flat or convex, as in a heavy tail, a chord to the datum serves.
         chord = slope / (self.value - signal)

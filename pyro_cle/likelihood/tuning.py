@@ -24,7 +24,8 @@ _LEG_ERROR = 0.1
 _TOLERANCE_SHARE = 0.03
 _WORST_VARIANCE = 1e4
 _MOST_PARTICLES = 2**14
-_CHEAP = 1e5
+#: In units of work: what some more particles may cost, and an effective draw of a safer filter.
+_CHEAP, _ALLOWANCE = 1e5, 1e6
 
 
 class Trial(NamedTuple):
@@ -37,12 +38,16 @@ class Trial(NamedTuple):
 def first_plan(likelihood: Likelihood) -> Plan:
     experiment = likelihood.experiment
     span = _duration(likelihood) / _FIRST_LEGS or math.inf
-    plan = Plan(experiment.step or span, span)
+    # A few molecules have longer tails than the guide's normal laws.
+    trust = 0.4 if experiment.process.jumps else 1.0
+    plan = Plan(experiment.step or span, span, trust=trust)
     if not is_noiseless(experiment.measurement):
         return plan
     data = likelihood.data.double().cpu()
     rises = data.diff(dim=1).abs().flatten(0, 1).nanmean(0).nan_to_num(0.0)
-    return replace(plan, tolerance=_tolerance(data, 0.1 * rises), halvings=3, sweeps=2, trust=0.75)
+    return replace(
+        plan, tolerance=_tolerance(data, 0.1 * rises), halvings=3, sweeps=2, trust=min(trust, 0.75)
+    )
 
 
 def _duration(likelihood: Likelihood) -> float:
@@ -128,26 +133,29 @@ def tune(
     most: tuple[float, float],
     particles: int | None = None,
     power: float = 1.0,
+    is_wary: bool = False,
 ) -> Trial:
-    """The plan with the cheapest effective draw, within the `most` work and particles."""
+    """The plan with the cheapest effective draw, within the `most` work and particles.
+
+    `is_wary` says that the Kalman pass has proved wrong, so that a steady guide may be so too.
+    """
     if not likelihood.filter.routines.is_random:
         return try_plan(replace(plan, particles=1), run)._replace(variance=0.0)
     best = try_plan(replace(plan, particles=particles or plan.particles), run)
-    first = 1.01 * likelihood.costs(best.plan)[1]
-    for _ in range(6):
-        if power**2 * best.variance > 0.25 and likelihood.costs(best.plan)[1] < max(
-            most[0] / 20, first
-        ):
-            best = improved(likelihood, best, run, power)
+    affordable = max(most[0] / 20, likelihood.costs(best.plan)[1])
+    for turn in range(6):
+        is_noisy = power**2 * best.variance > 0.25 or (is_wary and not turn)
+        if is_noisy and likelihood.costs(best.plan)[1] <= affordable:
+            allowance = 0.0 if particles else min(_ALLOWANCE, most[0] / 20)
+            best = improved(likelihood, best, run, power, allowance)
         before = best.plan.particles
         wanted = particles or _cheapest(likelihood, best, power, most)[1]
         if wanted <= 1.5 * before:
-            return best._replace(
-                plan=replace(best.plan, particles=wanted), variance=best.variance * before / wanted
-            )
+            plan = replace(best.plan, particles=wanted)
+            return best._replace(plan=plan, variance=best.variance * before / wanted)
         # Far above 1, the variance says little about the particles that are needed.
         best = try_plan(replace(best.plan, particles=min(wanted, 8 * before)), run)
-        if power**2 * best.variance < 1:
+        if power**2 * best.variance < 0.5:
             break
     return best
 
@@ -158,63 +166,62 @@ def _cheapest(
     power: float,
     most: tuple[float, float] = (math.inf, math.inf),
 ) -> tuple[float, int]:
-    """The least work for an effective draw, as a logarithm, and the particles that it takes."""
-    guide, particle = likelihood.filter.work(trial.plan)
-    # Weights with heavy tails lose more than a log-normal law would.
-    need = 1.5 * power**2 * trial.variance * trial.plan.particles
-    count = need / 2 + math.sqrt(need**2 / 4 + need * guide / particle)
-    log_work = math.log(guide + max(count, 1) * particle) + need / max(count, 1)
-    affordable = (most[0] / likelihood.experiment.shape[0] - guide) / particle
-    count = min(
-        count, _MOST_PARTICLES, likelihood.filter.most_particles(trial.plan), affordable, most[1]
+    """The least work for an effective draw, and the particles that it takes."""
+    guide, particle = (
+        likelihood.experiment.shape[0] * w for w in likelihood.filter.work(trial.plan)
     )
+    # Weights with heavy tails lose more than a log-normal law would.
+    need = 2 * power**2 * trial.variance * trial.plan.particles
+    count = max(1.0, need / 2 + math.sqrt(need**2 / 4 + need * guide / particle))
+    work = (guide + count * particle) * math.exp(need / count)
+    room = likelihood.filter.most_particles(trial.plan)
+    count = min(count, _MOST_PARTICLES, room, (most[0] - guide) / particle, most[1])
     # A few more cost next to nothing on a small problem, and thin the weights' tail.
-    least = min(8, most[1], _CHEAP / (likelihood.experiment.shape[0] * particle))
-    return log_work, math.ceil(max(4, least, count))
+    return work, math.ceil(max(4, min(8, most[1], _CHEAP / particle), count))
 
 
 def improved(
-    likelihood: Likelihood, best: Trial, run: Callable[[Plan], Estimate], power: float = 1.0
+    likelihood: Likelihood,
+    best: Trial,
+    run: Callable[[Plan], Estimate],
+    power: float = 1.0,
+    allowance: float = 0.0,
 ) -> Trial:
+    """A bolder guide has rarer and larger weights than a trial can see.
+
+    So a more timid one is taken even at a loss, while an effective draw costs under `allowance`.
+    """
     for change in _changes(likelihood):
         while (plan := change(best.plan)) is not None:
             other = try_plan(plan, run)
-            # A guide that misses part of the paths can be steady, but it is steadily low.
-            gaps = (other.levels - best.levels).nan_to_num(0.0).clamp(-1e3, 1e3)
-            gain = float(gaps.mean())
-            sure = math.copysign(max(abs(gain) - 2 * float(gaps.std()) / len(gaps) ** 0.5, 0), gain)
-            ours = best._replace(
-                variance=max(best.variance, other.variance + 2 * sure)
-                if sure > 0
-                else best.variance
-            )
-            theirs = other._replace(
-                variance=max(other.variance, best.variance - 2 * sure)
-                if sure < 0
-                else other.variance
-            )
-            if (
-                _cheapest(likelihood, theirs, power)[0]
-                > _cheapest(likelihood, ours, power)[0] - 0.15
-            ):
+            ours, theirs = (_cheapest(likelihood, t, power)[0] for t in _judged(best, other))
+            is_timid = plan.trust < best.plan.trust or not plan.sweeps
+            if theirs > max(0.85 * ours, allowance * is_timid):
                 break
             best = other
     return best
+
+
+def _judged(one: Trial, other: Trial) -> tuple[Trial, Trial]:
+    """A guide that misses part of the paths can be steady, but it is steadily low."""
+    gaps = (other.levels - one.levels).nan_to_num(0.0).clamp(-1e3, 1e3)
+    gain, doubt = float(gaps.mean()), 2 * float(gaps.std()) / math.sqrt(len(gaps))
+    if gain > doubt:
+        one = one._replace(variance=max(one.variance, other.variance + 2 * (gain - doubt)))
+    if -gain > doubt:
+        other = other._replace(variance=max(other.variance, one.variance - 2 * (gain + doubt)))
+    return one, other
 
 
 def _changes(likelihood: Likelihood) -> Iterator[Callable[[Plan], Plan | None]]:
     """Each is made again for as long as it helps."""
 
     def if_finer(plan: Plan, other: Plan) -> Plan | None:
-        legs = len(likelihood.filter.legs(other)[0])
-        return (
-            other
-            if plan.sweeps and len(likelihood.filter.legs(plan)[0]) < legs <= 4 * _MOST_LEGS
-            else None
-        )
+        before, after = (len(likelihood.filter.legs(p)[0]) for p in (plan, other))
+        return other if plan.sweeps and before < after <= 4 * _MOST_LEGS else None
 
     yield lambda p: replace(p, sweeps=p.sweeps + 1) if 0 < p.sweeps < 4 else None
     yield lambda p: if_finer(p, replace(p, halvings=p.halvings + 2)) if p.halvings < 7 else None
     yield lambda p: if_finer(p, replace(p, span=p.span / 2))
-    yield lambda p: replace(p, trust=p.trust / 2.5) if p.sweeps and p.trust > 0.01 else None
+    yield lambda p: replace(p, trust=p.trust / 2.5) if p.sweeps and p.trust > 0.05 else None
     yield lambda p: replace(p, sweeps=0) if p.sweeps else None

@@ -52,7 +52,9 @@ def in_place(name):
     return builder.module
 
 
-@pytest.mark.parametrize(("name", "exact"), [("lgamma", special.gammaln), ("log_ndtr", special.log_ndtr)])
+@pytest.mark.parametrize(
+    ("name", "exact"), [("lgamma", special.gammaln), ("log_ndtr", special.log_ndtr)]
+)
 def test_the_functions_of_densities_match_scipy(name, exact):
     kernel = load_kernel(in_place, (name,), [ctypes.c_void_p])
     x = np.concatenate([np.geomspace(1e-9, 1e15, 96), np.linspace(-40.13, 20, 96)])

@@ -106,7 +106,12 @@ def _tune(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> Pr
     )
     assert proposal is not None
     trial = tuned(
-        evaluator, progress.plan, progress.sample.resample(32, generator), seed, goal.particles
+        evaluator,
+        progress.plan,
+        progress.sample.resample(32, generator),
+        seed,
+        goal.particles,
+        is_wary=not proposal.efficiency,
     )
     if proposal.efficiency:
         proposal = polished(evaluator, proposal, trial.plan, _POLISH_SHARE * MOST_WORK, seed)

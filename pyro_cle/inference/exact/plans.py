@@ -37,11 +37,12 @@ def tuned(
     particles: int | None = None,
     power: float = 1.0,
     runs: int = _LEAST_RUNS,
+    is_wary: bool = False,
 ) -> Trial:
     """For the filter at `points`, so that there is work for so many `runs`."""
     likelihood, theta, calls = evaluator.likelihood, evaluator.prior.theta(points), count()
     plan = with_tolerance(likelihood, with_step(likelihood, plan, theta, rough=power < 1), theta)
-    repeated = points[:: -(-len(points) // _POINTS)].repeat(REPEATS, 1)
+    repeated = points[:: 1 if is_wary else -(-len(points) // _POINTS)].repeat(REPEATS, 1)
     if evaluator.budget.room < 20 * len(repeated) * plan.particles:
         return Trial(replace(plan, particles=particles or 4), points[:0, 0], 0.5)
 
@@ -49,4 +50,4 @@ def tuned(
         return evaluator.estimate(repeated, tried, derive_seed(seed, "tuning", next(calls)))
 
     most = evaluator.budget.room / (8 * len(repeated))
-    return tune(likelihood, plan, run, (MOST_WORK / runs, most), particles, power)
+    return tune(likelihood, plan, run, (MOST_WORK / runs, most), particles, power, is_wary)

@@ -20,8 +20,6 @@ from pyro_cle.simulation.streams import derive_seed
 
 EXHAUSTED = "the fit has used all the work that it allows itself"
 
-#: The effective size that is sought while it comes cheap, as a multiple of `num_particles`.
-_AMPLE = 3.0
 #: A round of the search ends after this much work, or a third of all so far.
 _ROUND_WORK = 2e10
 _MOST_STEPS = 300
@@ -32,7 +30,10 @@ _MOST_SCOUTS = 96
 
 def exact_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> ChainState:
     evaluator = Evaluator(fit.likelihood, fit.prior, budget, fit.threads, fit.client)
-    goal = Goal(fit.settings.num_particles, _AMPLE * fit.settings.num_particles)
+    # The more unknowns, the larger the worst of their errors.
+    goal = Goal(
+        fit.settings.num_particles, (3 + len(fit.prior.names) / 3) * fit.settings.num_particles
+    )
     # The first round has to end with something to show.
     budget.abandons_rounds = bool(state.history)
     if state.history:

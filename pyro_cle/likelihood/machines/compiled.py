@@ -180,10 +180,19 @@ class _Compiler:
         return condition.select(self.number(then), self.number(otherwise))
 
     def call(self, routine: Routine, inputs: Sequence[Any], draws: Any = None) -> list[Vector]:
+        return self.partial(routine, [None] * len(inputs), draws)(*inputs)
+
+    def partial(
+        self, routine: Routine, inputs: Sequence[Any], draws: Any = None
+    ) -> Callable[..., list[Vector]]:
         assert routine.program is not None
-        lowering = Lowering(routine.program, range(len(inputs)))
-        lowering.prepare({}, self.zero)
-        return lowering.run(dict(enumerate(map(self.number, inputs))), draws)
+        known = {i: self.number(value) for i, value in enumerate(inputs) if value is not None}
+        missing = [i for i in builtins.range(len(inputs)) if i not in known]
+        lowering = Lowering(routine.program, missing)
+        lowering.prepare(known, self.zero)
+        return lambda *rest: lowering.run(
+            dict(zip(missing, map(self.number, rest), strict=True)), draws
+        )
 
     def draws(self, purpose: int, particle: Any, step: Any, piece: Any = 0) -> KernelStream:
         def word(index: Any) -> Vector:

@@ -58,8 +58,8 @@ class _Store:
 
     def take(self, particle: Tensor, *place: int) -> Tensor:
         values = self.entries[place].expand(self.m.counts["particles"], len(self.m.zero))
-        taken = values.gather(0, particle.long().expand(*particle.shape[-2:-1] or [1], -1))
-        return taken.view(particle.shape)
+        chosen = (particle + self.m.zero).long()
+        return values.gather(0, torch.atleast_2d(chosen)).view(chosen.shape)
 
 
 class _BySeries:
@@ -120,6 +120,13 @@ class _Eager:
         shape = torch.broadcast_shapes(shape, getattr(draws, "shape", ()))
         flat = [value.expand(shape).flatten() for value in values]
         return [x.view(shape) for x in routine.function(flat, _Flat(draws, shape))]
+
+    def partial(self, routine: Routine, inputs: Sequence[Any]) -> Callable[..., list[Tensor]]:
+        def call(*rest: Tensor) -> list[Tensor]:
+            missing = iter(rest)
+            return self.call(routine, [next(missing) if x is None else x for x in inputs])
+
+        return call
 
     def draws(self, purpose: int, particle: Any, step: Any, piece: Any = 0) -> TorchStream:
         key = [(half + int(n)) % 2**32 for half, n in zip(self.key, (purpose, piece), strict=True)]
