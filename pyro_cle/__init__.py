@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pyro_cle.cle import CLE
+    from pyro_cle.forecasting import forecast
     from pyro_cle.formats.tables.data import Data, read_data
     from pyro_cle.inference.fit_warning import FitWarning
+    from pyro_cle.inference.potential import likelihood_potential
     from pyro_cle.inference.summaries.network import SummaryNetwork
     from pyro_cle.model.quantities import Input, Variable
     from pyro_cle.model.reaction import Event, Reaction
@@ -33,6 +35,8 @@ __all__ = [
     "SummaryNetwork",
     "Variable",
     "compare",
+    "forecast",
+    "likelihood_potential",
     "load_problem",
     "load_result",
     "posterior_samples",
@@ -56,6 +60,8 @@ _HOMES = {
     "SummaryNetwork": "inference.summaries.network",
     "Variable": "model.quantities",
     "compare": "results.compare",
+    "forecast": "forecasting",
+    "likelihood_potential": "inference.potential",
     "load_problem": "problems.loading",
     "load_result": "results.file",
     "posterior_samples": "pyro_bridge",

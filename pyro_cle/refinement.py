@@ -35,6 +35,7 @@ from pyro_cle.results.groups import (
     variable_name,
 )
 from pyro_cle.results.of_run import exact_parts
+from pyro_cle.results.stored_fit import with_table
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.simulator import Simulator, bind
 from pyro_cle.simulation.streams import derive_seed, generator_for, resolve_seed
@@ -143,7 +144,7 @@ def refine(
         )
     for doubt in doubts:
         warnings.warn(doubt, FitWarning, stacklevel=2)
-    return labelled_as(result, x_o)
+    return labelled_as(with_table(result, x_o), x_o)
 
 
 def _run(
