@@ -43,7 +43,6 @@ class RateEquations:
         self._derivatives = _Replay(program, dict(enumerate(program.outputs)))
         jumping = _jumping(program, self._size)
         self._pieces = _Replay(program, dict(enumerate(jumping)))
-        self.jumps_with_state = bool(jumping)
         program = jacobian(program, range(len(moving)))
         entries = {
             divmod(number, len(moving)): position

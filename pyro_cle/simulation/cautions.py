@@ -24,7 +24,7 @@ _LEAST_STEP_BUDGET, _MOST_STEP_BUDGET = 10_000, 10**7
 _LANES = 32
 # In sd: an error of the step that is far off in a simulation, and one that matters to a fit.
 _FAR_OFF, _FAR_OFF_IN_A_FIT = 0.25, 0.15
-_MOST_TRIAL_PATHS = 512
+_MOST_TRIAL_PATHS, _PATHS_OF_A_LONG_TRIAL = 512, 256
 # The step of a reference, and one that is wrong for sure, in relaxation times.
 _REFERENCE, _UNRESOLVED = 0.4, 1.0
 # After so many different runs of one model, as in a loop, ever fewer are tried.
@@ -46,7 +46,7 @@ def step_and_cautions(
     if step is not None and leaps(engine.integrator):
         return step, []
     pilot = Pilot(engine, state, parameters, times[-1], constants)
-    if leaps(engine.integrator) or not pilot.span or not pilot.count:
+    if leaps(engine.integrator) or pilot.is_idle:
         return step or step_from(pilot, 0), []
     trial = Trial(pilot, times)
     if step is not None:
@@ -57,7 +57,7 @@ def step_and_cautions(
     if engine.driver_for(state.device, gradients and engine.driver == "auto") != "kernel":
         most = 0
     least = pilot.span / max(most, _LEAST_STEP_BUDGET)
-    wanted = min(step_from(pilot, _TRIAL_WORK), rounded(_resolving_starts(pilot)))
+    wanted = min(step_from(pilot, _work_for(pilot)), rounded(_resolving_starts(pilot)))
     if wanted < least:
         return least, [
             f"The fastest rates ask for a step of {wanted:.2g}; {least:.2g} is used to keep the "
@@ -77,7 +77,7 @@ def fit_cautions(experiment: Experiment, theta: Tensor, step: float) -> list[str
     if leaps(experiment.engine.integrator):
         return []
     trial = DataTrial(experiment, theta)
-    if not trial.pilot.span or not trial.pilot.count:
+    if trial.pilot.is_idle:
         return []
     text = (
         _about_step(trial, step, _FAR_OFF_IN_A_FIT, _FIT_TRIAL_WORK)
@@ -85,6 +85,13 @@ def fit_cautions(experiment: Experiment, theta: Tensor, step: float) -> list[str
         or about_single_molecules(trial)
     )
     return [text] if text else []
+
+
+def _work_for(pilot: Pilot, step: float | None = None) -> float:
+    """What a trial may take: more beside a long run, but no time for one that is hopeless."""
+    path = pilot.size * pilot.span / (step or pilot.resolving(pilot.course.rates))
+    work = path * min(2 * max(pilot.count, _LANES), _PATHS_OF_A_LONG_TRIAL)
+    return work if _TRIAL_WORK < work < _RUN_WORK / 4 else _TRIAL_WORK
 
 
 def _resolving_starts(pilot: Pilot) -> float:
@@ -102,8 +109,8 @@ def _remembered(trial: Trial, step: float, is_own: bool) -> list[str]:
         texts = []
         if len(said) < _ALWAYS_TRIED or len(said).bit_count() == 1:
             texts = [
-                (is_own and _about_step(trial, step, _FAR_OFF, _TRIAL_WORK))
-                or about_few_molecules(trial, step, _TRIAL_WORK)
+                (is_own and _about_step(trial, step, _FAR_OFF, _work_for(pilot, step)))
+                or about_few_molecules(trial, step, _work_for(pilot, step))
             ]
         said[key] = [text for text in texts if text]
     return said[key]

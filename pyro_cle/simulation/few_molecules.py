@@ -19,7 +19,7 @@ from pyro_cle.simulation.trial import Trial
 _SCARCE, _VERY_FEW = 10.0, 3.0
 # In sd, beyond sampling error.
 _FAR_OFF = 0.12
-_LEAST_PATHS, _MOST_PATHS = 128, 4096
+_LEAST_PATHS, _MOST_PATHS = 48, 4096
 # The work of an event, against that of a step.
 _EVENT_WORK = 0.5
 # A molecule that changes state more often than this between two data is seen only on average.

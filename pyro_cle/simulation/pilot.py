@@ -68,6 +68,8 @@ class Pilot:
         if not starts.all():
             self.state, self.parameters = state[:, starts], parameters[:, starts]
         self.count = self.state.shape[1]
+        #: Whether no step can matter, since nothing moves between events.
+        self.is_idle = not (self.span and self.count and self.network.moving)
 
     @cached_property
     def size(self) -> int:
@@ -131,7 +133,8 @@ class Pilot:
             step = max(step, self.span / _MOST_STEPS)
             grid = self.even_grid(LEAST_STEPS, step)
             # Every segment's end is looked at, since rates can be fastest just after a dose.
-            ends = spread(min(len(grid.segments), _MOST_SAMPLES), len(grid.segments)).tolist()
+            last = len(grid.segments) - 1
+            ends = [*spread(min(last, _MOST_SAMPLES), last).tolist(), last]
             states = self.run(replace(grid, reported=tuple(ends)), self.columns, seed=0)
             course = self._course(states, self.columns, grid, ends)
             step, before = self.resolving(course.rates), step

@@ -15,8 +15,8 @@ from pyro_cle.simulation.pilot import RESOLUTION, Pilot, lower_quartile, spread
 
 #: What a check lets the mean move, in sd, and the sd, as a share of itself.
 TOLERANCE = 0.05
-# The error that a default step aims at, beyond what the pilot cannot see.
-_AIM = 0.03
+# The errors of a mean and of an sd that a default step aims at, beyond what the pilot cannot see.
+_AIM = (0.03, 0.05)
 # Errors are measured in sd, but no finer than in this share of an amount, this many molecules,
 # and this share of a variable's range.
 _LEAST_SHARE, _LEAST_AMOUNT, _LEAST_OF_RANGE = 1e-4, 0.3, 0.01
@@ -46,7 +46,7 @@ def step_from(pilot: Pilot, work: float) -> float:
     The rates come first, because steps that are all far too long for a fast reaction can agree.
     """
     integrator = pilot.given.integrator
-    if not pilot.span or not pilot.count:
+    if pilot.is_idle:
         return math.inf
     if leaps(integrator):
         bumps = forcing_time(pilot, only_bumps=True) if solves(integrator) else math.inf
@@ -57,12 +57,9 @@ def step_from(pilot: Pilot, work: float) -> float:
     # A few paths cannot see an error that a longer step magnifies as little as at order 1.
     step = min(step, foreseen) if order < 2 else step
     for _ in range(_MOST_MEASUREMENTS):
-        if (measured := _measured_error(pilot, step, order, work)) is None:
+        if (measured := _measured_step(pilot, step, order, work)) is None:
             return rounded(min(step, foreseen))
-        error, tried = measured
-        if error <= _AIM:
-            break
-        step = tried * (_AIM / error) ** (1 / order)
+        step, tried = min(step, measured), step
         if step > tried / 2:
             break
     return rounded(step)
@@ -82,13 +79,11 @@ def _foreseen_step(pilot: Pilot, order: int) -> float:
     return lower_quartile(allowed.amin(0))
 
 
-def _measured_error(
-    pilot: Pilot, step: float, order: int, work: float
-) -> tuple[float, float] | None:
-    """The worst error along the course, in sd, and the step that has it: `step` or a bit less.
+def _measured_step(pilot: Pilot, step: float, order: int, work: float) -> float | None:
+    """The step at which the worst error along the course is `_AIM`, going by that at `step`.
 
-    It is read off a step four times as long, where few paths can see it. None if that takes more
-    than `work`.
+    The error is read off a step four times as long, where few paths can see it. None if that takes
+    more than `work`.
     """
     paths = int(min(work * step / (pilot.span * pilot.size), _MOST_PATHS))
     if paths < _LEAST_COPIES or pilot.compiled is None:
@@ -112,8 +107,11 @@ def _measured_error(
     gaps = gaps_between(*(torch.where(is_finite, x, 0.0) for x in (coarse, fine)))
     mean, sd = gaps.second
     scale = torch.maximum(sd, least_sd(pilot, mean, _LEAST_SHARE))
-    shift = float((gaps.beyond_chance(0.2) / scale).max())
-    return min(shift / (4**order - 1), 1e3), long_step / 4
+    shifts = (gaps.beyond_chance(0.2) / scale).flatten(1).amax(1).clamp(max=1e4)
+    # Whatever the scheme's order, its noise is only sure to be right to the first.
+    orders = shifts.new_tensor([order, 1])
+    allowed = (shifts.new_tensor(_AIM) * (4**orders - 1) / shifts) ** (1 / orders)
+    return long_step / 4 * float(allowed.min()) if allowed.min() < 1 else step
 
 
 def _cases(pilot: Pilot, step: float, count: int) -> Tensor:

@@ -3,6 +3,9 @@ import torch
 
 from pyro_cle import CLE, Reaction
 from pyro_cle.simd import compiler, lowering
+from pyro_cle.simulation.engine import Engine
+from pyro_cle.simulation.kernel.loops import kernel_for
+from pyro_cle.simulation.tracing import trace_process
 
 
 def ring(size):
@@ -32,8 +35,9 @@ def modules(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("integrator", ["strang", "gillespie"])
-def test_a_program_in_pieces_gives_the_paths_of_torch(modules, integrator):
-    options = {"integrator": integrator, "step": 0.1, "num_paths": 70, "seed": 0}
+def test_a_program_in_pieces_gives_the_paths_of_torch(modules, monkeypatch, integrator):
+    monkeypatch.setattr("pyro_cle.cle.step_and_cautions", lambda *_: (0.1, []))
+    options = {"integrator": integrator, "num_paths": 70, "seed": 0}
     compiled, plain = (ring(3)([0.3, 0.8], driver=d, **options) for d in ("kernel", "torch"))
     assert len(modules) > 3
     assert torch.allclose(compiled, plain, rtol=1e-3, atol=1e-3)
@@ -50,7 +54,7 @@ def test_pieces_do_not_grow_with_the_model_and_a_long_wait_is_announced(
     longest = []
     for size in (4, 16):
         assert "Compiling" not in caplog.text
-        ring(size)([0.1], integrator="euler_maruyama", step=0.1)
+        kernel_for(trace_process(Engine(ring(size)._network, "euler_maruyama").process), True)
         longest.append(max(modules[:-1]))
     assert longest[1] < 2 * longest[0]
     assert "Compiling this large model" in caplog.text
