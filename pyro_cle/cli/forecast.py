@@ -84,7 +84,7 @@ def _forecasts(source: Source, fit: Any, arguments: argparse.Namespace) -> tuple
     from pyro_cle.results.file import group_of
     from pyro_cle.simulation.simulator import changed_from
 
-    measured = group_of(fit, "observed_data")["time"].values
+    measured = group_of(fit, "observed_data").dropna("time", how="all")["time"].values
     times, last = _times(fit, measured, arguments), float(measured[-1])
     start = _time(fit, arguments.start, "--from") if arguments.start else last
     if not last <= start <= times[-1]:

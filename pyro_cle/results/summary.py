@@ -90,7 +90,8 @@ def summarize_forecast(idata: Any, baseline: Any = None) -> pd.DataFrame:
         columns |= zip(_LEVELS, draws.quantile(list(_LEVELS.values()), "sample"), strict=True)
     columns["failed"] = draws.isnull().mean("sample")
     table = pd.DataFrame({name: values.to_series() for name, values in columns.items()})
-    table = table.astype(np.float32).rename_axis(index={"time": "date"} if dates else {})
+    table = table.map(lambda value: float(f"{value:.6g}"))
+    table = table.rename_axis(index={"time": "date"} if dates else {})
     if baseline is None:
         return table
     return table.join(summarize_forecast(baseline)[list(_MAIN_LEVELS)].add_prefix("unchanged_"))

@@ -77,7 +77,10 @@ def plot_forecast(
         label = "forecast" if baseline is None else "what if"
         _draw_group(panel, idata, predictions, num_paths, FORECAST, label)
         times = _draw_data(panel, idata, data)
-        panel.axes.axvline(times[-1], color=PRIOR, linewidth=0.8, linestyle=":")
+        measured = times[~np.isnan(panel.values(data)[0])]
+        panel.axes.axvline(
+            (measured if len(measured) else times)[-1], color=PRIOR, linewidth=0.8, linestyle=":"
+        )
     parts.add_legend(figure)
     return figure
 

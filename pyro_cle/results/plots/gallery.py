@@ -25,6 +25,7 @@ def plots_for(idata: Any) -> dict[str, Callable[[Any], Figure]]:
         "posterior": (marginals.plot_posterior, True),
         "pairs": (marginals.plot_pairs, True),
         "fit": (courses.plot_fit, True),
+        "forecast": (courses.plot_forecast, "predictions" in groups),
         "species": (courses.plot_species, True),
         "residuals": (courses.plot_residuals, "residuals" in groups),
         "cells": (population.plot_cells, has_cells),
