@@ -23,6 +23,7 @@ TESTS = (
     "inference/test_posterior.py",
     "inference/test_potential.py",
     "formats",
+    "problems",
     "results",
 )
 
@@ -30,12 +31,12 @@ TESTS = (
 def floors() -> list[str]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = [group for name, group in project["optional-dependencies"].items() if name != "dev"]
-    pins = []
+    pins = set()
     for requirement in (line for group in (project["dependencies"], *extras) for line in group):
         if not (match := re.match(r"([^<>=]+)>=([\d.]+)", requirement)):
             sys.exit(f"{requirement} has no floor. Give it one in pyproject.toml.")
-        pins.append(f"{match[1]}=={match[2]}")
-    return pins
+        pins.add(f"{match[1]}=={match[2]}")
+    return sorted(pins)
 
 
 def main(folder: Path) -> None:
@@ -45,7 +46,7 @@ def main(folder: Path) -> None:
     def run(*arguments: object) -> None:
         subprocess.run([python, "-m", *map(str, arguments)], cwd=folder, check=True)
 
-    run("pip", "install", "--quiet", ROOT, *floors(), "pytest", "hypothesis")
+    run("pip", "install", "--quiet", ROOT, *floors(), "pytest", "hypothesis", "selenium")
     run("pyro_cle", "fit", "--example", "influenza", "--out", "fit", "--overwrite")
     run("pytest", "--quiet", *(ROOT / "tests" / name for name in TESTS))
     print(f"The floors hold: {', '.join(floors())}.")

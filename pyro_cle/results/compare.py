@@ -9,7 +9,7 @@ import pandas as pd
 
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.results.dates import dates_of
-from pyro_cle.results.file import group_of, stored_json
+from pyro_cle.results.file import group_names, group_of, stored_json
 
 
 def compare(results: Mapping[str, Any]) -> pd.DataFrame:
@@ -74,4 +74,10 @@ def _data_of(idata: Any, by_date: bool) -> np.ndarray:
         times = stamps.astype("M8[s]").astype(float)
     measured = ~np.isnan(values)
     rows = np.c_[np.broadcast_to(times, values.shape)[measured], values[measured].astype("f4")]
+    if "constant_data" in group_names(idata) and "censored" in (
+        table := group_of(idata, "constant_data")
+    ):
+        # A cell such as `<0.1` is another datum than 0.1, so it gets a second row, for its side.
+        sides = table["censored"].values
+        rows = np.r_[rows, np.c_[times[sides.nonzero()[1]], np.inf * sides[sides != 0]]]
     return rows[np.lexsort(rows.T)]

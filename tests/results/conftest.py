@@ -70,6 +70,17 @@ def made_up(cells=1, unknowns=None, priors=None, residuals=None, times=None, **a
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
 
+@pytest.fixture
+def censored():
+    """Its last datum was written as `<x`."""
+    result = made_up()
+    sides = np.zeros((1, 20, 1), np.int8)
+    sides[0, -1] = -1
+    cells = {"censored": (("series", "time", "column"), sides)}
+    result["constant_data"] = xr.Dataset(cells, {"column": ["count"]})
+    return result
+
+
 @pytest.fixture(scope="session", name="made_up")
 def made_up_fixture():
     return made_up

@@ -54,3 +54,9 @@ def test_what_cannot_be_compared_is_named(made_up):
         compare({"good": good, "path": "posterior.nc"})
     with pytest.warns(FitWarning, match="fit of shaky.*Few draws"):
         compare({"good": good, "shaky": made_up(warnings='["Few draws."]')})
+
+
+def test_a_limit_is_another_datum_than_its_number(made_up, censored):
+    assert len(compare({"one": censored, "other": censored})) == 2
+    with pytest.raises(ValueError, match="different data"):
+        compare({"one": made_up(), "other": censored})

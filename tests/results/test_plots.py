@@ -254,3 +254,9 @@ def test_a_tolerance_that_ends_at_zero_is_in_view(result):
     result["history"]["tolerance"].values[1, -1] = 2
     low, high = drawn(plots.plot_progress(result, "k")).axes[0].get_ylim()
     assert low < 0 < 1000 < high
+
+
+def test_a_reading_below_a_limit_is_no_ordinary_dot(censored):
+    (axes,) = plots.plot_fit(censored).axes
+    assert line(axes, "below this").get_xdata().tolist() == [20]
+    assert np.isnan(line(axes, "data").get_ydata()).tolist() == [False] * 19 + [True]

@@ -203,5 +203,26 @@ def _draw_data(panel: _Panel, idata: Any, data: xr.Dataset) -> np.ndarray:
     """Returns where the data's times are on the axis."""
     times = parts.time_axis(panel.axes, idata, data["time"].values)
     size = 4 if len(times) <= 30 else 2.5 if len(times) <= 150 else 1.5
-    panel.axes.plot(times, panel.values(data)[0], "o", color=DATA, ms=size, mew=0.5, label="data")
+    values, sides = panel.values(data)[0], _censored(panel, idata)
+    style: dict[str, Any] = {"color": DATA, "mew": 0.5}
+    panel.axes.plot(times, np.where(sides, np.nan, values), "o", ms=size, label="data", **style)
+    for side, marker, label in ((-1, "v", "below this"), (1, "^", "above this")):
+        if (at := sides == side).any():
+            panel.axes.plot(
+                times[at], values[at], marker, ms=size + 2, mfc="w", label=label, **style
+            )
     return times
+
+
+def _censored(panel: _Panel, idata: Any) -> np.ndarray:
+    """By time: -1 for a cell such as `<0.1`, 1 for one such as `>500`, and otherwise 0."""
+    observed = list(group_of(idata, "observed_data").data_vars)
+    table = (
+        group_of(idata, "constant_data") if "constant_data" in group_names(idata) else xr.Dataset()
+    )
+    if "censored" not in table:
+        return np.zeros(1)
+    # The table's columns went by name if they could, and otherwise by position.
+    columns = list(table["column"].values)
+    column = (columns if set(observed) <= set(columns) else observed).index(panel.name)
+    return table["censored"].values[panel.row or 0, :, column]
