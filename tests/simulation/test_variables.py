@@ -37,6 +37,12 @@ def test_every_integrator_moves_variables_and_feels_them(integrator):
     assert_moments(u, -1, 2 / math.sqrt(60))
 
 
+def test_jumps_follow_a_variable_that_changes_much_within_a_leap():
+    variables = {"V": Variable(1, "-100 * V")}
+    model = CLE({"X": 0}, {}, [Reaction("-> X", propensity="500 * V")], variables=variables)
+    assert_moments(model([2], num_paths=PATHS, integrator="gillespie", seed=0)[..., 0], 5, 5**0.5)
+
+
 @pytest.mark.filterwarnings("ignore:The step")
 def test_coupled_variables_and_species_are_right_to_second_order():
     variables = {"P": Variable(0, "Q"), "Q": Variable(1, "-P"), "area": Variable(0, "A^2")}
