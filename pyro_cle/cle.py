@@ -163,7 +163,7 @@ class CLE(NetworkModule):
         constants = _constants(numbers)
         varying = numbers.keys() - constants.keys()
         engine = Engine(self._network, integrator, driver, varying=varying, timeline=timeline)
-        engine.check_model(constants, stacklevel=3)
+        engine.check_model(self, constants, stacklevel=3)
         return engine, times, numbers
 
     def _numbers_and_inputs(

@@ -55,26 +55,21 @@ def check_propensities(network: Network, numbers: Mapping[str, float]) -> None:
         )
 
 
-def check_for_noise(
-    network: Network, numbers: Mapping[str, float], start: float, stacklevel: int
-) -> None:
-    """What does no harm to the rate equations, which take a rate as it is written."""
-    check_start(network, numbers, start)
-    amounts, parameters = (
-        set(network.species) - network.fixed,
-        numbers.keys() & set(network.parameters),
-    )
+def warn_of_clamped_events(network: Network, numbers: Mapping[str, float], stacklevel: int) -> None:
+    amounts = set(network.species) - network.fixed
+    known = {name: numbers[name] for name in network.parameters if name in numbers}
     for rule in network.events:
         for name, tree in rule.assignments.items():
-            is_known = (
-                name in amounts and names_in(tree) <= parameters and not calls_of(tree, "binomial")
-            )
-            if is_known and evaluate_at(tree, {used: numbers[used] for used in names_in(tree)}) < 0:
+            is_known = names_in(tree) <= known.keys() and not calls_of(tree, "binomial")
+            if name in amounts and is_known and evaluate_at(tree, known) < 0:
                 warnings.warn(
                     f"An event sets {name} below 0, but an amount stops at 0. If {name} is no "
                     "count of molecules, make it a Variable.",
                     stacklevel=stacklevel + 1,
                 )
+
+
+def warn_of_net_rates(network: Network, stacklevel: int) -> None:
     if labels := net_rates(network):
         others = f" The same holds for {_listed(labels[1:])}." if labels[1:] else ""
         warnings.warn(

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from pyro_cle import registry
-from pyro_cle.model.checks import check_for_noise
+from pyro_cle.model.checks import check_start, warn_of_clamped_events, warn_of_net_rates
 from pyro_cle.model.counts import warn_of_fractions
+from pyro_cle.model.module import NetworkModule, numbers_of
 from pyro_cle.model.network import Network
 from pyro_cle.simd.program import Untraceable
 from pyro_cle.simulation.flows import AnyIntegrator, leaps
@@ -123,10 +124,16 @@ class Engine:
             return TorchDriver(self.process, dtype, fuse=False)
         return self._cached(name, dtype, build=lambda: TorchDriver(self.process, dtype, fuse=True))
 
-    def check_model(self, constants: Mapping[str, float], stacklevel: int) -> None:
+    def check_model(
+        self, model: NetworkModule, constants: Mapping[str, float], stacklevel: int
+    ) -> None:
         """Refuse or warn of what this kind of integrator would get wrong."""
         if self.process.is_noisy:
-            check_for_noise(self.network, constants, self.start, stacklevel + 1)
+            if self.process.dynamics.uses_time:
+                own = {name: float(v.detach()) for name, v in numbers_of(model, {}, "cpu").items()}
+                check_start(self.network, own, self.start)
+            warn_of_clamped_events(self.network, constants, stacklevel + 1)
+            warn_of_net_rates(self.network, stacklevel + 1)
         if self.process.jumps:
             warn_of_fractions(self.network, constants, stacklevel + 1)
 

@@ -78,7 +78,7 @@ class Simulator:
             dict(random_effects or {}),
         )
         warn_of_late_times(experiment.network, experiment.times, start, stacklevel=2)
-        experiment.engine.check_model(experiment.constants, stacklevel=2)
+        experiment.engine.check_model(model, experiment.constants, stacklevel=2)
         warn_of_shared_names(experiment.network, experiment.measurement, stacklevel=2)
         shape = self._experiment.shape[not self._has_series :]
         self._shape = (math.prod(shape),) if flat else shape

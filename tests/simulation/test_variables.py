@@ -135,6 +135,13 @@ def test_times_far_from_an_unset_start_get_a_warning(times, start, warns):
     assert [f"start={times[0]}" in str(w.message) for w in caught] == [True] * warns
 
 
+def test_a_rate_in_time_is_checked_at_the_start_with_the_models_own_numbers():
+    model = CLE({"X": 0}, {"t0": 5}, [Reaction("-> X", rate="t - t0")])
+    with pytest.raises(ValueError, match="is -5 at time 0"):
+        model([6])
+    assert model([6], {"t0": 7}, start=5, step=1, driver="torch").item() == 0
+
+
 def test_a_time_before_the_start_is_refused():
     with pytest.raises(ValueError, match="not before start=11"):
         rained_on()([10.5, 12], start=11)
