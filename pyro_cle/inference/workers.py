@@ -5,7 +5,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
@@ -19,17 +19,15 @@ _POLL_SECONDS, _POLLS_BEFORE_WARNING = 1.0, 30
 @contextmanager
 def plain_torch() -> Iterator[None]:
     """Sets aside the caller's default dtype, default device and inference mode."""
-    dtype, device = torch.get_default_dtype(), torch.get_default_device()
-    torch.set_default_dtype(torch.float32)
+    dtype = torch.get_default_dtype()
     # Even the CPU as the default device costs every operation a call into Python.
-    torch.set_default_device(None)
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    torch.set_default_dtype(torch.float32)
     try:
-        with torch.inference_mode(False), torch.enable_grad():
+        with on_cpu, torch.inference_mode(False), torch.enable_grad():
             yield
     finally:
         torch.set_default_dtype(dtype)
-        if device.type != "cpu":
-            torch.set_default_device(device)
 
 
 @contextmanager
