@@ -40,10 +40,11 @@ def about_the_prior(prior: Prior, population: Particles, seed: int) -> Iterator[
         in_the_tail = bounds.isinf() & (sign * (population.mean - extreme) > 0)
         # A rate may well be near zero: that bound is nature's, not the user's.
         natural = (bounds == 0) & (side == "lower")
+        edges = torch.where(bounds.isinf(), population.mean, bounds)
         for i in ((touching & ~natural) | in_the_tail).nonzero()[:, 0].tolist():
             yield (
                 f"The posterior of {prior.names[i]} lies against the {side} edge of its prior, "
-                f"near {float(population.mean[i]):.3g}. The data may want more room: "
+                f"near {float(edges[i]):.3g}. The data may want more room: "
                 "widen the prior."
             )
 

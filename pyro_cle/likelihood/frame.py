@@ -50,7 +50,7 @@ class Frame(NamedTuple):
         moved = list(state)
         for position, i in enumerate(self.routines.smooth):
             moved[i] = state[i] + by[position] * share
-            if i < self.routines.num_species:
+            if i in self.routines.amounts:
                 moved[i] = self.m.apply("relu", moved[i])
         return moved
 

@@ -43,7 +43,8 @@ class Routines:
     """The inputs of each are the state, the numbers, the segment's row, `t` and `h`."""
 
     num_states: int
-    num_species: int
+    #: The states that are never negative.
+    amounts: tuple[int, ...]
     #: The states that are quantities. The others only keep books.
     smooth: tuple[int, ...]
     number_names: tuple[str, ...]
@@ -166,7 +167,7 @@ class _Tracer:
         horizon = self.trace(lambda a, _: [process.horizon(*a.place, a.h)])
         routines = Routines(
             self.num_states,
-            process.num_species,
+            tuple(sorted(process.amounts)),
             self.smooth,
             (*process.parameter_names, *self.others),
             len(process.row_names),

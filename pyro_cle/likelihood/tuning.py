@@ -148,6 +148,8 @@ def tune(
         if is_noisy and likelihood.costs(best.plan)[1] <= affordable:
             allowance = 0.0 if particles else min(_ALLOWANCE, most[0] / 20)
             best = improved(likelihood, best, run, power, allowance)
+        elif is_noisy:
+            best = or_unguided(best, run)
         before = best.plan.particles
         wanted = particles or _cheapest(likelihood, best, power, most)[1]
         if wanted <= 1.5 * before:
@@ -200,6 +202,15 @@ def improved(
                 break
             best = other
     return best
+
+
+def or_unguided(best: Trial, run: Callable[[Plan], Estimate]) -> Trial:
+    """A wrong guide can beat none while the particles are few, and lose once they are many."""
+    if not best.plan.sweeps:
+        return best
+    trials = best, try_plan(replace(best.plan, sweeps=0), run)
+    guided, unguided = _judged(*trials)
+    return trials[unguided.variance < guided.variance]
 
 
 def _judged(one: Trial, other: Trial) -> tuple[Trial, Trial]:

@@ -13,17 +13,18 @@ import torch
 from pyro_cle.inference.exact.draws import Draws
 from pyro_cle.inference.exact.evaluator import Evaluator
 from pyro_cle.inference.exact.importance import draws_a_run, least_ess, polished, weigh
-from pyro_cle.inference.exact.plans import MOST_WORK, tuned
+from pyro_cle.inference.exact.plans import MOST_WORK, most_work, tuned
 from pyro_cle.inference.exact.progress import Progress
 from pyro_cle.inference.exact.tempering import NoLikelihood, wander
 from pyro_cle.inference.weights import Particles, pareto_shape, tempering_power
+from pyro_cle.likelihood.plan import Plan
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 #: Above this tail shape, averages of the weights converge too slowly to be of use.
 PARETO_LIMIT = 0.7
 
 #: Of the whole work: what an ample effective size may cost, one pass, and one polish.
-_AMPLE_SHARE, _PASS_SHARE, _POLISH_SHARE = 0.04, 0.06, 0.001
+_AMPLE_SHARE, _PASS_SHARE, _POLISH_SHARE = 0.04, 0.1, 0.001
 _MOST_TUNINGS = 8
 #: Below these, the Kalman pass is no fair guess, and no proposal fits the posterior.
 _LEAST_AGREEMENT, _LEAST_EFFICIENCY = 0.3, 0.004
@@ -40,11 +41,11 @@ class Goal:
     particles: int | None = None
     filter_runs: int | None = None
 
-    def spent(self, evaluator: Evaluator) -> float:
+    def spent(self, evaluator: Evaluator, plan: Plan) -> float:
         """The share of all that may be spent."""
         if self.filter_runs:
             return evaluator.filter_runs / self.filter_runs
-        return evaluator.work / MOST_WORK / max(1.0, self.enough / 1000)
+        return evaluator.work / most_work(evaluator, plan) / max(1.0, self.enough / 1000)
 
 
 def is_complete(evaluator: Evaluator, progress: Progress, goal: Goal) -> bool:
@@ -61,6 +62,7 @@ def _is_costly(evaluator: Evaluator, progress: Progress, goal: Goal) -> bool:
     assert progress.draws is not None
     return (
         evaluator.work > _AMPLE_SHARE * MOST_WORK
+        or goal.spent(evaluator, progress.plan) > 0.7
         or progress.draws.paths.numel() > _MOST_NUMBERS / 2
         or progress.draws.ess > 4 * goal.ample
         or evaluator.budget.room < 100 * progress.plan.particles
@@ -70,7 +72,7 @@ def _is_costly(evaluator: Evaluator, progress: Progress, goal: Goal) -> bool:
 def is_exhausted(evaluator: Evaluator, progress: Progress, goal: Goal) -> bool:
     draws = progress.draws
     return draws is not None and (
-        goal.spent(evaluator) >= 1
+        goal.spent(evaluator, progress.plan) >= 1
         or draws.paths.numel() > 2 * _MOST_NUMBERS
         or progress.passes > 24
     )
@@ -89,7 +91,10 @@ def _affordable(evaluator: Evaluator, progress: Progress, goal: Goal, runs: floa
     ratio = draws_a_run(evaluator, progress.proposal, plan)
     series, times, _ = evaluator.likelihood.experiment.shape
     most = [
-        _PASS_SHARE * MOST_WORK * max(1.0, goal.enough / 1000) / (costly + ratio * cheap),
+        _PASS_SHARE
+        * most_work(evaluator, plan)
+        * max(1.0, goal.enough / 1000)
+        / (costly + ratio * cheap),
         _MOST_NUMBERS / 2 / (series * times * evaluator.likelihood.filter.routines.num_states),
         0.85 * evaluator.budget.room / (plan.particles + ratio),
     ]
@@ -132,7 +137,7 @@ def _tune(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> Pr
     progress = replace(progress, draws=draws, runs=runs, yield_a_run=draws.ess / runs)
     is_fair = agreement * math.exp(min(trial.variance, 1.5)) > _LEAST_AGREEMENT
     is_sound = draws.ess > min(least_ess(size), runs / 6) and is_fair
-    if is_sound or progress.tunings >= _MOST_TUNINGS or goal.spent(evaluator) > 0.5:
+    if is_sound or progress.tunings >= _MOST_TUNINGS or goal.spent(evaluator, progress.plan) > 0.5:
         return replace(progress, stage="sampling", sample=draws.particles())
     return _started_over(evaluator, progress, generator)
 
@@ -174,7 +179,11 @@ def _sample(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> 
     )
     # A few draws have taken over: they found new ground, or the filter is noisier than it seemed.
     has_collapsed = draws.ess / runs < 0.1 * best and draws.ess < goal.enough / 2
-    if not has_collapsed or progress.tunings >= _MOST_TUNINGS or goal.spent(evaluator) > 0.5:
+    if (
+        not has_collapsed
+        or progress.tunings >= _MOST_TUNINGS
+        or goal.spent(evaluator, progress.plan) > 0.5
+    ):
         return progress
     if not evaluator.is_random and progress.search is not None and progress.tunings > 1:
         return replace(progress, stage="wandering", draws=None, runs=0)

@@ -1,5 +1,6 @@
 """Fitting the likelihood's plan to where the posterior is."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -12,11 +13,22 @@ from pyro_cle.likelihood.series import Estimate
 from pyro_cle.likelihood.tuning import REPEATS, Trial, tune, with_span, with_step, with_tolerance
 from pyro_cle.simulation.streams import derive_seed
 
-#: A fit gives up after this much work, some ten minutes of one core.
+#: Some ten minutes of one core.
 MOST_WORK = 6e11
 #: The fewest filter runs that it must leave room for.
 _LEAST_RUNS = 4000
 _POINTS = 16
+
+
+def most_work(evaluator: Evaluator, plan: Plan) -> float:
+    """What a fit gives up after: far more than a healthy one of its size takes.
+
+    A user who sets a limit has said how long to wait, and is given more.
+    """
+    healthy = _LEAST_RUNS * evaluator.costs(replace(plan, particles=8, sweeps=1))[1]
+    own = min(max(100 * healthy, MOST_WORK / 50), max(MOST_WORK, 3 * healthy))
+    budget = evaluator.budget
+    return own if math.isinf(min(budget.max_simulations, budget.max_seconds)) else 10 * own
 
 
 def settled_grid(evaluator: Evaluator, plan: Plan, points: Tensor, power: float = 1.0) -> Plan:
@@ -50,4 +62,6 @@ def tuned(
         return evaluator.estimate(repeated, tried, derive_seed(seed, "tuning", next(calls)))
 
     most = evaluator.budget.room / (8 * len(repeated))
-    return tune(likelihood, plan, run, (MOST_WORK / runs, most), particles, power, is_wary)
+    return tune(
+        likelihood, plan, run, (most_work(evaluator, plan) / runs, most), particles, power, is_wary
+    )

@@ -9,7 +9,7 @@ from pyro_cle.inference.budget import Budget, LimitReached
 from pyro_cle.inference.exact.evaluator import Evaluator
 from pyro_cle.inference.exact.importance import first_proposal
 from pyro_cle.inference.exact.passes import Goal, is_complete, is_exhausted, next_pass
-from pyro_cle.inference.exact.plans import MOST_WORK
+from pyro_cle.inference.exact.plans import most_work
 from pyro_cle.inference.exact.progress import Progress, packed, unpacked
 from pyro_cle.inference.exact.student_mixture import blend
 from pyro_cle.inference.exact.tempering import NoLikelihood, Search, begin, tighten
@@ -61,9 +61,12 @@ def exact_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Chain
         full_size=is_weighted,
     )
     verdict = ""
+    is_stuck = search.power < 1 and (
+        search.steps >= _MOST_STEPS or goal.spent(evaluator, progress.plan) > 1
+    )
     if is_complete(evaluator, progress, goal):
         verdict = SETTLED
-    elif is_exhausted(evaluator, progress, goal) or search.steps >= _MOST_STEPS:
+    elif is_exhausted(evaluator, progress, goal) or is_stuck:
         verdict = EXHAUSTED
     return replace(after, memory=packed(progress), finishing=is_weighted, verdict=verdict)
 
@@ -111,7 +114,7 @@ def _search(fit: Fit, evaluator: Evaluator, progress: Progress, seed: int) -> Pr
         is_hurried = (
             not budget.has_time(0.4)
             or budget.simulations > 0.4 * budget.max_simulations
-            or evaluator.work > 0.5 * MOST_WORK
+            or evaluator.work > 0.5 * most_work(evaluator, search.plan)
         )
         try:
             search = tighten(
@@ -152,7 +155,7 @@ def _weigh(fit: Fit, evaluator: Evaluator, progress: Progress, goal: Goal, seed:
         is_misled = (
             progress.stage == "tuning" and may_restart and _is_misled(evaluator, after, seed)
         )
-    if not is_misled or goal.spent(evaluator) > 0.3:
+    if not is_misled or goal.spent(evaluator, after.plan) > 0.3:
         return after
     size = _walkers(fit, evaluator, True)
     plan = replace(after.plan, particles=min(after.plan.particles, 32))
