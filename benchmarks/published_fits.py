@@ -84,6 +84,8 @@ def consett_measles(source, work, seed):
     table[table["week"] <= published["weeks_fitted"][1]].to_csv(work / "consett.csv", index=False)
     problem, theirs = load_problem(work / "consett.toml"), published["parameters"]
     yield "log likelihood, continuous time", likelihood(problem, seed)[1], "", True
+    jumps = load_problem(work / "consett.toml", integrator="gillespie")
+    yield "log likelihood, continuous time, Gillespie", likelihood(jumps, seed)[1], "", True
     daily, text = likelihood(load_problem(work / "consett_daily.toml"), seed)
     agrees = abs(daily - published["loglik"]) <= 0.5
     yield "log likelihood, daily steps", text, f"{published['loglik']:.2f}", agrees

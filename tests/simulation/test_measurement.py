@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy import stats
 
-from pyro_cle import CLE, Reaction, Simulator, read_data
+from pyro_cle import ABCSMCDC, CLE, Reaction, Simulator, read_data
 from pyro_cle.plugins import ByColumn, Censored, Exact, Gaussian, LogNormal, Poisson
 from pyro_cle.simulation.simulator import bind
 
@@ -62,6 +62,23 @@ def test_error_bars_limits_and_models_keep_to_their_columns():
         *(stats.norm(4, 0.5).logpdf(4.5), stats.norm(8, 3).logpdf(7), stats.norm(12, 4).logsf(13)),
     ]
     assert log_likelihood(simulator(observation), data) == pytest.approx(sum(expected), rel=1e-5)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_fit_to_censored_data_with_error_bars_matches_quadrature(exact):
+    data = read_data(table(A=["<14", "<22", 27], sd=[2, 3, 6]), errors="sd")
+    rates = np.linspace(0, 20, 2001)
+    weights = stats.norm(rates, 2).cdf(14) * stats.norm(2 * rates, 3).cdf(22)
+    weights *= stats.norm(3 * rates, 6).pdf(27)
+    mean = np.average(rates, weights=weights)
+    sd = np.average((rates - mean) ** 2, weights=weights) ** 0.5
+    model = CLE({"A": 0}, {"k": 10}, [Reaction("-> A", "k")])
+    noisy = Simulator(model, TIMES, Gaussian("A", data.errors), ["k"], "ode")
+    prior = {"k": torch.distributions.Uniform(0.0, 20.0)}
+    sampler = ABCSMCDC(noisy, prior, exact=exact, show_progress_bars=False)
+    draws = sampler(data, num_particles=400, seed=0).posterior["k"].values
+    assert abs(draws.mean() - mean) < 5 * sd / math.sqrt(400)
+    assert draws.std() == pytest.approx(sd, rel=5 / math.sqrt(800))
 
 
 def test_simulated_and_real_data_meet_at_the_limits():
