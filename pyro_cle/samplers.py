@@ -140,6 +140,11 @@ class ABCSMC:
         if max_seconds is not None and not max_seconds > 0:
             raise ValueError(f"max_seconds must be positive or None, not {max_seconds!r}.")
         experiment, data = bind(self._simulator, x_o)
+        if experiment.snapshots and (self._weighting == "paper" or self._paths_per_particle):
+            raise ValueError(
+                "weighting='paper' and paths_per_particle steer paths along a time course, and "
+                "snapshots have none. Leave them out."
+            )
         path = None if checkpoint is None else Path(checkpoint)
         exact = self._is_exact(experiment, path if resume else None)
         rehearse_result()
@@ -197,7 +202,8 @@ class ABCSMCDC(ABCSMC):
         prior: As for `ABCSMC`.
         exact: True puts the tolerance on the data, steers the paths towards them, and lets it fall
             to zero. False puts it on summaries. None is True wherever the data have a likelihood,
-            unless `summary`, `weighting`, `paths_per_particle` or `inflation` is given.
+            unless they are snapshots, or `summary`, `weighting`, `paths_per_particle` or
+            `inflation` is given.
         inflation: With summaries, the paper's C, by which the noise's covariance is widened when
             forward paths are weighted towards the data.
         **options: Those of `ABCSMC`.
@@ -231,7 +237,7 @@ class ABCSMCDC(ABCSMC):
             return bool(self._exact)
         if resumed is not None and resumed.is_file():
             return is_on_exact_route(resumed)
-        return why_no_likelihood(experiment) is None
+        return not experiment.snapshots and why_no_likelihood(experiment) is None
 
     def _default_cloud(self) -> int:
         """Enough paths to fit a Gaussian to two summaries an unknown."""

@@ -183,6 +183,26 @@ def test_conditions_and_fixed_species_may_change():
         forecast(simulator(5, [1, 2, 3]), idata, [3])
 
 
+def test_bands_cover_what_comes_in_each_of_many_outbreaks():
+    reactions = [
+        Reaction("S + I -> 2 I", propensity="beta * S * I / 5000", name="infection"),
+        Reaction("I ->", rate=0.15),
+    ]
+    model, towns = CLE({"S": 5000, "I": 20}, {"beta": 0.3}, reactions), 150
+    settings = (Poisson("0.5 * change(infection)"), ["beta"])
+    truth = Simulator(model, [7, 14, 21, 28], *settings, "gillespie")
+    cases = truth(torch.full((towns, 1), 0.3), seed=0)
+    simulator = Simulator(model, [7, 14, 21], *settings)
+    sampler = ABCSMCDC(simulator, {"beta": Uniform(0.2, 0.4)}, show_progress_bars=False)
+    idata = sampler(cases[:, :3], num_particles=50, num_samples=200, seed=0)
+    (draws,) = forecast(simulator, idata, [28], seed=0)["predictions"].data_vars.values()
+    low, high = np.quantile(draws.values[0], [0.05, 0.95], 0)
+    came = cases[:, 3].numpy()
+    assert ((low <= came) & (came <= high)).mean() == pytest.approx(0.9, abs=3 * 0.3 / towns**0.5)
+    # A forecast that ignored each town's state would be as wide as the towns differ.
+    assert (high - low).mean() < 0.6 * np.ptp(np.quantile(came, [0.05, 0.95]))
+
+
 def test_a_result_of_the_first_format_is_filtered():
     folder = Path(__file__).parent / "fixtures" / "problem_v1"
     problem, idata = load_problem(folder / "problem.toml"), load_result(folder / "posterior.nc")

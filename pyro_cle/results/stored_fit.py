@@ -9,7 +9,7 @@ import xarray as xr
 from torch import Tensor
 
 from pyro_cle.formats.tables.data import Data
-from pyro_cle.results.file import group_names, group_of, wrap
+from pyro_cle.results.file import group_names, group_of, with_attributes, wrap
 from pyro_cle.results.groups import variable_name
 from pyro_cle.simulation.conditions import Numbers
 from pyro_cle.simulation.experiment import Experiment
@@ -19,8 +19,10 @@ _CELLS = ("series", "time", "column")
 
 
 def with_table(idata: Any, x_o: Any) -> Any:
-    """With what a table says beyond its values: each series' rows, and cells such as `<0.1`."""
-    if not isinstance(x_o, Data) or x_o.snapshots or (x_o.rows is None and x_o.censored is None):
+    """With what a table says beyond its values: snapshots, uneven rows, cells such as `<0.1`."""
+    if isinstance(x_o, Data) and x_o.snapshots:
+        return with_attributes(idata, {"snapshots": 1})
+    if not isinstance(x_o, Data) or (x_o.rows is None and x_o.censored is None):
         return idata
     shape = (-1, len(x_o.times), len(x_o.names))
     table = xr.Dataset(coords={"time": x_o.times.numpy()})

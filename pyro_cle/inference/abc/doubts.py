@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.abc.rounds import restore_summariser
+from pyro_cle.inference.abc.snapshot_doubts import about_snapshots
+from pyro_cle.inference.abc.snapshot_round import pools_cells
 from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.doubts import (
     CHECK_SIZE,
@@ -37,6 +39,8 @@ def doubts_about(
         *about_the_prior(fit.prior, state.population, seed),
         *_about_the_last_round(state),
     ]
+    if pools_cells(fit):
+        return [*found, *about_snapshots(fit, state, budget, seed)]
     count = int(min(CHECK_SIZE, (budget.max_simulations - budget.simulations) / 2))
     if count >= LEAST_CHECK_SIZE:
         budget.spend(2 * count)

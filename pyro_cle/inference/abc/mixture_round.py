@@ -14,6 +14,7 @@ from pyro_cle.inference.abc.adjustment import adjust
 from pyro_cle.inference.abc.proposal import Coordinates, Kernel, KernelProposal, Proposal
 from pyro_cle.inference.abc.rounds import Round
 from pyro_cle.inference.abc.search import search
+from pyro_cle.inference.abc.snapshot_round import pools_cells, snapshot_round
 from pyro_cle.inference.abc.tolerance import blur, weigh
 from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.priors.base import Prior
@@ -74,6 +75,8 @@ def _effort(fit: Fit, state: ChainState, budget: Budget) -> Effort:
 
 
 def mixture_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> ChainState:
+    if pools_cells(fit):
+        return snapshot_round(fit, state, budget, seed)
     effort = _effort(fit, state, budget)
     this = Round(fit, state, budget, seed, effort.max_steps)
     wants_clouds = state.finishing or fit.settings.clouds_throughout

@@ -1,0 +1,137 @@
+"""Fits to snapshots, against exact posteriors.
+
+python benchmarks/snapshots.py promoter [--cells 500] [--seeds 3]
+python benchmarks/snapshots.py induction
+python benchmarks/snapshots.py nanog ../shared/real/singer_smfish/counts.csv
+"""
+
+import argparse
+import math
+import time
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import special, stats
+from torch.distributions import ExpTransform, TransformedDistribution, Uniform
+
+from pyro_cle import ABCSMCDC, CLE, Reaction, Simulator, read_data
+from pyro_cle.plugins import Exact
+
+#: In mRNA lifetimes, by which a cell has forgotten its start.
+SETTLED = 10.0
+
+
+def promoter_model(switching_off="k_off", making="k_syn", **parameters):
+    return CLE(
+        {"off": 1, "on": 0, "mRNA": 0},
+        {"k_on": 1.0} | (parameters or {"k_off": 1.0, "k_syn": 1.0}),
+        [
+            Reaction("off -> on", rate="k_on"),
+            Reaction("on -> off", rate=switching_off),
+            Reaction("on -> on + mRNA", rate=making),
+            Reaction("mRNA ->", rate=1),
+        ],
+    )
+
+
+def promoter(arguments, rng):
+    """A two-state promoter at steady state, whose counts are Poisson-beta."""
+    counts = rng.poisson(40 * rng.beta(0.8, 1.5, arguments.cells))
+    n, repeats = np.unique(counts, return_counts=True)
+
+    def log_likelihood(on, off, rate):
+        terms = n * np.log(rate) - rate + special.betaln(on + n, off) - special.betaln(on, off)
+        return (terms + np.log(special.hyp1f1(off, on + off + n, rate))) @ repeats
+
+    bounds = {"k_on": (0.05, 20), "k_off": (0.05, 20), "k_syn": (5, 500)}
+    data = read_data(pd.DataFrame({"mRNA": counts}), snapshots=True, time=SETTLED)
+    return promoter_model(), data, bounds, log_likelihood
+
+
+def induction(arguments, rng):
+    """Nascent and mature RNA at five times after induction, which are independent and Poisson."""
+    times = np.resize([0.25, 0.5, 1.0, 2.0, 4.0], arguments.cells)
+
+    def means(rate, splicing, decay):
+        nascent = rate / splicing * -np.expm1(-splicing * times)
+        delay = (np.exp(-decay * times) - np.exp(-splicing * times)) / (splicing - decay)
+        return nascent, rate * (-np.expm1(-decay * times) / decay - delay)
+
+    counts = [rng.poisson(mean) for mean in means(20.0, 3.0, 0.5)]
+
+    def log_likelihood(*theta):
+        return sum((n * np.log(m) - m).sum(1) for n, m in zip(counts, means(*theta), strict=True))
+
+    bounds = {"k_syn": (1, 300), "k_splice": (0.1, 30), "k_decay": (0.01, 10)}
+    reactions = {"-> nascent": "k_syn", "nascent -> mRNA": "k_splice", "mRNA ->": "k_decay"}
+    model = CLE(
+        {"nascent": 0, "mRNA": 0},
+        dict.fromkeys(bounds, 1.0),
+        [Reaction(equation, rate=rate) for equation, rate in reactions.items()],
+    )
+    table = pd.DataFrame({"time": times, "nascent": counts[0], "mRNA": counts[1]})
+    return model, read_data(table, snapshots=True), bounds, log_likelihood
+
+
+def nanog(arguments, rng):
+    """Brief bursts, whose counts are negative binomial.
+
+    Published (Bois, BE/Bi 103): frequency 1.263 (1.058 to 1.549), size 69.4 (57.2 to 82.3).
+    """
+    counts = pd.read_csv(arguments.counts, comment="#")["Nanog"].to_numpy()
+
+    def log_likelihood(frequency, size):
+        return stats.nbinom.logpmf(counts, frequency, 1 / (1 + size)).sum(1)
+
+    data = read_data(pd.DataFrame({"mRNA": counts}), snapshots=True, time=SETTLED)
+    model = promoter_model(1000, "1000 * burst_size", burst_size=1.0)
+    return model, data, {"k_on": (0.1, 10), "burst_size": (3, 300)}, log_likelihood
+
+
+def exact_draws(log_likelihood, bounds, start, rng):
+    """Of the logs, by importance sampling from a wide Student t that adapts twice."""
+    low, high = np.log([*bounds.values()]).T
+    for count in (4000, 4000, 16000):
+        proposal = stats.multivariate_t(start.mean(0), 2 * np.cov(start.T), df=4, seed=rng)
+        logs = proposal.rvs(count)
+        logs = logs[((logs > low) & (logs < high)).all(1)]
+        weights = log_likelihood(*np.exp(logs).T[..., None]) - proposal.logpdf(logs)
+        start = rng.choice(logs, 20000, p=special.softmax(np.nan_to_num(weights, nan=-np.inf)))
+    return start
+
+
+def main():
+    cases = {case.__name__: case for case in (promoter, induction, nanog)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", choices=cases)
+    parser.add_argument("counts", nargs="?", help="for nanog, the table of counts")
+    parser.add_argument("--cells", type=int, default=500)
+    parser.add_argument("--seeds", type=int, default=1)
+    arguments = parser.parse_args()
+    for seed in range(arguments.seeds):
+        rng = np.random.default_rng(seed)
+        model, data, bounds, log_likelihood = cases[arguments.case](arguments, rng)
+        simulator = Simulator(model, data.times, Exact(data.names), list(bounds), "gillespie")
+        prior = {
+            name: TransformedDistribution(Uniform(math.log(low), math.log(high)), ExpTransform())
+            for name, (low, high) in bounds.items()
+        }
+        began = time.process_time()
+        result = ABCSMCDC(simulator, prior, show_progress_bars=False)(data, seed=seed)
+        print(
+            f"seed {seed}: {len(data.values)} cells, {result['history'].sizes['round']} rounds, "
+            f"{time.process_time() - began:.0f} s of CPU on {torch.get_num_threads()} thread(s)"
+        )
+        ours = np.log([result["posterior"][name].values.ravel() for name in bounds]).T
+        exact = exact_draws(log_likelihood, bounds, ours, rng)
+        table = {
+            "shift of the log, in sd": (ours.mean(0) - exact.mean(0)) / exact.std(0),
+            "sd / exact": ours.std(0) / exact.std(0),
+            **{f"{q:.1%}": np.exp(np.quantile(ours, q, 0)) for q in (0.025, 0.5, 0.975)},
+        }
+        print(pd.DataFrame(table, list(bounds)).round(2).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
