@@ -15,16 +15,16 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-#: These use what a fit leaves out: sbi, Pyro, spreadsheets, SBML and Dask.
+#: What the fit leaves out: sbi, Pyro, spreadsheets, SBML, PEtab, Dask and the other plots.
 TESTS = (
-    "test_sbi.py",
-    "test_pyro_bridge.py",
-    "test_dask.py",
     "inference/test_posterior.py",
     "inference/test_potential.py",
-    "formats",
-    "problems",
-    "results",
+    "test_pyro_bridge.py",
+    "formats/tables/test_data_files.py",
+    "formats/sbml/test_sbml_antimony.py",
+    "cli/test_petab_command.py",
+    "cli/test_cli.py::test_fit_on_a_dask_cluster_gives_the_same_result",
+    "results/test_plots.py",
 )
 
 
@@ -46,7 +46,7 @@ def main(folder: Path) -> None:
     def run(*arguments: object) -> None:
         subprocess.run([python, "-m", *map(str, arguments)], cwd=folder, check=True)
 
-    run("pip", "install", "--quiet", ROOT, *floors(), "pytest", "hypothesis", "selenium")
+    run("pip", "install", "--quiet", ROOT, *floors(), "pytest", "hypothesis")
     run("pyro_cle", "fit", "--example", "influenza", "--out", "fit", "--overwrite")
     run("pytest", "--quiet", *(ROOT / "tests" / name for name in TESTS))
     print(f"The floors hold: {', '.join(floors())}.")
