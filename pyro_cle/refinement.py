@@ -13,6 +13,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from pyro_cle.inference.budget import Budget
+from pyro_cle.inference.exact.cells.passes import next_cells_pass
 from pyro_cle.inference.exact.doubts import about_the_model, about_the_weights
 from pyro_cle.inference.exact.evaluator import Evaluator
 from pyro_cle.inference.exact.importance import first_proposal
@@ -24,7 +25,7 @@ from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
 from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
-from pyro_cle.likelihood.likelihood import Likelihood
+from pyro_cle.likelihood.cells.pool import likelihood_for
 from pyro_cle.likelihood.tuning import first_plan
 from pyro_cle.model.checks import check_count
 from pyro_cle.results.groups import (
@@ -95,7 +96,7 @@ def refine(
     goal = Goal(target_ess or _ENOUGH_ESS, target_ess or _AMPLE_ESS, *limits[1:])
     with plain_torch(), one_thread_an_operation() as threads:
         experiment, data = bind(simulator, x_o)
-        likelihood = Likelihood(experiment, data.to(experiment.model.parameter_values.device))
+        likelihood = likelihood_for(experiment, data.to(experiment.model.parameter_values.device))
         prior = as_prior(prior, experiment.unknowns)
         names = list(dict.fromkeys([*experiment.unknowns, *prior.names]))
         _check_same_problem(idata, experiment, names)
@@ -158,13 +159,16 @@ def _run(
     weights = start.weights.new_zeros(len(points)).index_add(0, which, start.weights)
     merged = Particles(coordinates.to_free(points), weights)
     proposal = replace(first_proposal(merged, seed, (spread / merged.ess) ** 2), efficiency=1.0)
-    plan = settled_grid(evaluator, first_plan(likelihood), start.resample(32, generator_for(seed)))
+    plan, advance = first_plan(likelihood), next_cells_pass
+    if not likelihood.experiment.random_effects:
+        plan = settled_grid(evaluator, plan, start.resample(32, generator_for(seed)))
+        advance = next_pass
     progress, rows = Progress(plan, start, "tuning", proposal=proposal), []
     with tqdm(desc="refine", unit=" filter runs", disable=not show_progress) as bar:
         while not (
             is_complete(evaluator, progress, goal) or is_exhausted(evaluator, progress, goal)
         ):
-            before, progress = progress, next_pass(evaluator, progress, goal, seed)
+            before, progress = progress, advance(evaluator, progress, goal, seed)
             (ess, count), plan = (
                 (progress.draws.ess, progress.draws.count) if progress.draws else (0, 0),
                 progress.plan,

@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.weights import Particles
+from pyro_cle.likelihood.cells.pool import likelihood_for
 from pyro_cle.likelihood.likelihood import Likelihood
 from pyro_cle.simulation.experiment import Experiment
 
@@ -44,13 +45,22 @@ class Fit:
     #: A `distributed.Client`, whose workers simulate in place of the threads.
     client: Any = None
 
+    def __post_init__(self) -> None:
+        experiment = self.experiment
+        if experiment.random_effects and not (self.settings.exact or experiment.snapshots):
+            raise ValueError(
+                "Time courses with random_effects need the exact route, since summaries cannot "
+                "tell each cell's own values. Use ABCSMCDC with its default options, and an "
+                "observation model that has a density."
+            )
+
     @property
     def device(self) -> torch.device:
         return self.data.device
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self.experiment, self.data)
+        return likelihood_for(self.experiment, self.data)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_cle.likelihood.cells.integral import integrated
 from pyro_cle.likelihood.likelihood import Likelihood
 from pyro_cle.likelihood.plan import Plan
 from pyro_cle.likelihood.series import Estimate
@@ -15,6 +16,7 @@ from pyro_cle.likelihood.tuning import (
     REPEATS,
     first_plan,
     improved,
+    or_unguided,
     try_plan,
     with_span,
     with_step,
@@ -40,8 +42,12 @@ def estimated(likelihood: Likelihood, theta: Tensor, particles: int, seed: int) 
     """If the likelihood holds several data sets, there is one for each row of `theta`."""
     experiment, threads = likelihood.experiment, torch.get_num_threads()
     theta = theta.detach().double().cpu()
+    if experiment.random_effects:
+        return integrated(likelihood, theta, particles, seed, threads)
     first = Likelihood(experiment, likelihood.data[: experiment.shape[0]])
-    plan = replace(_plan_for(first, theta, derive_seed(seed, "plan")), particles=particles)
+    plan = replace(
+        plan_for(first, theta, derive_seed(seed, "plan"), particles), particles=particles
+    )
     if len(likelihood.data) == len(first.data):
         likelihood = first
     copies = 1
@@ -55,7 +61,9 @@ def estimated(likelihood: Likelihood, theta: Tensor, particles: int, seed: int) 
     ).sum(1)
 
 
-def _plan_for(likelihood: Likelihood, theta: Tensor, seed: int) -> Plan:
+def plan_for(
+    likelihood: Likelihood, theta: Tensor, seed: int, particles: int = _TRIAL_PARTICLES
+) -> Plan:
     """A short trial, on draws of its own, finds a guide that does harm."""
     plan, calls = with_step(likelihood, first_plan(likelihood), theta), count()
     if not likelihood.filter.routines.is_random:
@@ -71,4 +79,8 @@ def _plan_for(likelihood: Likelihood, theta: Tensor, seed: int) -> Plan:
     trial = try_plan(replace(plan, particles=_TRIAL_PARTICLES, sweeps=2), run)
     if trial.variance > 0.5:
         trial = improved(likelihood, trial, run)
+    if particles > _TRIAL_PARTICLES and trial.variance * _TRIAL_PARTICLES > particles:
+        # So many particles are costly, and two values have to do.
+        some = some[[0, -1]]
+        trial = or_unguided(try_plan(replace(trial.plan, particles=particles), run), run)
     return replace(trial.plan, most_leaps=plan.most_leaps)

@@ -7,7 +7,7 @@ from pyro_cle.likelihood.log_terms import has_likelihood, is_noiseless
 from pyro_cle.likelihood.plan import Plan
 from pyro_cle.likelihood.routines import routines_for
 from pyro_cle.likelihood.series import Estimate, Predictions, SeriesFilter
-from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.experiment import Experiment, Numbers
 
 #: Below this, float32 holds a path well enough, and in half the memory.
 _SINGLE_AMOUNT = 2.0**17
@@ -31,8 +31,6 @@ class Likelihood:
                 f"{reason}, so the data have no likelihood. Use a model with noise, such as "
                 "Gaussian, or keep to ABC with summaries."
             )
-        if experiment.random_effects:
-            raise ValueError("The likelihood cannot integrate over random_effects. Drop them.")
         self.experiment, self.data, self.filter = experiment, data, SeriesFilter(experiment, data)
 
     def costs(self, plan: Plan) -> tuple[float, float]:
@@ -46,16 +44,17 @@ class Likelihood:
 
     def approximate(self, theta: Tensor, plan: Plan, threads: int = 1) -> Tensor:
         """`(batch,)`: smooth and cheap."""
-        return self.filter.approximate(self.experiment.numbers(theta), plan, threads).sum(1)
+        return self.filter.approximate(self._shared(theta), plan, threads).sum(1)
 
     def predictions(self, theta: Tensor, plan: Plan, threads: int = 1) -> Predictions:
+        """With random effects, they are those of the median cell."""
         return self.filter.predictions(self.experiment.numbers(theta), plan, threads)
 
     def estimate(
         self, theta: Tensor, plan: Plan, seed: int, threads: int = 1, first_row: int = 0
     ) -> Estimate:
         """A row's draws follow from the seed and its number alone."""
-        numbers, first = self.experiment.numbers(theta), first_row * self.experiment.shape[0]
+        numbers, first = self._shared(theta), first_row * self.experiment.shape[0]
         terms, paths, leaps = self.filter.estimate(numbers, plan, seed, threads, first)
         is_small = not (paths.nan_to_num(posinf=0.0).abs() > _SINGLE_AMOUNT).any()
         # Times at which events fall due must come back to the last digit.
@@ -63,3 +62,16 @@ class Likelihood:
         return Estimate(
             terms.sum(1), paths.to(torch.float32 if is_small else torch.float64), leaps.mean(1)
         )
+
+    def numbers(self, theta: Tensor, plan: Plan, kept: Tensor, rows: Tensor) -> Numbers:
+        """Those behind some `rows` of an estimate, of which `kept` are the `paths`."""
+        return self._shared(theta)
+
+    def paths(self, theta: Tensor, plan: Plan, kept: Tensor, threads: int = 1) -> Tensor:
+        """`(batch, series, time, state)`, from the `paths` of an estimate."""
+        return kept
+
+    def _shared(self, theta: Tensor) -> Numbers:
+        if self.experiment.random_effects:
+            raise ValueError("Only a pool of cells integrates the likelihood over random_effects.")
+        return self.experiment.numbers(theta)

@@ -33,7 +33,8 @@ def residuals(
     """
     experiment, data = likelihood.experiment, likelihood.data.double().cpu()
     total = int(max(64, min(_PREDICTIONS, _MOST_NUMBERS / data.numel())))
-    numbers, chosen = _rows(numbers, min(total, 200))
+    # A cell's own values follow its few data, so that only a single draw leaves standard scores.
+    numbers, chosen = _rows(numbers, 1 if experiment.random_effects else min(total, 200))
     states, generator = paths[chosen, :, None].double(), generator_for(seed, "residuals")
     values = experiment.values(numbers, states, experiment.times)
     signal = experiment.measurement.signal(values, states.shape[:-1])

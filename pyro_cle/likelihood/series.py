@@ -136,9 +136,17 @@ class SeriesFilter:
         return Predictions(*outputs["predictions"].unbind(-1))
 
     def estimate(
-        self, numbers: Numbers, plan: Plan, seed: int, threads: int = 1, first_lane: int = 0
+        self,
+        numbers: Numbers,
+        plan: Plan,
+        seed: int,
+        threads: int = 1,
+        first_lane: int | Tensor = 0,
     ) -> Estimate:
-        """A row's draws follow from the seed and `first_lane`, its series' place among all."""
+        """A row's draws follow from the seed and `first_lane`, its series' place among all.
+
+        A tensor shifts each lane by a multiple of the number of series.
+        """
         outputs = self._run(numbers, plan, seed, threads, first_lane)
         total = outputs["increments"].sum(-1).nan_to_num(*[-math.inf] * 3)
         paths = outputs["path"].nan_to_num(*[math.inf] * 3)
@@ -154,7 +162,7 @@ class SeriesFilter:
         plan: Plan,
         seed: int,
         threads: int,
-        first_lane: int = 0,
+        first_lane: int | Tensor = 0,
         predicts: bool = False,
         looks_ahead: bool = True,
     ) -> dict[str, Tensor]:
@@ -180,9 +188,7 @@ class SeriesFilter:
             next(iter(numbers.values())).shape,
             self.experiment.start(numbers),
         )
-        lane = torch.arange(
-            first_lane, first_lane + shape.numel(), dtype=torch.float64, device="cpu"
-        )
+        lane = torch.arange(shape.numel(), dtype=torch.float64, device="cpu") + first_lane
         values = [numbers[name].reshape(1, -1) for name in routines.number_names[len(parameters) :]]
         inputs = {
             "lane": torch.stack([lane, lane % len(self.data)]),

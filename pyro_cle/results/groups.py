@@ -26,7 +26,7 @@ from pyro_cle.results.file import (
     with_attributes,
     wrap,
 )
-from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.experiment import Experiment, Numbers
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 __all__ = [
@@ -59,9 +59,21 @@ class Hidden(NamedTuple):
     """Paths given the data."""
 
     likelihood: Likelihood
-    plan: Plan
-    #: For each chain, `(particle, series, time, state)`.
-    paths: Sequence[Tensor]
+    #: For each chain: its plan, and what each particle has kept of its filter run.
+    plans: Sequence[Plan]
+    kept: Sequence[Tensor]
+
+    def drawn(
+        self, theta: Tensor, picks: Sequence[Tensor], stride: int, threads: int
+    ) -> tuple[Numbers, Numbers, Tensor]:
+        """For `theta` `(chain, draw, unknown)`: all numbers, every so many, and their paths."""
+        numbers, paths = [], []
+        for own, plan, kept, pick in zip(theta, self.plans, self.kept, picks, strict=True):
+            some = kept[pick[::stride]]
+            paths.append(self.likelihood.paths(own[::stride], plan, some, threads))
+            numbers.append(self.likelihood.numbers(own, plan, kept, pick))
+        every = {name: torch.stack([part[name] for part in numbers]) for name in numbers[0]}
+        return every, {k: v[:, ::stride].flatten(0, 1) for k, v in every.items()}, torch.cat(paths)
 
 
 @torch.no_grad()
@@ -94,7 +106,10 @@ def build_result(
     )
     # Where whole paths for every draw would be too large, only some draws have them.
     stride = max(1, min(-(-size // _MOST_PATH_NUMBERS), num_samples // _LEAST_PATHS))
-    theta = prior.theta(points).unflatten(0, (len(chains), -1))[:, ::stride].flatten(0, 1)
+    if experiment.snapshots:
+        stride = max(stride, num_samples // _LEAST_PATHS)
+    every_theta = prior.theta(points).unflatten(0, (len(chains), -1))
+    theta = every_theta[:, ::stride].flatten(0, 1)
     predictive_seed = derive_seed(seed, "predictive")
     numbers = experiment.drawn_numbers(theta.to(data.device), predictive_seed)
     states = experiment.states(numbers, experiment.grid(step), predictive_seed)
@@ -116,10 +131,8 @@ def build_result(
     observed, shown = list(experiment.observation.observed), experiment.network.state_names
     given_data = {}
     if hidden is not None:
-        likelihood, plan, numbers = hidden.likelihood, hidden.plan, experiment.numbers(theta)
-        paths = torch.cat(
-            [own[pick[::stride]] for own, pick in zip(hidden.paths, picks, strict=True)]
-        )
+        likelihood, plan = hidden.likelihood, hidden.plans[0]
+        every, numbers, paths = hidden.drawn(every_theta, picks, stride, threads)
         fitted = experiment.measure(numbers, paths[:, :, None], derive_seed(seed, "fitted"))
         scores = residuals(likelihood, plan, numbers, paths, seed)
         terms = log_densities(likelihood, plan, numbers, derive_seed(seed, "terms"), threads)
@@ -129,6 +142,13 @@ def build_result(
             "log_likelihood": _by_row(by_draw({"data": terms.float()}), data),
             "last_state": _last_states(paths.unflatten(0, (len(chains), -1)), experiment, stride),
         }
+        if effects := dict(experiment.random_effects):
+            own = by_draw({name: every[name].detach().flatten(0, 1) for name in effects})
+            spreads = {
+                variable_name(name): variable_name(v) if isinstance(v, str) else float(v)
+                for name, v in effects.items()
+            }
+            given_data["random_effects"] = own.assign_attrs(spreads=json.dumps(spreads))
     prior_points = prior.sample(num_samples, derive_seed(seed, "prior"))
     groups = {
         "posterior": by_draw(named_values(prior, experiment.unknowns, points)),

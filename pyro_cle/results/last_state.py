@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_cle.formats.tables.data import Data
-from pyro_cle.likelihood.estimate import _plan_for as plan_for
+from pyro_cle.likelihood.estimate import plan_for
 from pyro_cle.likelihood.likelihood import Likelihood, why_no_likelihood
 from pyro_cle.model.description import describe_model
 from pyro_cle.model.expression import names_in

@@ -38,7 +38,7 @@ def exact_parts(
     }
     if plan.tolerance:
         attributes["data_tolerance"] = list(plan.tolerance)
-    return Hidden(likelihood, plan, [d.paths for d in draws]), attributes
+    return Hidden(likelihood, [p.plan for p in progresses], [d.paths for d in draws]), attributes
 
 
 def result_of(run: Run, outcome: Outcome, sampler: str, num_samples: int) -> Any:

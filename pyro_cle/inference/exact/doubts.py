@@ -14,6 +14,7 @@ from pyro_cle.inference.doubts import (
     about_reach,
     about_the_prior,
 )
+from pyro_cle.inference.exact.cells.doubts import about_the_series
 from pyro_cle.inference.exact.evaluator import Evaluator
 from pyro_cle.inference.exact.passes import PARETO_LIMIT
 from pyro_cle.inference.exact.progress import Progress, unpacked
@@ -99,6 +100,7 @@ def about_the_model(evaluator: Evaluator, progress: Progress, seed: int) -> Iter
         generator_for(seed, "check"),
     )
     yield from about_the_prior(prior, progress.sample, seed)
+    yield from about_the_series(evaluator, progress)
     count = int(min(CHECK_SIZE, budget.room, max(LEAST_CHECK_SIZE, _CHECK_NUMBERS / data.numel())))
     if count < LEAST_CHECK_SIZE:
         return

@@ -13,6 +13,11 @@ from pyro_cle.inference.exact.moves import Walkers
 from pyro_cle.inference.exact.student_mixture import StudentMixture
 from pyro_cle.inference.exact.tempering import Search
 from pyro_cle.inference.weights import Particles
+from pyro_cle.likelihood.cells.mixture import Dice, Mixture
+from pyro_cle.likelihood.cells.newton import Quadratic
+from pyro_cle.likelihood.cells.peaks import Peaks
+from pyro_cle.likelihood.cells.pool import Pool, PoolPlan
+from pyro_cle.likelihood.cells.sketch import Shared, Sketch
 from pyro_cle.likelihood.plan import Plan
 
 
@@ -36,18 +41,25 @@ class Progress:
     #: Since the start.
     work: float = 0.0
     filter_runs: int = 0
+    #: With random effects: each cell's peaks, and each climb's log mass and free coordinates.
+    peaks: Peaks | None = None
+    summits: Tensor | None = None
 
     @property
     def log_evidence_error(self) -> float:
         assert self.draws is not None
         search = self.search.evidence_variance if self.search and self.stage == "wandering" else 0
-        return (self.draws.log_evidence_error**2 + search) ** 0.5
+        pool = self.plan.pool.error if isinstance(self.plan, PoolPlan) else 0
+        return (self.draws.log_evidence_error**2 + search + pool**2) ** 0.5
 
 
 # Checkpoints hold these names, and those of their fields.
 _KINDS = {
     kind.__name__: kind
-    for kind in (Progress, Plan, Particles, Search, Walkers, Proposal, StudentMixture, Draws)
+    for kind in (
+        *(Progress, Plan, Particles, Search, Walkers, Proposal, StudentMixture, Draws),
+        *(Peaks, PoolPlan, Pool, Dice, Mixture, Sketch, Shared, Quadratic),
+    )
 }
 
 

@@ -1,0 +1,1 @@
+"""The exact route for cells that each have values of their own."""

@@ -1,0 +1,117 @@
+"""The cells' own values, and each cell's likelihood given them.
+
+A cell is a series. Its `z` are the standard normals of its random effects, and its `own` are the
+logarithms of its values. `theta` is `(..., batch, unknown)`, and both of those are
+`(..., batch, cell, effect)`.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cle.likelihood.plan import Plan
+from pyro_cle.likelihood.series import Estimate, SeriesFilter
+from pyro_cle.simulation.experiment import Experiment, Numbers
+
+_LEAST_SPREAD = 1e-7
+#: Of paths, in one call of the filter.
+_MOST_NUMBERS = 2**21
+
+
+class Law(NamedTuple):
+    """Of `own`, which is normal."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def own(self, z: Tensor) -> Tensor:
+        return self.centre + self.spread * z
+
+    def z(self, own: Tensor) -> Tensor:
+        return (own - self.centre) / self.spread
+
+
+def law_of(experiment: Experiment, theta: Tensor) -> Law:
+    numbers, effects = experiment.numbers(theta.flatten(0, -2)), experiment.random_effects
+    medians = [numbers[name] for name in effects]
+    spreads = [
+        numbers[spread] if isinstance(spread, str) else torch.full_like(medians[0], spread)
+        for spread in effects.values()
+    ]
+    centre, spread = (
+        torch.stack(x, -1).detach().abs().unflatten(0, theta.shape[:-1]) for x in (medians, spreads)
+    )
+    return Law(centre.clamp(min=1e-300).log(), spread.clamp(min=_LEAST_SPREAD))
+
+
+def shared_unknowns(series: SeriesFilter, theta: Tensor) -> Tensor:
+    """The positions of those that a cell's likelihood depends on once its own values are given.
+
+    `theta` is one vector. Medians and spreads are not among them, unless they have another use.
+    """
+    experiment, size = series.experiment, len(theta)
+    nudged = theta + torch.cat([theta.new_zeros(1, size), torch.diag(0.01 * theta.abs() + 1e-6)])
+    law = law_of(experiment, nudged)
+    z = law.z(law.centre[0] + 0.5 * law.spread[0])
+    numbers = experiment.numbers(nudged, z)
+    used = {*series.routines.number_names, *experiment.network.state_names} & numbers.keys()
+    values = torch.cat([numbers[name] for name in used], 1)
+    return (~values[1:].isclose(values[0], 1e-9, 0.0, True)).any(1).nonzero()[:, 0]
+
+
+@dataclass(frozen=True)
+class Cells:
+    series: SeriesFilter
+    plan: Plan
+    threads: int = 1
+    #: Is told of the simulations and the work that are about to be done.
+    spend: Callable[[int, float], None] = lambda simulations, work: None
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.series.experiment
+
+    def approximate(self, theta: Tensor, z: Tensor) -> Tensor:
+        """`(..., batch, cell)`, by the Kalman pass."""
+        plan = self.plan.for_kalman()
+        if not self.series.routines.is_random:
+            plan = replace(self.plan, particles=1)
+        parts = [
+            self.series.approximate(numbers, self.plan, self.threads)
+            for numbers, _ in self._chunks(theta, z, plan)
+        ]
+        return torch.cat(parts).view(z.shape[:-1]).nan_to_num(*[-math.inf] * 3)
+
+    def estimates(self, theta: Tensor, z: Tensor, streams: Tensor, seed: int) -> Iterator[Estimate]:
+        """In chunks of flattened rows. A cell's run follows from the seed and its stream."""
+        streams = streams.expand(z.shape[:-1]).flatten(0, -2)
+        for numbers, rows in self._chunks(theta, z, self.plan):
+            place = torch.arange(streams[rows].numel())
+            shifts = len(self.series.data) * (
+                streams[rows].flatten() - place // len(self.series.data)
+            )
+            yield self.series.estimate(numbers, self.plan, seed, self.threads, shifts)
+
+    def estimate(self, theta: Tensor, z: Tensor, streams: Tensor, seed: int) -> Tensor:
+        """`(..., batch, cell)`, by the particle filter."""
+        parts = [part.log_likelihood for part in self.estimates(theta, z, streams, seed)]
+        return torch.cat(parts).view(z.shape[:-1])
+
+    def _chunks(self, theta: Tensor, z: Tensor, plan: Plan) -> Iterator[tuple[Numbers, slice]]:
+        (count, times, _), (guide, particle) = self.experiment.shape, self.series.work(plan)
+        theta, z = theta.expand(*z.shape[:-2], -1).flatten(0, -2), z.flatten(0, -3)
+        each = self.series.routines.num_states * (times if plan.particles else 4)
+        # Where each row has a data set of its own, a chunk holds all of them.
+        sets = len(self.series.data) // count
+        size = sets * max(1, _MOST_NUMBERS // (each * count * sets))
+        for first in range(0, len(z), size):
+            rows = slice(first, first + size)
+            runs = len(z[rows])
+            self.spend(
+                runs * max(1, plan.particles), runs * count * (guide + plan.particles * particle)
+            )
+            yield self.experiment.numbers(theta[rows], z[rows]), rows

@@ -1,0 +1,145 @@
+"""Each cell's log likelihood as a quadratic about each of its peaks.
+
+It is a quadratic in the cell's own values and the shared unknowns. The population's medians and
+spreads do not enter it, so the integral over the own values has a closed form for any of those.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cle.likelihood.cells.newton import WIDTH, Quadratic, expansion, moved, times
+from pyro_cle.likelihood.cells.peaks import Peaks
+from pyro_cle.likelihood.cells.population import Cells, law_of
+
+_NUDGE = 0.05
+
+
+class Shared(NamedTuple):
+    """Coordinates for the shared unknowns: the logarithm where the scale is 0."""
+
+    positions: Tensor
+    scales: Tensor
+
+    def of(self, theta: Tensor) -> Tensor:
+        values = theta[..., self.positions]
+        return torch.where(self.scales > 0, values / self.scales, values.clamp(min=1e-300).log())
+
+    def shifted(self, theta: Tensor, by: Tensor) -> Tensor:
+        theta = theta.expand(*by.shape[:-2], *theta.shape).clone()
+        values = theta[..., self.positions]
+        theta[..., self.positions] = torch.where(
+            self.scales > 0, values + by * self.scales, values * by.exp()
+        )
+        return theta
+
+
+class Normal(NamedTuple):
+    """The law of a cell's `z` near one peak, given its data."""
+
+    mean: Tensor
+    #: The Cholesky factor of the precision.
+    root: Tensor
+    log_mass: Tensor
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """Its tensors start with `(peak, batch, cell)`, and own values come before shared ones."""
+
+    shared: Shared
+    centre: Tensor
+    quadratic: Quadratic
+
+    def given(self, cells: Cells, theta: Tensor) -> Normal:
+        (centre, spread), (height, slope, bend) = law_of(cells.experiment, theta), self.quadratic
+        size, shared = centre.shape[-1], self.shared.of(theta)[:, None]
+        away = torch.cat([centre, shared.expand(*centre.shape[:2], -1)], -1) - self.centre
+        bent = torch.einsum("...ij,...j->...i", bend, away)
+        precision = spread[..., None] * bend[..., :size, :size] * spread[..., None, :]
+        root = torch.linalg.cholesky_ex(precision + torch.eye(size)).L
+        pull = solved(root, spread * (slope - bent)[..., :size])
+        log_mass = height + ((slope - bent / 2) * away).sum(-1) + pull.square().sum(-1) / 2
+        return Normal(solved(root, pull, True), root, log_mass - log_volume(root))
+
+
+def log_volume(triangle: Tensor) -> Tensor:
+    return triangle.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def solved(lower: Tensor, right: Tensor, transposed: bool = False) -> Tensor:
+    """By substitution, which for such small matrices is far faster than one call each."""
+    matrix, size = lower.mT if transposed else lower, right.shape[-1]
+    found: dict[int, Tensor] = {}
+    for i in reversed(range(size)) if transposed else range(size):
+        rest = sum(matrix[..., i, j] * value for j, value in found.items())
+        found[i] = (right[..., i] - rest) / matrix[..., i, i]
+    return torch.stack([found[i] for i in range(size)], -1)
+
+
+def sketched(cells: Cells, theta: Tensor, peaks: Peaks, shared: Shared | None = None) -> Sketch:
+    """Without `shared`, it holds only for this `theta`'s shared unknowns."""
+    shared = shared or Shared(torch.zeros(0, dtype=torch.long), theta.new_zeros(0))
+    law, size, count = law_of(cells.experiment, theta), peaks.own.shape[-1], len(shared.positions)
+    nudges, follow = theta.new_full((count,), _NUDGE), theta.new_zeros(*peaks.own.shape, count)
+
+    def at(offsets: Tensor) -> Tensor:
+        own = moved(peaks.own, torch.cat([peaks.stencil, follow * nudges], -1), offsets)
+        there = shared.shifted(theta, (offsets[:, size:] * nudges)[:, None, None])
+        return cells.approximate(there, law_of(cells.experiment, there).z(own))
+
+    def expanded() -> Quadratic:
+        found = expansion(at, size + count)
+        if count:
+            found.slope[..., size:] += _widening(at, size, count, found.slope[..., size:])
+        stencil = found.bend.new_zeros(found.bend.shape)
+        stencil[..., :size, :] = torch.cat([peaks.stencil, follow * nudges], -1)
+        stencil[..., size:, size:] = torch.diag(nudges)
+        return _concave(found.through(stencil), law.spread)
+
+    quadratic = expanded()
+    if count:
+        # Own values can make up for most of a shared one. Only differences along that ridge show
+        # how little is left.
+        bend = quadratic.bend
+        precision = bend[..., :size, :size] + torch.diag_embed(law.spread**-2)
+        follow = -torch.linalg.solve_ex(precision, bend[..., :size, size:]).result.nan_to_num(0.0)
+        left = bend[..., size:, size:] + bend[..., size:, :size] @ follow
+        usual = left[0].diagonal(dim1=-2, dim2=-1).abs().flatten(0, 1).mean(0)
+        nudges = (WIDTH / usual.sqrt()).clamp(_NUDGE / 100, _NUDGE)
+        quadratic = expanded()
+    centre = torch.cat([peaks.own, shared.of(theta)[:, None].expand(*follow.shape[:3], -1)], -1)
+    sketch = Sketch(shared, centre, quadratic)
+    # A peak that has not been climbed to the top must not promise much more than it has shown.
+    normal, z = sketch.given(cells, theta), law.z(peaks.own)
+    promise = times(normal.root.mT, normal.mean - z).square().sum(-1) / 2
+    height = (quadratic.height - (promise - 1).relu()).nan_to_num(*[-math.inf] * 3)
+    height = torch.where(peaks.log_mass.isfinite(), height, -math.inf)
+    return Sketch(shared, centre, quadratic._replace(height=height))
+
+
+def _widening(at: Callable[[Tensor], Tensor], size: int, count: int, slope: Tensor) -> Tensor:
+    """How a peak's width changes with each shared unknown, as a slope of the log mass.
+
+    Without it, the noise's sd would shrink until the own values fitted the data exactly.
+    """
+    axes = torch.eye(size + count, dtype=torch.float64)
+    aside = torch.cat([axes[:size], -axes[:size]])[:, None]
+    up, down = at(torch.cat([aside + axes[size:], aside - axes[size:]]).flatten(0, 1)).chunk(2)
+    slopes = ((up - down) / 2).unflatten(0, (-1, count)).movedim(1, -1)
+    return ((slopes - slope).sum(0) / (2 * WIDTH**2)).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _concave(quadratic: Quadratic, spread: Tensor) -> Quadratic:
+    """In the own values, so that any spread has an integral. What is not finite becomes flat."""
+    usable, size = quadratic.is_finite[..., None], spread.shape[-1]
+    slope = torch.where(usable, quadratic.slope, 0.0)
+    bend = torch.where(usable[..., None], quadratic.bend, 0.0)
+    scale = spread[..., None] * spread[..., None, :]
+    bends, axes = torch.linalg.eigh(bend[..., :size, :size] * scale)
+    bend[..., :size, :size] = (axes * bends.relu()[..., None, :]) @ axes.mT / scale
+    return Quadratic(quadratic.height, slope, bend)
