@@ -40,7 +40,8 @@ def floors() -> list[str]:
 
 
 def main(folder: Path) -> None:
-    venv.create(folder, with_pip=True)
+    if not (folder / "pyvenv.cfg").exists():
+        venv.create(folder, with_pip=True)
     python = folder / ("Scripts" if sys.platform == "win32" else "bin") / "python"
 
     def run(*arguments: object) -> None:
