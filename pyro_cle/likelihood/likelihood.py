@@ -42,6 +42,16 @@ class Likelihood:
             guide + plan.particles * particle
         )
 
+    def simulations(self, plan: Plan) -> int:
+        """What one row's estimate counts as."""
+        return plan.particles
+
+    @property
+    def kept_size(self) -> int:
+        """The numbers in the `paths` of one row's estimate."""
+        series, times, _ = self.experiment.shape
+        return series * times * self.filter.routines.num_states
+
     def approximate(self, theta: Tensor, plan: Plan, threads: int = 1) -> Tensor:
         """`(batch,)`: smooth and cheap."""
         return self.filter.approximate(self._shared(theta), plan, threads).sum(1)

@@ -15,7 +15,7 @@ from pyro_cle.likelihood.cells.sketch import Sketch, log_volume, solved
 _DEGREES = 8
 #: The share of the population's own law, which bounds the weights, and the least of any other.
 _SAFE_SHARE, _LEAST_SHARE = 0.03, 0.01
-_MOST_FITS = 6
+_MOST_COMPONENTS, _COPY_WIDTH = 6, 1.6
 #: A usual cell's relative variance of the weights, below which the proposal is good enough.
 _GOOD = 0.5
 _MOST_NUMBERS = 2**20
@@ -122,7 +122,7 @@ def _with_safety(masses: Tensor) -> Tensor:
 def _first_mixture(
     cells: Cells, theta: Tensor, sketch: Sketch, copies: int, generator: torch.Generator
 ) -> Mixture:
-    """Copies of a peak start apart, so that they can spread along a curved ridge."""
+    """Copies of a peak start apart and wider, so that they can spread along a curved ridge."""
     masses = sketch.given(cells, theta).log_mass.softmax(0).nan_to_num(0.0).repeat(copies, 1, 1)
 
     def repeated(values: Tensor) -> Tensor:
@@ -132,11 +132,13 @@ def _first_mixture(
     size = len(cells.experiment.random_effects)
     centres = torch.randn(*quadratic.height.shape, size, generator=generator, dtype=torch.float64)
     centres[: len(sketch.centre)] = centres[-1] = 0.0
+    factors = torch.eye(size, dtype=torch.float64).repeat(*centres.shape[:-1], 1, 1)
+    factors[len(sketch.centre) : -1] *= _COPY_WIDTH
     return Mixture(
         Sketch(sketch.shared, repeated(sketch.centre), quadratic),
         _with_safety(masses + 0.1 * (copies > 1) / len(masses)),
         0.8 * centres,
-        torch.eye(size, dtype=torch.float64).repeat(*centres.shape[:-1], 1, 1),
+        factors,
     )
 
 
@@ -146,23 +148,19 @@ def relative_variances(log_weights: Tensor) -> Tensor:
 
 
 def fitted_mixture(
-    cells: Cells, theta: Tensor, sketch: Sketch, generator: torch.Generator
+    cells: Cells, theta: Tensor, sketch: Sketch, generator: torch.Generator, most_fits: int = 8
 ) -> Mixture:
-    """Fitted to its own draws under the Kalman pass, as long as that helps."""
-    mixture, before = _first_mixture(cells, theta, sketch, 1, generator), math.inf
+    """One component a peak if that will do. Else more, fitted under the Kalman pass."""
+    mixture = _first_mixture(cells, theta, sketch, 1, generator)
     count = 32 * (2 + mixture.centres.shape[-1])
-    for fit in range(_MOST_FITS + 1):
+    for fit in range(most_fits + 1):
         z, log_ratio = mixture.place(cells, theta, mixture.roll(count, generator))
         log_weights = log_ratio + cells.approximate(theta, z)
-        variance = float(relative_variances(log_weights).mean())
-        if variance < _GOOD:
+        if fit:
+            mixture = mixture.refitted(cells, theta, z, log_weights)
+        if relative_variances(log_weights).mean() < _GOOD:
             break
         if not fit:
-            copies = 3 if len(sketch.centre) == 1 else 2
+            copies = min(3, _MOST_COMPONENTS // len(sketch.centre))
             mixture, count = _first_mixture(cells, theta, sketch, copies, generator), 2 * count
-            continue
-        mixture = mixture.refitted(cells, theta, z, log_weights)
-        if variance > 0.9 * before:
-            break
-        before = variance
     return mixture

@@ -100,6 +100,13 @@ class PoolLikelihood(Likelihood):
         placing = 4.0 * plan.pool.mixture.factors.numel()
         return cheap, plan.picks * (costly + placing) + 10 * placing
 
+    def simulations(self, plan: Plan) -> int:
+        return plan.particles * (plan.picks if isinstance(plan, PoolPlan) else 1)
+
+    @property
+    def kept_size(self) -> int:
+        return self.experiment.shape[0]
+
     def estimate(
         self, theta: Tensor, plan: Plan, seed: int, threads: int = 1, first_row: int = 0
     ) -> Estimate:

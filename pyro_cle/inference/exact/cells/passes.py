@@ -49,7 +49,10 @@ def next_cells_pass(evaluator: Evaluator, progress: Progress, goal: Goal, seed: 
     is_final = is_last or progress.yield_a_run > _CLOSE
     progress = _pooled(evaluator, progress, goal, is_final, seed)
     runs = least_ess(len(evaluator.prior.names)) * (6 + 2 * progress.tunings)
-    most = min(evaluator.budget.room / progress.plan.particles, goal.filter_runs or math.inf)
+    most = min(
+        evaluator.budget.room / evaluator.likelihood.simulations(progress.plan),
+        goal.filter_runs or math.inf,
+    )
     runs = int(max(32, min(runs, most / 4)))
     draws = weigh(evaluator, replace(proposal, efficiency=0.0), progress.plan, runs, seed).draws
     if len(draws.points) < min(2 * len(evaluator.prior.names) + 4, runs / 4):
@@ -87,7 +90,7 @@ def _pooled(
     if earlier is None:
         cells = with_grid(likelihood, cells, theta, peaks)
     sketch = sketched(cells, theta, peaks, terrain.shared)
-    mixture = fitted_mixture(cells, theta, sketch, generator)
+    mixture = fitted_mixture(cells, theta, sketch, generator, 8 if is_final else 2)
     if earlier is None:
         plan, _, variance = best_guide(likelihood, cells, theta, peaks, seed)
         cells = replace(cells, plan=plan)
