@@ -1,6 +1,7 @@
 """One step of a splitting scheme: species move in turn, then conserved totals are restored."""
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -10,9 +11,10 @@ from torch import Tensor
 
 from pyro_cle.hookspecs import Noise, System, combine
 
-from ._flows import FLOWS, Source, SubStep, mean_flow
-from ._splitting_plan import plan_for
-from ._totals import restore_totals
+from ._exchanges import Exchange
+from ._flows import FLOWS, Source, SubStep, mean_flow, moment_flow
+from ._splitting_plan import Term, plan_for
+from ._totals import Law, restore_totals
 
 #: The part of the step that a sub-step covers, as fractions of it.
 Span = tuple[float, float]
@@ -21,6 +23,8 @@ _FIRST_HALF, _SECOND_HALF, _WHOLE = (0.0, 0.5), (0.5, 1.0), (0.0, 1.0)
 _CLEARANCE = 10.0
 # Beyond this amount, float64 starts to round small flows away.
 _HUGE = 1e12
+# An exchange is fast beside a total if it has this many times the events that change the total.
+_FAST = 8.0
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,45 @@ class Sweep:
             weights = {i: self._freedom(i) for i in sorted({i for law in laws for i in law})}
             for i, amount in restore_totals(laws, self.start, self.state, weights).items():
                 self.state[i] = amount
+        for exchange in self.plan.exchanges if self.flow is moment_flow else ():
+            self._settle(exchange)
         return self.state
+
+    def _settle(self, exchange: Exchange) -> None:
+        """Where an exchange is fast, its totals are drawn in their own right; species follow."""
+        rates = self.system.propensities(self._foreseen, self.t + 0.5 * self.h)
+        traffic = combine(((1 / _FAST, rates[j]) for j in exchange.reactions), self.h)
+        laws, start, moved, fast = list(exchange.laws), list(self.start), list(self.state), []
+        for law, changes in exchange.totals:
+            slow = combine(((change**2, rates[j]) for j, change in changes.items()), self.h)
+            fast.append(traffic > slow)
+            # The total joins as one more species, which has no freedom to be moved.
+            laws.append({**law, len(start): -1.0})
+            start.append(self._total(law, self.start))
+            drawn = moment_flow(self._total_step(law, changes, rates))
+            moved.append(torch.where(fast[-1], drawn, self._total(law, self.state)))
+        members = sorted({i for law in laws for i in law if i < len(self.state)})
+        weights = {i: self._freedom(i) + 1e-6 * self._foreseen[i] for i in members}
+        weights |= dict.fromkeys(range(len(self.state), len(start)), torch.zeros_like(self.h))
+        settled, is_fast = restore_totals(laws, start, moved, weights), reduce(operator.or_, fast)
+        for i in members:
+            self.state[i] = torch.where(is_fast, settled[i], self.state[i])
+
+    def _total(self, law: Law, state: Sequence[Tensor]) -> Tensor:
+        return combine(((value, state[i]) for i, value in law.items()), self.h)
+
+    def _total_step(self, law: Law, changes: dict[int, float], rates: Sequence[Tensor]) -> SubStep:
+        """A total as a species: what takes from it does so by the molecule."""
+        per_molecule = 1 / self._total(law, self._foreseen).clamp(min=1e-12)
+        terms, own = [], []
+        for j, change in changes.items():
+            motion, lead = self.plan.motions[j]
+            rate = self.system.structure.rate(j)
+            terms.append(Term(change, rate, change < 0, motion, math.copysign(1, change * lead)))
+            own.append(rates[j] * per_molecule if change < 0 else rates[j])
+        a, b = self._drift(terms, own)
+        sources = self._sources(terms, own, _WHOLE)
+        return SubStep(self._total(law, self.start), self.h, a, b, sources, a)
 
     def _reined_in(self, i: int, amount: Tensor) -> Tensor:
         """Cut a stiff step's overshoot of a total, with room to spare for ordinary noise."""
@@ -86,16 +128,16 @@ class Sweep:
         state = [*others[:i], own, *others[i + 1 :]]
         return [self.system.evaluate(term.rate, state, t) for term in self.plan.terms[i]]
 
-    def _drift(self, i: int, rates: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    def _drift(self, terms: Sequence[Term], rates: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """(a, b) of the drift a - bX."""
-        pairs = list(zip(self.plan.terms[i], rates, strict=True))
+        pairs = list(zip(terms, rates, strict=True))
         a = combine(((term.change, rate) for term, rate in pairs if not term.per_molecule), self.h)
         b = combine(((-term.change, rate) for term, rate in pairs if term.per_molecule), self.h)
         return a, b
 
     def _halfway(self, i: int, x: Tensor, rates: Sequence[Tensor], h: Tensor) -> Tensor:
         """The amount expected half way through `h`: stable and positive at any step."""
-        a, b = self._drift(i, rates)
+        a, b = self._drift(self.plan.terms[i], rates)
         half = 0.5 * h
         return torch.relu(x + half * (a + torch.relu(-b) * x)) / (1 + half * torch.relu(b))
 
@@ -117,7 +159,7 @@ class Sweep:
         if i in self.plan.nonlinear:
             own = self._halfway(i, x, rates, h)
             rates = self._rates(i, own, self.state, t)
-        a, b = self._drift(i, rates)
+        a, b = self._drift(self.plan.terms[i], rates)
         if self.noise is None:
             return SubStep(x, h, a, b, (), a)
         # A neighbour's latest amount holds the very increment about to be applied here. Noise
@@ -125,11 +167,13 @@ class Sweep:
         others = self._foreseen if i in self.plan.sharing else self.state
         if i in self.plan.sharing:
             rates = self._rates(i, own, others, t)
-        foreseen_a = self._drift(i, rates)[0]
+        foreseen_a = self._drift(self.plan.terms[i], rates)[0]
         if i in self.plan.nonlinear:
             damping = self._damping(i, own, rates, others, t, h)
             rates = [rate * damping for rate in rates]
-        return SubStep(x, h, a, b, self._sources(i, rates, span), foreseen_a, self._ceiling(i))
+        return SubStep(
+            x, h, a, b, self._sources(self.plan.terms[i], rates, span), foreseen_a, self._ceiling(i)
+        )
 
     def _ceiling(self, i: int) -> Tensor | None:
         if i not in self.plan.supplies:
@@ -151,14 +195,14 @@ class Sweep:
     ) -> Tensor:
         """The variance lost to the slope of a and b, which freezing them would miss."""
         nudge = 0.01 * own + 1
-        a, b = self._drift(i, rates)
-        next_a, next_b = self._drift(i, self._rates(i, own + nudge, others, t))
+        a, b = self._drift(self.plan.terms[i], rates)
+        next_a, next_b = self._drift(self.plan.terms[i], self._rates(i, own + nudge, others, t))
         slope = ((next_b - b) * own - (next_a - a)) / nudge
         return torch.exp(-(slope * h).clamp(-1.0, 1.0))
 
-    def _sources(self, i: int, rates: Sequence[Tensor], span: Span) -> list[Source]:
+    def _sources(self, terms: Sequence[Term], rates: Sequence[Tensor], span: Span) -> list[Source]:
         grouped: dict[tuple[int, float], tuple[list, list]] = {}
-        for term, rate in zip(self.plan.terms[i], rates, strict=True):
+        for term, rate in zip(terms, rates, strict=True):
             parts = grouped.setdefault((term.motion, term.sign), ([], []))
             parts[term.per_molecule].append((term.change**2, rate))
         return [

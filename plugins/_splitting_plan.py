@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pyro_cle.hookspecs import Rate, Structure
 
+from ._exchanges import Exchange, exchanges_of
 from ._totals import Law, bounding_laws
 
 #: Reactants' positions, each with the amount of product that one molecule of it yields.
@@ -36,6 +37,9 @@ class Plan:
     bounds: list[Law]
     #: For a species that totals bound, the reactants of each reaction that produces it.
     supplies: dict[int, list[Supply]]
+    exchanges: list[Exchange]
+    #: For each reaction that changes something: its motion, and the first change that it makes.
+    motions: dict[int, tuple[int, float]]
 
 
 @lru_cache(maxsize=64)
@@ -44,10 +48,13 @@ def plan_for(structure: Structure, merge_motions: bool) -> Plan:
     terms: dict[int, list[Term]] = {}
     motions: dict[object, int] = {}
     sharing: set[int] = set()
+    leads: dict[int, tuple[int, float]] = {}
     for j, changes in enumerate(structure.stoichiometry):
         moved = {i: change for i, change in enumerate(changes) if change}
         line = tuple((i, change / next(iter(moved.values()))) for i, change in moved.items())
         motion = motions.setdefault(line if merge_motions else j, len(motions))
+        if moved:
+            leads[j] = motion, next(iter(moved.values()))
         if len(moved) > 1:
             sharing.update(moved)
         for i, slope in line:
@@ -59,7 +66,8 @@ def plan_for(structure: Structure, merge_motions: bool) -> Plan:
     laws = structure.conserved_totals()
     bounds = [law for group in laws for law in bounding_laws(structure.stoichiometry, group)]
     blocks = independent_blocks(structure)
-    return Plan(blocks, terms, sharing, nonlinear, laws, bounds, _supplies(structure, laws))
+    supplies, exchanges = _supplies(structure, laws), exchanges_of(structure.stoichiometry, laws)
+    return Plan(blocks, terms, sharing, nonlinear, laws, bounds, supplies, exchanges, leads)
 
 
 def _supplies(structure: Structure, laws: list[list[Law]]) -> dict[int, list[Supply]]:

@@ -18,10 +18,16 @@ def bounding_laws(stoichiometry: Sequence[Sequence[float]], group: Sequence[Law]
     """Totals of `group` with no negative coefficient: one at least for each bounded species."""
     if all(value > 0 for law in group for value in law.values()):
         return list(group)
+    return positive_laws(stoichiometry, sorted({i for law in group for i in law}))
+
+
+def positive_laws(stoichiometry: Sequence[Sequence[float]], members: Sequence[int]) -> list[Law]:
+    """Totals of `members` that these reactions keep, and that cover as many of them as can be."""
+    changes = [[row[i] for i in members] for row in stoichiometry]
+    if all(sorted(filter(None, row)) == [-1, 1] for row in changes):
+        return [dict.fromkeys(members, 1.0)]
     from scipy.optimize import linprog
 
-    members = sorted({i for law in group for i in law})
-    changes = [[row[i] for i in members] for row in stoichiometry]
     found: list[Law] = []
     for wanted in members:
         if not any(wanted in law for law in found):

@@ -36,7 +36,9 @@ class Lowering:
         self.cost: Counter[Scope] = Counter()
         #: The lanes that take each side.
         self.needed: dict[Scope, Vector] = {}
-        varying, scopes = self._varying(varying), self._scopes()
+        varying = self._varying(varying)
+        self.leaders = self._leaders(varying)
+        scopes = self._scopes()
         self.in_pieces = len(scopes) > _LONGEST_WHOLE
         if len(scopes) > _SLOW:
             logging.getLogger("pyro_cle").warning(
@@ -60,6 +62,17 @@ class Lowering:
                 varying.add(position)
         return varying
 
+    def _leaders(self, varying: Collection[int]) -> dict[int, int]:
+        """Outputs that are chosen one after the other by one condition share the first's branch."""
+        nodes, leaders = self.program.nodes, dict[int, int]()
+        for position in sorted(set(self.program.outputs)):
+            op, args, _ = nodes[position]
+            if op == "where" and args[0] in varying:
+                leader = leaders.get(position - 1, position)
+                follows = nodes[leader].args[0] == args[0] and max(args) < leader
+                leaders[position] = leader if follows else position
+        return leaders
+
     def _scopes(self) -> dict[int, Scope]:
         """The innermost scope that holds all uses of each node. Unused nodes have none."""
         scopes: dict[int, Scope] = dict.fromkeys(self.program.outputs, ())
@@ -68,7 +81,11 @@ class Lowering:
                 # Draws share generator calls, and take their words in order.
                 scopes[position] = ()
             for slot, arg in enumerate(node.args if position in scopes else ()):
-                side = ((position, slot),) if node.op == "where" and slot else ()
+                side = (
+                    ((self.leaders.get(position, position), slot),)
+                    if node.op == "where" and slot
+                    else ()
+                )
                 use = scopes[position] + side
                 while scopes.get(arg, use)[: len(use)] != use:
                     use = use[:-1]
@@ -117,28 +134,38 @@ class Lowering:
         elif op in _DRAWS:
             self.values[position] = getattr(self.noise, op)()
         elif op == "where":
-            condition = self._truth(args[0])
-            then = self._side((*scope, (position, 1)), args[1], condition)
-            otherwise = self._side((*scope, (position, 2)), args[2], ~condition)
-            self.values[position] = condition.select(then, otherwise)
+            if self.leaders.get(position, position) == position:
+                self._choose(position, scope)
         elif op in ON_TRUTHS:
             self.values[position] = ON_TRUTHS[op][1](*map(self._truth, args))
         elif op != "input":
             self.values[position] = ON_NUMBERS[op][1](*map(self._number, args))
 
-    def _side(self, scope: Scope, result: int, needed: Vector) -> Vector:
+    def _choose(self, leader: int, scope: Scope) -> None:
+        nodes, chosen = self.program.nodes, [leader]
+        while self.leaders.get(chosen[-1] + 1) == leader:
+            chosen.append(chosen[-1] + 1)
+        condition = self._truth(nodes[leader].args[0])
+        then, otherwise = (
+            self._side((*scope, (leader, slot)), [nodes[k].args[slot] for k in chosen], needed)
+            for slot, needed in ((1, condition), (2, ~condition))
+        )
+        self.values |= zip(chosen, map(condition.select, then, otherwise), strict=True)
+
+    def _side(self, scope: Scope, results: Sequence[int], needed: Vector) -> list[Vector]:
         if len(scope) > 1:
             needed = needed & self.needed[scope[:-1]]
         self.needed[scope] = needed
         if self.cost[scope] < WORTH_A_BRANCH:
             self._scope(scope)
-            return self._number(result)
+            return [self._number(result) for result in results]
         builder = needed.builder
         skipped_from = builder.block
         with builder.if_then(needed.any()):
             self._scope(scope)
-            computed, computed_in = self._number(result), builder.block
-        merged = builder.phi(computed.value.type)
-        merged.add_incoming(computed.value, computed_in)
-        merged.add_incoming(computed.value.type(None), skipped_from)
-        return Vector(builder, merged)
+            computed, computed_in = [self._number(result) for result in results], builder.block
+        merged = [builder.phi(vector.value.type) for vector in computed]
+        for phi, vector in zip(merged, computed, strict=True):
+            phi.add_incoming(vector.value, computed_in)
+            phi.add_incoming(vector.value.type(None), skipped_from)
+        return [Vector(builder, phi) for phi in merged]

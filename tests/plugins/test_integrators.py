@@ -12,6 +12,9 @@ from pyro_cle.model.module import network_of
 from pyro_cle.plugins import ODE, EulerMaruyama, Gillespie, LieTrotter, Strang
 from pyro_cle.plugins._flows import Source, SubStep, moment_flow
 
+# Steps are coarse here on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
+
 
 class SteppedODE(ODE):
     """The fixed step, which a subclass gets by overriding it."""
@@ -174,3 +177,17 @@ def test_the_fixed_step_without_noise_is_of_second_order():
         (model([1], integrator=SteppedODE(), step=h) - exact).abs().max() for h in (0.05, 0.025)
     )
     assert math.log2(coarse / fine) == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.parametrize("ring", [["B -> C", "C -> B"], ["B -> C", "C -> D", "D -> B"]])
+def test_a_fast_exchange_adds_no_noise_to_its_total(ring):
+    names = [equation[0] for equation in ring]
+    reactions = [Reaction(equation, rate=200) for equation in ring]
+    reactions += [Reaction("-> B", rate=4), *(Reaction(f"{name} ->", rate=0.5) for name in names)]
+    model = CLE(dict.fromkeys(names, 0) | {"B": 20}, {}, reactions)
+    total = model([1], num_paths=2000, step=1e-3, seed=0).sum((1, 2))
+    survival = math.exp(-0.5)
+    arrived = 8 * (1 - survival)
+    sd = math.sqrt(20 * survival * (1 - survival) + arrived)
+    assert abs(total.mean() - 20 * survival - arrived) < 4 * sd / 2000**0.5
+    assert abs(total.std() - sd) < 4 * sd / 4000**0.5
