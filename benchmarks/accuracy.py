@@ -273,6 +273,7 @@ CHECKS = {check.__name__: check for check in (*_BOUNDED, weak_spots)}
 
 
 def main():
+    warnings.filterwarnings("ignore", ".*(too coarse|too few molecules)")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("checks", nargs="*", metavar="CHECK", help=f"any of {', '.join(CHECKS)}")
     parser.add_argument("--effort", type=float, default=1.0, help="a share of the full paths")

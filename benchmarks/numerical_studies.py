@@ -4,6 +4,7 @@ python benchmarks/numerical_studies.py [--out docs/figures] [--paths 10000]
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 from scipy.stats import ks_2samp
 
 from pyro_cle import models
+from pyro_cle.plugins import ODE
 
 SCHEMES = {"Euler-Maruyama": "euler_maruyama", "Strang": "strang"}
 
@@ -81,6 +83,13 @@ def runge_kutta(model, h, count):
     return np.array(path)
 
 
+class DriftSplitting(ODE):
+    """Overriding `step` selects the fixed splitting step in place of the adaptive solver."""
+
+    def step(self, *arguments):
+        return super().step(*arguments)
+
+
 def limit_cycle():
     model, steps = models.repressilator(), [0.05, 0.4, 0.55, 0.6]
     figure = Figure((9, 4.8), layout="constrained")
@@ -90,7 +99,7 @@ def limit_cycle():
         times = h * np.arange(round(150 / h))
         paths = {
             "Runge-Kutta 4": runge_kutta(model, h, len(times)),
-            "Splitting": model(times, integrator="ode", step=h)[0].numpy(),
+            "Splitting": model(times, integrator=DriftSplitting(), step=h)[0].numpy(),
         }
         for panel, (name, path) in zip(column, paths.items(), strict=True):
             diverged = len(path) < len(times)
@@ -107,6 +116,7 @@ def limit_cycle():
 
 
 def main():
+    warnings.filterwarnings("ignore", ".*(too coarse|too few molecules)")
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs" / "figures")
     parser.add_argument("--paths", type=int, default=10_000, help="for each distribution")

@@ -27,6 +27,8 @@ _FAR_OFF, _FAR_OFF_IN_A_FIT = 0.25, 0.15
 _MOST_TRIAL_PATHS, _PATHS_OF_A_LONG_TRIAL = 512, 256
 # The step of a reference, and one that is wrong for sure, in relaxation times.
 _REFERENCE, _UNRESOLVED = 0.4, 1.0
+# A stiff run lasts this many of its shortest relaxation times.
+_STIFF = 1000
 # After so many different runs of one model, as in a loop, ever fewer are tried.
 _ALWAYS_TRIED = 16
 
@@ -49,6 +51,9 @@ def step_and_cautions(
     if leaps(engine.integrator) or pilot.is_idle:
         return step or step_from(pilot, 0), []
     trial = Trial(pilot, times)
+    if step is not None and engine.driver in ("torch", "fused"):
+        # Trials would need the compilation that this driver was chosen to spare.
+        return step, _said_of(_about_unresolved(trial, step, pilot.fastest_starts))
     if step is not None:
         return step, _remembered(trial, step, is_own=True)
     paths = max(pilot.count, _LANES)
@@ -61,7 +66,7 @@ def step_and_cautions(
     if wanted < least:
         return least, [
             f"The fastest rates ask for a step of {wanted:.2g}; {least:.2g} is used to keep the "
-            f"run short, so the paths may be wrong. {_about_stiffness(pilot, wanted)}"
+            f"run short, so the paths may be wrong. {_remedy(pilot, wanted, _fastest_rates(pilot))}"
         ]
     return wanted, _remembered(trial, wanted, is_own=False)
 
@@ -84,6 +89,10 @@ def fit_cautions(experiment: Experiment, theta: Tensor, step: float) -> list[str
         or about_few_molecules(trial, step, _FIT_TRIAL_WORK)
         or about_single_molecules(trial)
     )
+    return _said_of(text)
+
+
+def _said_of(text: str) -> list[str]:
     return [text] if text else []
 
 
@@ -106,13 +115,12 @@ def _remembered(trial: Trial, step: float, is_own: bool) -> list[str]:
     key = (numbers.numpy().tobytes(), inputs, pilot.span, tuple(trial.times), step, is_own)
     said = _said.setdefault(pilot.process, {})
     if key not in said:
-        texts = []
+        text = ""
         if len(said) < _ALWAYS_TRIED or len(said).bit_count() == 1:
-            texts = [
-                (is_own and _about_step(trial, step, _FAR_OFF, _work_for(pilot, step)))
-                or about_few_molecules(trial, step, _work_for(pilot, step))
-            ]
-        said[key] = [text for text in texts if text]
+            work = _work_for(pilot, step)
+            text = _about_step(trial, step, _FAR_OFF, work) if is_own else ""
+            text = text or about_few_molecules(trial, step, work)
+        said[key] = _said_of(text)
     return said[key]
 
 
@@ -121,19 +129,14 @@ def _about_step(trial: Trial, step: float, allowed: float, work: float) -> str:
     pilot, grid = trial.pilot, trial.grid(step)
     longest = max(segment.h for segment in grid.segments)
     if pilot.compiled is None:
-        return ""
+        return _about_unresolved(trial, step, pilot.fastest_starts)
     resolved = min(pilot.resolving(pilot.course.rates), _resolving_starts(pilot))
     finer, reference = 4, grid.halved().halved()
     while longest / finer > resolved * _REFERENCE / RESOLUTION:
         finer, reference = 2 * finer, reference.halved()
     count = work / ((reference.steps + grid.steps) * pilot.size * trial.paths_a_draw)
     if count < _LANES:
-        if longest < resolved * _UNRESOLVED / RESOLUTION:
-            return ""
-        return (
-            f"The step {longest:.3g} is too coarse for the fastest rates, so the paths may be "
-            f"wrong. {_about_stiffness(pilot, resolved)}"
-        )
+        return _about_unresolved(trial, step, _fastest_rates(pilot))
     count = min(int(count) // _LANES * _LANES, _MOST_TRIAL_PATHS)
     finding = trial.compare(trial.sample(grid, count, 3), trial.sample(reference, count, 4))
     if finding.size <= allowed:
@@ -145,11 +148,29 @@ def _about_step(trial: Trial, step: float, allowed: float, work: float) -> str:
     )
 
 
-def _about_stiffness(pilot: Pilot, wanted: float) -> str:
-    rates = pilot.course.rates.amax((0, 2)).maximum(pilot.fastest_starts)
+def _about_unresolved(trial: Trial, step: float, rates: Tensor) -> str:
+    """Where no error can be measured, going by the `rates` `(state,)` alone."""
+    longest, fastest = max(s.h for s in trial.grid(step).segments), float(rates.max())
+    if longest * fastest < _UNRESOLVED:
+        return ""
+    return (
+        f"The step {longest:.3g} is too coarse for the fastest rates, so the paths may be wrong. "
+        + _remedy(trial.pilot, RESOLUTION / fastest, rates)
+    )
+
+
+def _fastest_rates(pilot: Pilot) -> Tensor:
+    """`(state,)`: at the start of any path, or along the course of a quarter of them."""
+    return pilot.course.rates.amax(0).quantile(0.75, 1).maximum(pilot.fastest_starts)
+
+
+def _remedy(pilot: Pilot, wanted: float, rates: Tensor) -> str:
+    steps = math.ceil(pilot.span / wanted)
     name, rate = pilot.network.state_names[int(rates.argmax())], float(rates.max())
-    cause = f"The network is stiff: {name} turns over at a rate of {rate:.2g}. "
-    return (cause if rate * wanted > RESOLUTION / 100 else "") + (
-        f"Set step={wanted:.2g} and wait for {math.ceil(pilot.span / wanted):.2g} steps, write the "
-        "fast reactions as an equilibrium, or use integrator='ode' if the noise is negligible."
+    if rate * pilot.span < _STIFF:
+        return f"Set step={wanted:.2g}, which takes {steps:,} steps."
+    return (
+        f"The network is stiff: {name} turns over at a rate of {rate:.2g}. Set step={wanted:.2g} "
+        f"and wait for {steps:.2g} steps, write the fast reactions as an equilibrium, or use "
+        "integrator='ode' if the noise is negligible."
     )

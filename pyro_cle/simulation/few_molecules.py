@@ -13,7 +13,7 @@ from pyro_cle import registry
 from pyro_cle.model.expression import names_in
 from pyro_cle.model.rates import structure_of
 from pyro_cle.simulation.pilot import Pilot
-from pyro_cle.simulation.trial import Trial
+from pyro_cle.simulation.trial import Finding, Trial
 
 # In events of the reaction that moves a species most: a scarce amount, and a very few.
 _SCARCE, _VERY_FEW = 10.0, 3.0
@@ -43,27 +43,39 @@ def about_few_molecules(trial: Trial, step: float, work: float) -> str:
     names = [name for name, flag in zip(peaks, scarce, strict=True) if flag]
     culprit = min(names, key=lambda name: (name not in nonlinear, peaks[name]))
 
-    grid = trial.grid(step)
-    cost = (grid.steps + _EVENT_WORK * float(pilot.course.events.mean())) * pilot.size
-    count = int(min(work / (cost * trial.paths_a_draw), _MOST_PATHS))
-    if count >= _LEAST_PATHS and (
-        exact := pilot.engine_for(registry.find("integrators", "gillespie")())
-    ):
-        jumps = trial.sample(trial.grid(math.inf, exact), count, 6, exact)
-        finding = trial.compare(trial.sample(grid, count, 5), jumps)
-        if finding.size <= _FAR_OFF:
-            return ""
+    shortage, measured = _shortage(pilot, culprit), _against_jumps(trial, step, work)
+    if measured is not None and measured[0].size > _FAR_OFF:
+        finding, is_the_step = measured
         evidence = f"{finding.found}, but {finding.reference} when every reaction is simulated."
-        finer = trial.compare(trial.sample(grid.halved().halved(), count, 7), jumps)
-        if finer.size < finding.size / 3:
+        if is_the_step:
             return f"The step {step:.3g} is too coarse: {evidence} Set step={step / 4:.2g}."
-        return f"{_shortage(pilot, culprit)} for the Langevin equation: {evidence} {_REMEDY}"
-    if culprit in nonlinear and peaks[culprit] < _VERY_FEW:
+        return f"{shortage} for the Langevin equation: {evidence} {_REMEDY}"
+    # One or two copies, as of a gene, leave errors of a tenth that a trial is too small to see.
+    copies = float(counts[:, list(peaks).index(culprit)].max())
+    is_doubtful = peaks[culprit] < _VERY_FEW if measured is None else copies < _VERY_FEW
+    if culprit in nonlinear and is_doubtful:
         return (
-            f"{_shortage(pilot, culprit)} for the Langevin equation to be trusted, since rates "
-            f"depend on it in a nonlinear way. {_REMEDY}"
+            f"{shortage} for the Langevin equation to be trusted, since rates depend on it in a "
+            f"nonlinear way. {_REMEDY}"
         )
     return ""
+
+
+def _against_jumps(trial: Trial, step: float, work: float) -> tuple[Finding, bool] | None:
+    """Also whether a shorter step mends it. None if the jump process is too slow, or refuses."""
+    pilot, grid = trial.pilot, trial.grid(step)
+    cost = (grid.steps + _EVENT_WORK * float(pilot.course.events.mean())) * pilot.size
+    count = int(min(work / (cost * trial.paths_a_draw), _MOST_PATHS))
+    if count < _LEAST_PATHS:
+        return None
+    if (exact := pilot.engine_for(registry.find("integrators", "gillespie")())) is None:
+        return None
+    jumps = trial.sample(trial.grid(math.inf, exact), count, 6, exact)
+    finding = trial.compare(trial.sample(grid, count, 5), jumps)
+    if finding.size <= _FAR_OFF:
+        return finding, False
+    finer = trial.compare(trial.sample(grid.halved().halved(), count, 7), jumps)
+    return finding, finer.size < finding.size / 3
 
 
 def about_single_molecules(trial: Trial) -> str:
