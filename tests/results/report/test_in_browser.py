@@ -120,9 +120,13 @@ def test_an_unidentifiable_pair(opened, made_up):
     assert "k * c = 2.0" in text["determined"] or "k * c = 1.9" in text["determined"]
 
 
-def test_many_cells(opened, made_up):
+def test_many_cells(opened, made_up, browser):
     level, text = opened(made_up(cells=200), pictures=7)
     assert (level, "cells" in text) == ("sound", True)
+    assert (
+        "in 200 series, from time 1 to time 20"
+        in browser.find_element("css selector", "header").text
+    )
 
 
 def test_a_result_stored_in_format_1(opened):
