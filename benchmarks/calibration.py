@@ -1,100 +1,112 @@
-"""Do the posterior's intervals hold the truth as often as they claim?
+"""Simulation-based calibration: do the intervals hold the truth as often as they claim?
 
-    python benchmarks/calibration.py [--data-sets 40] [--particles 100] [--seed 0] [--exact]
+    python benchmarks/calibration.py [--problems NAME ...] [--data-sets 300] [--particles 1000]
 
-Each data set comes from parameters drawn from the prior of an immigration-death process. The 50%
-intervals are there to show a posterior that is too wide, which 90% ones hide in so few data sets.
-The exit status is 1 if a count leaves its band.
+Each data set is drawn by Gillespie's method, at parameters drawn from the prior, and is fitted at
+the default options. One whose path ran away has no data to fit, and is drawn again. That choice
+depends on the data alone, so it leaves the ranks uniform.
 """
 
 import argparse
-import sys
+import json
+import multiprocessing
 import time
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
+from problems import PROBLEMS
 from scipy import stats
-from torch.distributions import Uniform
-from tqdm.auto import tqdm
+from speed_report import print_table
 
-from pyro_cle import ABCSMCDC, CLE, FitWarning, Reaction, Simulator, refine
-from pyro_cle.plugins import Gaussian
+from pyro_cle import ABCSMCDC
+from pyro_cle.plugins import Gillespie
 
-BOUNDS = {"birth": (10.0, 100.0), "death": (0.2, 2.0)}
-INTERVALS = (0.9, 0.5)
-#: The chance that a correct sampler's count lies within one band.
+#: The chance that a correct sampler's count lies within its band.
 CONFIDENCE = 0.997
+#: A fit is wrong if so little of its mass lies beyond the truth, on either side.
+WRONG = 1e-4
+BINS = 10
 
 
-def ranks_of_the_truth(data_sets, particles, seed, summary=None, exact=False):
-    """`(data set, parameter)`: the posterior's mass below the truth, uniform if it is right."""
-    reactions = [Reaction("-> X", rate="birth"), Reaction("X ->", rate="death")]
-    model = CLE({"X": 150}, {"birth": 40.0, "death": 1.0}, reactions)
-    simulator = Simulator(model, [0.5, 1, 2, 3, 4], Gaussian("X", 3.0), list(BOUNDS), step=0.25)
-    prior = {name: Uniform(*ends) for name, ends in BOUNDS.items()}
-    sampler = ABCSMCDC(simulator, prior, summary=summary, show_progress_bars=False)
-    random = np.random.default_rng(seed)
-    truths = random.uniform(*np.transpose(list(BOUNDS.values())), (data_sets, len(BOUNDS)))
-    data = simulator(torch.tensor(truths), seed=seed)
-    ranks = []
-    for truth, x_o in zip(truths, tqdm(data, disable=None), strict=True):
-        with warnings.catch_warnings():
-            # Some truths do lie at the prior's edge. Every fit counts, warned of or not.
-            warnings.simplefilter("ignore", FitWarning)
-            options = {"seed": int(random.integers(2**31)), "num_samples": 10}
-            idata = sampler(x_o, particles, **options)
-            if exact:
-                idata = refine(
-                    simulator,
-                    prior,
-                    x_o,
-                    idata,
-                    target_ess=400,
-                    show_progress_bars=False,
-                    **options,
-                )
-        weights, values = (idata["particles"][name].values[0] for name in ("weight", "value"))
-        ranks.append(weights @ (values < truth))
-    return np.array(ranks)
+def data_sets(problem, count):
+    simulator = problem.simulator(integrator=Gillespie(max_leaps=100_000))
+    torch.manual_seed(0)
+    truths = torch.stack([prior.sample((3000,)) for prior in problem.prior.values()], 1)
+    found = []
+    for seed, some in enumerate(truths.split(100)):
+        data = simulator(some, seed=seed)
+        found += [
+            pair
+            for pair in zip(some.numpy(), data.numpy(), strict=True)
+            if np.isfinite(pair[1]).all()
+        ]
+        if len(found) >= count:
+            return found[:count]
+    raise ValueError(f"Only {len(found)} data sets can be drawn.")
 
 
-def coverage(ranks):
-    """Rows of (parameter, interval, data sets covered, least expected, most expected)."""
-    for name, column in zip(BOUNDS, ranks.T, strict=True):
-        for interval in INTERVALS:
-            least, most = stats.binom.interval(CONFIDENCE, len(ranks), interval)
-            covered = int((abs(column - 0.5) <= interval / 2).sum())
-            yield name, interval, covered, int(least), int(most)
+def fit(name, options, job):
+    number, (truth, data) = job
+    path = options.results / f"{name}-{options.particles}-{number}.json"
+    if not path.exists():
+        torch.set_num_threads(1)
+        problem, start = PROBLEMS[name], time.process_time()
+        sampler = ABCSMCDC(problem.simulator(), problem.prior, show_progress_bars=False)
+        with warnings.catch_warnings(action="ignore"):
+            idata = sampler(data, options.particles, seed=number, num_samples=200)
+        weights, values = (idata["particles"][key].values[0] for key in ("weight", "value"))
+        ranks, doubts = (weights @ (values < truth)).tolist(), json.loads(idata.attrs["warnings"])
+        path.write_text(json.dumps([ranks, doubts, time.process_time() - start]))
+    return json.loads(path.read_text())
+
+
+def report(name, fits):
+    ranks, doubts, seconds = zip(*fits, strict=True)
+    ranks, rows = np.array(ranks), []
+    least, most = stats.binom.interval(CONFIDENCE, len(ranks), 0.9)
+    for parameter, column in zip(PROBLEMS[name].prior, ranks.T, strict=True):
+        uniform = stats.chisquare(np.histogram(column.clip(0, 1), BINS, (0, 1))[0]).pvalue
+        rows.append([parameter, int((abs(column - 0.5) <= 0.45).sum()), f"{uniform:.2g}"])
+    print(f"**{name}: {len(ranks)} data sets**\n")
+    covered = f"Inside the 90% interval ({least:.0f} to {most:.0f} expected)"
+    print_table(["Parameter", covered, "p-value of uniform ranks"], rows)
+    warned = np.array([bool(texts) for texts in doubts])
+    at_an_edge = sum(
+        bool(texts) and all("edge of its prior" in t for t in texts) for texts in doubts
+    )
+    wrong = (abs(ranks - 0.5) > 0.5 - WRONG).any(1)
+    print(
+        f"{warned.sum()} fits warned, {at_an_edge} of them only of a prior's edge. {wrong.sum()} "
+        f"were wrong, {(wrong & ~warned).sum()} of them without a warning. Seconds of one core: "
+        f"median {np.median(seconds):.1f}, most {max(seconds):.0f}.\n",
+        flush=True,
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data-sets", type=int, default=40)
-    parser.add_argument("--particles", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
-        "--exact", action="store_true", help="the exact posterior, on the same data"
+        "--problems", nargs="+", choices=PROBLEMS, default=["two_pool", "lotka_volterra"]
     )
-    arguments = parser.parse_args()
-    # The exact posterior needs only a rough start, which the bare data give quickly.
-    summary = torch.nn.Flatten() if arguments.exact else None
-    start = time.monotonic()
-    ranks = ranks_of_the_truth(
-        arguments.data_sets, arguments.particles, arguments.seed, summary, arguments.exact
+    parser.add_argument("--data-sets", type=int, default=300)
+    parser.add_argument("--particles", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument(
+        "--results",
+        type=Path,
+        default=Path(__file__).parent / "results" / "calibration",
+        help="a fit that is kept here is not run again",
     )
-    print(f"| Parameter | Interval | Covered | Binomial {CONFIDENCE:.1%} band | Within |")
-    print("|---|---|---|---|---|")
-    within = []
-    for name, interval, covered, least, most in coverage(ranks):
-        within.append(least <= covered <= most)
-        print(
-            f"| {name} | {interval:.0%} | {covered} of {len(ranks)} | {least} to {most} | "
-            f"{'yes' if within[-1] else 'NO'} |"
-        )
-    print(f"\n{arguments.particles} particles a fit, {time.monotonic() - start:.0f} s in all.")
-    return 0 if all(within) else 1
+    options = parser.parse_args()
+    options.results.mkdir(parents=True, exist_ok=True)
+    with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
+        for name in options.problems:
+            jobs = enumerate(data_sets(PROBLEMS[name], options.data_sets))
+            report(name, pool.map(partial(fit, name, options), jobs, chunksize=1))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -77,6 +77,14 @@ def test_a_cluster_changes_nothing_in_a_fit(cluster, workers, options):
     assert_same(fit(client=client_of(cluster, workers), **options), fit(**options))
 
 
+def test_a_cluster_changes_nothing_on_the_exact_route(cluster):
+    def exact(**options):
+        sampler = ABCSMCDC(SIMULATOR, PRIOR, exact=True, show_progress_bars=False, **options)
+        return sampler(SIMULATOR([0.3], seed=0), 100, num_samples=100, seed=0)
+
+    assert_same(exact(client=client_of(cluster, 2)), exact())
+
+
 @pytest.mark.parametrize("options", [MEANS, {}], ids=["means", "network"])
 def test_threads_change_nothing_in_a_fit(options):
     before, results = torch.get_num_threads(), []

@@ -369,3 +369,14 @@ def test_a_fit_on_a_gpu_agrees_with_one_on_the_cpu(kind):
     assert there.attrs["driver"] == "fused"
     gap = there["posterior"]["k"].mean() - here["posterior"]["k"].mean()
     assert abs(gap) < 2 * here["posterior"]["k"].std()
+
+
+def test_the_exact_route_runs_its_particles_on_the_device(pretend):
+    simulator = Simulator(decay(), TIMES, Gaussian("A", 2.0), ["k"], step=1.0)
+    here, away = (
+        ABCSMCDC(simulator, PRIOR, device=device, show_progress_bars=False)(X_O, 20, seed=0)
+        for device in ("cpu", AWAY)
+    )
+    assert pretend.syncs["cpu"]
+    assert away.attrs["driver"] == "torch"
+    assert away.attrs["log_evidence"] == pytest.approx(here.attrs["log_evidence"], abs=0.01)

@@ -8,8 +8,9 @@ import torch
 from torch.distributions import Uniform
 
 from pyro_cle import CLE, Reaction, Simulator
+from pyro_cle.inference.abc.doubts import doubts_about
 from pyro_cle.inference.budget import Budget
-from pyro_cle.inference.doubts import disagreement, doubts_about
+from pyro_cle.inference.doubts import disagreement
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.state import ChainState, Fit, Record, Settings
 from pyro_cle.inference.weights import Particles

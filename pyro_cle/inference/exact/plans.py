@@ -56,7 +56,7 @@ def tuned(
     plan = with_tolerance(likelihood, with_step(likelihood, plan, theta, rough=power < 1), theta)
     repeated = points[:: 1 if is_wary else -(-len(points) // _POINTS)].repeat(REPEATS, 1)
     if evaluator.budget.room < 20 * len(repeated) * plan.particles:
-        return Trial(replace(plan, particles=particles or 4), points[:0, 0], 0.5)
+        return Trial(replace(plan, particles=particles or 4), points[:0, 0], math.nan)
 
     def run(tried: Plan) -> Estimate:
         return evaluator.estimate(repeated, tried, derive_seed(seed, "tuning", next(calls)))

@@ -2,8 +2,7 @@
 
 import copy
 import math
-import runpy
-from pathlib import Path
+import warnings
 
 import numpy as np
 import pyro
@@ -264,14 +263,24 @@ def test_a_copy_of_the_users_network_is_trained(random):
 
 
 def test_intervals_cover_the_truth_as_often_as_they_claim():
-    script = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "calibration.py"))
-
     def early_and_late(x):
         return torch.cat([x[:, :2].mean(1), x[:, 2:].mean(1)], 1)
 
-    ranks = script["ranks_of_the_truth"](40, 100, 0, early_and_late)
-    rows = list(script["coverage"](ranks))
-    assert len(rows) == 4
-    for name, interval, covered, least, most in rows:
-        assert least <= covered <= most, (name, interval)
-    assert min(stats.kstest(column, "uniform").pvalue for column in ranks.T) > 0.001
+    reactions = [Reaction("-> X", rate="birth"), Reaction("X ->", rate="death")]
+    model = CLE({"X": 150}, {"birth": 40.0, "death": 1.0}, reactions)
+    prior = {"birth": Uniform(10.0, 100.0), "death": Uniform(0.2, 2.0)}
+    simulator = Simulator(model, [0.5, 1, 2, 3, 4], Gaussian("X", 3.0), list(prior), step=0.25)
+    sampler = ABCSMCDC(simulator, prior, summary=early_and_late, show_progress_bars=False)
+    random, ranks = np.random.default_rng(0), []
+    truths = random.uniform([10.0, 0.2], [100.0, 2.0], (40, 2))
+    for truth, x_o in zip(truths, simulator(torch.tensor(truths), seed=0), strict=True):
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            idata = sampler(x_o, 100, seed=int(random.integers(2**31)), num_samples=10)
+        weights, values = (idata["particles"][name].values[0] for name in ("weight", "value"))
+        ranks.append(weights @ (values < truth))
+    for column in np.transpose(ranks):
+        assert stats.kstest(column, "uniform").pvalue > 0.001
+        # The 50% intervals show a posterior that is too wide, which 90% ones hide in so few.
+        for interval in (0.9, 0.5):
+            least, most = stats.binom.interval(0.997, len(ranks), interval)
+            assert least <= (abs(column - 0.5) <= interval / 2).sum() <= most

@@ -134,5 +134,7 @@ def test_two_stable_states(fit):
     data = torch.tensor([520.0, 90.0, 80.0])[:, None, None]
     idata = fit(simulator, {"k4": Uniform(3.0, 4.0)}, data)
     k4 = torch.linspace(3.02, 3.98, 25).double()[:, None]
-    forward = Likelihood(*bind(simulator, data)).estimate(k4, Plan(0.05, 3, sweeps=0, particles=4000), 1)
+    forward = Likelihood(*bind(simulator, data)).estimate(
+        k4, Plan(0.05, 3, sweeps=0, particles=4000), 1
+    )
     assert_on_grid(idata, ["k4"], k4.numpy(), forward.log_likelihood.numpy() - math.log(25), 0.01)

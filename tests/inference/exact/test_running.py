@@ -58,7 +58,10 @@ def test_it_is_the_default_and_has_all_that_a_fit_by_summaries_has(fit, healthy,
     assert not doubts(healthy)
     assert healthy["history"]["tolerance"][0, -1] == 0
     assert healthy["species"].attrs["given"] == "data"
-    assert healthy["fitted"]["X"].std(("chain", "draw")).max() < healthy["posterior_predictive"]["X"].std(("chain", "draw")).min()
+    assert (
+        healthy["fitted"]["X"].std(("chain", "draw")).max()
+        < healthy["posterior_predictive"]["X"].std(("chain", "draw")).min()
+    )
     save_result(healthy, tmp_path / "fit.nc")
     assert same(healthy, load_result(tmp_path / "fit.nc"))
     assert az.loo(healthy, pointwise=True) is not None
@@ -114,12 +117,14 @@ def test_chains_pool_their_evidence(fit, healthy):
     both = fit(*PROBLEM, num_chains=2)
     errors = [idata.attrs["log_evidence_error"] for idata in (both, healthy)]
     assert both["species"].sizes["chain"] == 2
-    assert both.attrs["log_evidence"] == pytest.approx(healthy.attrs["log_evidence"], abs=4 * math.hypot(*errors))
+    assert both.attrs["log_evidence"] == pytest.approx(
+        healthy.attrs["log_evidence"], abs=4 * math.hypot(*errors)
+    )
 
 
 @pytest.mark.parametrize(
     "limit",
-    [{"max_rounds": 1}, {"max_rounds": 2}, {"num_simulations": 1000}, {"num_simulations": 8000}],
+    [{"max_rounds": 1}, {"max_rounds": 2}, {"num_simulations": 1000}, {"num_simulations": 4000}],
     ids=str,
 )
 def test_a_small_limit_holds_gives_a_usable_answer_and_is_named(fit, healthy, limit):
