@@ -49,9 +49,13 @@ def accuracy(options):
     rows, met = [], True
     for name, problem in (PROBLEMS | HARDER).items():
         simulator = warmed(problem.simulator(), problem.prior, problem.data)
-        seconds, fits = zip(*(fit(simulator, problem.prior, problem.data, s) for s in range(3)), strict=True)
+        seconds, fits = zip(
+            *(fit(simulator, problem.prior, problem.data, s) for s in range(3)), strict=True
+        )
         reference = problem.reference(options.reference)
-        shifts, narrowest, widest = zip(*(distance(moments(f), reference) for f in fits), strict=True)
+        shifts, narrowest, widest = zip(
+            *(distance(moments(f), reference) for f in fits), strict=True
+        )
         # The Repressilator's reference is rougher.
         shift, width = (0.25, 0.15) if name == "repressilator" else (0.12, 0.1)
         met &= max(shifts) <= shift and min(narrowest) >= 1 - width and max(widest) <= 1 + width
@@ -86,7 +90,15 @@ def summaries(options):
             shift, *ratios = distance(moments(idata), problem.reference(options.reference))
             times.append(seconds)
             cells += [f"{seconds:.1f}"]
-        rows.append([name, *cells, f"{times[1] / times[0]:.0f}", f"{shift:.2f}", "{:.2f} to {:.2f}".format(*ratios)])
+        rows.append(
+            [
+                name,
+                *cells,
+                f"{times[1] / times[0]:.0f}",
+                f"{shift:.2f}",
+                "{:.2f} to {:.2f}".format(*ratios),
+            ]
+        )
     header = ["Problem", "Default (s)", "`exact=False` (s)", "Ratio"]
     print_table([*header, "Its worst mean (sd)", "Its sd ratios"], rows)
     with tempfile.TemporaryDirectory() as folder:
@@ -114,7 +126,9 @@ def needed(likelihood, theta, plan):
     """The particles that leave the log likelihood a variance of 1, and the seconds of a run."""
     while True:
         rows = theta[: 256 if plan.particles < 1000 else 64]
-        variance = float(likelihood.estimate(rows, plan, 0, torch.get_num_threads()).log_likelihood.var())
+        variance = float(
+            likelihood.estimate(rows, plan, 0, torch.get_num_threads()).log_likelihood.var()
+        )
         # Only near or below 1 does the variance fall as one over the particles.
         if variance < 2:
             count = variance * plan.particles
@@ -128,7 +142,10 @@ def growth(options):
     truth = problem.reference(options.reference)[0]
     for series, times in ((1, 100), (1, 1000), (10, 100)):
         simulator = Simulator(
-            problem.model, 0.5 * torch.arange(1, times + 1), Gaussian("P", "sigma"), list(problem.prior)
+            problem.model,
+            0.5 * torch.arange(1, times + 1),
+            Gaussian("P", "sigma"),
+            list(problem.prior),
         )
         data = simulator(truth.repeat(series, 1), seed=0)
         warmed(simulator, problem.prior, data)
@@ -144,7 +161,9 @@ def peak():
 
 def main():
     parts = {part.__name__: part for part in (accuracy, summaries, guide, growth)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--reference", required=True, metavar="FOLDER", help="holds NAME.json")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()

@@ -112,7 +112,9 @@ def particles_sampler(job):
         def PY(self, t, xp, x):
             return Noise(*observed(name, x, self.theta()))
 
-    laws = {key: distributions.Uniform(0, upper) for key, upper in zip(names, job["upper"], strict=True)}
+    laws = {
+        key: distributions.Uniform(0, upper) for key, upper in zip(names, job["upper"], strict=True)
+    }
     prior = distributions.StructDist(laws)
 
     def with_particles(count):

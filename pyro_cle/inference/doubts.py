@@ -10,12 +10,14 @@ from pyro_cle.inference.budget import INTERRUPTED
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.state import ChainState
 from pyro_cle.inference.weights import Particles
+from pyro_cle.simulation.cautions import fit_cautions
 from pyro_cle.simulation.experiment import Experiment
-from pyro_cle.simulation.streams import derive_seed
+from pyro_cle.simulation.streams import derive_seed, generator_for
 
 #: Simulations in each of the two samples that the checks use.
 CHECK_SIZE = 2_000
 LEAST_CHECK_SIZE = 200
+_CAUTION_DRAWS = 64
 
 
 def about_an_early_stop(stop_reason: str, outcome: str) -> str:
@@ -47,6 +49,14 @@ def about_the_prior(prior: Prior, population: Particles, seed: int) -> Iterator[
                 f"near {float(edges[i]):.3g}. The data may want more room: "
                 "widen the prior."
             )
+
+
+def about_the_simulation(
+    experiment: Experiment, prior: Prior, population: Particles, step: float, seed: int
+) -> list[str]:
+    """A step that is far too coarse, or too few molecules for the Langevin equation."""
+    points = population.resample(_CAUTION_DRAWS, generator_for(seed, "cautions"))
+    return fit_cautions(experiment, prior.theta(points), step)
 
 
 def about_reach(experiment: Experiment, data: Tensor, predicted: Tensor) -> Iterator[str]:

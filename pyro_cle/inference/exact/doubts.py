@@ -13,10 +13,11 @@ from pyro_cle.inference.doubts import (
     about_an_early_stop,
     about_reach,
     about_the_prior,
+    about_the_simulation,
 )
 from pyro_cle.inference.exact.cells.doubts import about_the_series
 from pyro_cle.inference.exact.evaluator import Evaluator
-from pyro_cle.inference.exact.passes import PARETO_LIMIT
+from pyro_cle.inference.exact.passes import PARETO_LIMIT, is_sound
 from pyro_cle.inference.exact.progress import Progress, unpacked
 from pyro_cle.inference.exact.rounds import EXHAUSTED
 from pyro_cle.inference.state import ChainState, Fit
@@ -68,10 +69,8 @@ def about_the_weights(progress: Progress, remedy: str) -> Iterator[str]:
     draws, search = progress.draws, progress.search
     if draws is None:
         return
-    # Weights that are all much alike have no tail to speak of.
-    if (shape := pareto_shape(draws.log_weights)) > PARETO_LIMIT and draws.ess < 0.25 * len(
-        draws.points
-    ):
+    if not is_sound(draws):
+        shape = pareto_shape(draws.log_weights)
         yield (
             f"A few draws carry the weights (Pareto k = {shape:.2f}, above {PARETO_LIMIT}), so "
             f"the posterior and the evidence may be off by more than their errors say. {remedy}"
@@ -111,7 +110,8 @@ def about_the_model(evaluator: Evaluator, progress: Progress, seed: int) -> Iter
     )
     complete = (predicted.isfinite() | data.isnan()).flatten(1).all(1)
     yield from about_reach(experiment, data, predicted[complete])
-    yield from _about_the_step(evaluator, progress, seed)
+    cautions = about_the_simulation(experiment, prior, progress.sample, progress.plan.step, seed)
+    yield from cautions or _about_the_step(evaluator, progress, seed)
 
 
 def _about_the_step(evaluator: Evaluator, progress: Progress, seed: int) -> Iterator[str]:

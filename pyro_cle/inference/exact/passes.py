@@ -27,7 +27,7 @@ PARETO_LIMIT = 0.7
 _AMPLE_SHARE, _PASS_SHARE, _POLISH_SHARE = 0.04, 0.1, 0.001
 _MOST_TUNINGS = 8
 #: Below these, the Kalman pass is no fair guess, and no proposal fits the posterior.
-_LEAST_AGREEMENT, _LEAST_EFFICIENCY = 0.3, 0.004
+_LEAST_AGREEMENT, _LEAST_EFFICIENCY = 0.5, 0.004
 #: Paths that are kept, in numbers. It bounds the draws of a problem with very many data.
 _MOST_NUMBERS = 2**27
 
@@ -48,14 +48,16 @@ class Goal:
         return evaluator.work / most_work(evaluator, plan) / max(1.0, self.enough / 1000)
 
 
+def is_sound(draws: Draws) -> bool:
+    """Weights that are all much alike have no tail to speak of."""
+    return pareto_shape(draws.log_weights) < PARETO_LIMIT or draws.ess > 0.25 * len(draws.points)
+
+
 def is_complete(evaluator: Evaluator, progress: Progress, goal: Goal) -> bool:
     draws = progress.draws
     if progress.stage not in ("sampling", "wandering") or draws is None or draws.ess < goal.enough:
         return False
-    is_sound = pareto_shape(draws.log_weights) < PARETO_LIMIT or draws.ess > 0.25 * len(
-        draws.points
-    )
-    return (draws.ess >= goal.ample and is_sound) or _is_costly(evaluator, progress, goal)
+    return (draws.ess >= goal.ample and is_sound(draws)) or _is_costly(evaluator, progress, goal)
 
 
 def _is_costly(evaluator: Evaluator, progress: Progress, goal: Goal) -> bool:
@@ -135,9 +137,9 @@ def _tune(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> Pr
         plan = replace(trial.plan, particles=8 * trial.plan.particles)
         return replace(progress, plan=plan, proposal=replace(proposal, efficiency=0.0))
     progress = replace(progress, draws=draws, runs=runs, yield_a_run=draws.ess / runs)
-    is_fair = agreement * math.exp(min(trial.variance, 1.5)) > _LEAST_AGREEMENT
-    is_sound = draws.ess > min(least_ess(size), runs / 6) and is_fair
-    if is_sound or progress.tunings >= _MOST_TUNINGS or goal.spent(evaluator, progress.plan) > 0.5:
+    is_fair = agreement * math.exp(min(1.5, trial.variance)) > _LEAST_AGREEMENT
+    is_ready = draws.ess > min(least_ess(size), runs / 6) and is_fair
+    if is_ready or progress.tunings >= _MOST_TUNINGS or goal.spent(evaluator, progress.plan) > 0.5:
         return replace(progress, stage="sampling", sample=draws.particles())
     return _started_over(evaluator, progress, generator)
 
@@ -179,6 +181,8 @@ def _sample(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> 
     )
     # A few draws have taken over: they found new ground, or the filter is noisier than it seemed.
     has_collapsed = draws.ess / runs < 0.1 * best and draws.ess < goal.enough / 2
+    # So does a long tail show that the Kalman pass has led the proposal astray.
+    has_collapsed |= bool(proposal.efficiency) and evaluator.is_random and not is_sound(draws)
     if (
         not has_collapsed
         or progress.tunings >= _MOST_TUNINGS
