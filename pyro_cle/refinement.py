@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,6 +28,7 @@ from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
 from pyro_cle.likelihood.cells.pool import likelihood_for
 from pyro_cle.likelihood.tuning import first_plan
 from pyro_cle.model.checks import check_count
+from pyro_cle.results.file import stored_json
 from pyro_cle.results.groups import (
     build_result,
     labelled_as,
@@ -117,7 +118,9 @@ def refine(
             ),
             *_far_travel(names, approximate, exact),
         ]
-        doubts += about_the_model(evaluator, replace(progress, sample=posterior), seed)
+        doubts += _still_holding(
+            idata, about_the_model(evaluator, replace(progress, sample=posterior), seed)
+        )
 
         def by_name(figures: Tensor) -> dict[str, float]:
             return dict(zip(names, figures.tolist(), strict=True))
@@ -245,6 +248,12 @@ def _about_the_end(evaluator: Evaluator, progress: Progress, goal: Goal) -> list
         f"{progress.draws.ess:.0f} for the {goal.enough} sought. Raise max_filter_runs, or start "
         "from a closer fit."
     ]
+
+
+def _still_holding(idata: Any, doubts: Iterable[str]) -> list[str]:
+    """Those about the model that the fit had too. Two of a kind begin with the same words."""
+    kinds = {tuple(text.split()[:2]) for text in stored_json(idata, "warnings", [])}
+    return [text for text in doubts if tuple(text.split()[:2]) in kinds] if kinds else []
 
 
 def _far_travel(names: Sequence[str], start: Particles, exact: Particles) -> list[str]:

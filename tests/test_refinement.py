@@ -12,7 +12,7 @@ from scipy import linalg, special, stats
 from pyro_cle import CLE, Data, FitWarning, Reaction, Simulator, load_result, refine
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
-from pyro_cle.plugins import Exact, Gaussian
+from pyro_cle.plugins import Gaussian
 from pyro_cle.results.groups import build_result, particles_of, save_result
 from pyro_cle.simulation.simulator import bind
 
@@ -120,11 +120,11 @@ def test_a_seed_decides_the_result_and_global_state_is_untouched(start):
     assert torch.equal(before, torch.get_rng_state())
 
 
-def test_the_filter_grows_until_its_noise_is_small():
+def test_a_few_guided_particles_serve_surprising_data_with_little_noise():
     simulator = Simulator(MODEL, np.arange(1, 5) / 4, Gaussian("X", 0.3), ["birth"], step=0.25)
     data, prior = torch.tensor([[6.0], [13.0], [12.0], [11.0]]), {"birth": Uniform(0.0, 8.0)}
     result = quick(simulator, prior, data, rough_result(simulator, prior, data, [6.0], [2.0]))
-    assert result.attrs["num_filter_particles"] > 256
+    assert result.attrs["num_filter_particles"] < 256
     assert result.attrs["log_likelihood_sd"] < 1.5
 
 
@@ -180,6 +180,10 @@ def test_data_that_no_path_can_give_are_refused():
         quick(simulator, prior, data, rough_result(simulator, prior, data, [1.0], [0.2]))
 
 
+class NoDensity:
+    observed, parameters, sample = ("X",), (), None
+
+
 def other(model=MODEL, times=TIMES, observation=None, names=("birth", "death")):
     return Simulator(model, times, observation or Gaussian("X", 1.5), names, "gillespie")
 
@@ -187,7 +191,7 @@ def other(model=MODEL, times=TIMES, observation=None, names=("birth", "death")):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"simulator": other(observation=Exact("X"))}, "Exact has no density"),
+        ({"simulator": other(observation=NoDensity())}, "has no density"),
         ({"x_o": DATA + 1}, "other data"),
         ({"x_o": DATA[0]}, "other data"),
         ({"simulator": other(times=[0, 1, 2, 3])}, "other data or times"),
