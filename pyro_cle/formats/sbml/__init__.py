@@ -10,6 +10,7 @@ from typing import Any
 from pyro_cle.formats.sbml.antimony import antimony_to_sbml
 from pyro_cle.formats.sbml.comp import flattened
 from pyro_cle.formats.sbml.document import MAX_FILE_BYTES, read_document
+from pyro_cle.formats.sbml.events import note_instants
 from pyro_cle.formats.sbml.notes import Notes
 from pyro_cle.formats.sbml.source import Source, read_source
 from pyro_cle.formats.sbml.translation import model_arguments, with_events
@@ -79,6 +80,7 @@ def _read(
 
 def _translate(source: Source, scales: Scales) -> dict[str, Any]:
     symbols, events = with_events(source, scales)
+    note_instants(symbols)
     arguments = model_arguments(symbols, events)
     symbols.notes.warn(stacklevel=4)
     return arguments

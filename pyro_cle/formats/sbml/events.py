@@ -3,7 +3,16 @@
 from pyro_cle.formats.sbml.source import Trigger
 from pyro_cle.formats.sbml.symbols import Symbols
 from pyro_cle.formats.sbml.trees import call, times
-from pyro_cle.model.expression import ONE, ZERO, Expression, Symbol, is_condition
+from pyro_cle.model.expression import (
+    ONE,
+    TIME,
+    ZERO,
+    Call,
+    Expression,
+    Symbol,
+    calls_of,
+    is_condition,
+)
 from pyro_cle.model.reaction import Event
 
 #: A priority above any that a model gives.
@@ -12,6 +21,25 @@ FIRST = 1e30
 
 def watched_events(symbols: Symbols) -> list[Event]:
     return [built for event in symbols.source.events for built in _translate(event, symbols)]
+
+
+def note_instants(symbols: Symbols) -> None:
+    """Published results of a model with `time == T` may rest on events that never fired."""
+    for event in symbols.source.events:
+        condition = symbols.expand(symbols.formula(event.condition, event.label), event.label)
+        if any(map(_flows_with_time, calls_of(condition, "eq"))):
+            symbols.notes.add(
+                "The trigger of {} tests the time with ==, so it holds for an instant only. It "
+                "fires here at every such instant. Other simulators may miss those that are not "
+                "reported times, and give other results. Write it with >= to make them agree.",
+                event.label,
+            )
+
+
+def _flows_with_time(tree: Expression) -> bool:
+    if isinstance(tree, Call) and tree.op not in ("floor", "ceil"):
+        return any(map(_flows_with_time, tree.args[1:] if tree.op == "where" else tree.args))
+    return tree == TIME
 
 
 def _translate(event: Trigger, symbols: Symbols) -> list[Event]:

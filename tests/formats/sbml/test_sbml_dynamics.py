@@ -81,6 +81,12 @@ def test_a_delay_of_zero_is_none():
     assert model.propensities(time=3.0).item() == 3
 
 
+def test_a_trigger_that_holds_for_an_instant_fires_and_is_named():
+    text = "n = 0; m = 0\nE: at time == 1 || time == 2: n = n + 1\nat floor(time) == 1: m = 1"
+    with pytest.warns(UserWarning, match=r"event E tests the time with ==.*agree\.$"):
+        assert solved(text, [3.0], "n", "m") == [2, 1]
+
+
 def test_a_threshold_caps_a_jump_process():
     model = CLE.from_antimony("=> A; 50; A = 0\nat A >= 5: A = 0", system_size=1)
     paths = model.simulate([1.0], num_paths=200, integrator="gillespie", seed=0)
