@@ -14,7 +14,7 @@ from pyro_cle.simulation.flows import leaps
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 #: In posterior sd.
-_MOST_ERROR, _MOST_STEP_ERROR = 0.25, 1.0
+_MOST_ERROR, _MOST_STEP_ERROR = 0.5, 1.0
 #: Simulated data sets in a check, each from a draw of its own.
 _DRAWS = 48
 #: Anderson and Darling's statistic passes this once in a thousand times.
@@ -27,8 +27,8 @@ def about_snapshots(fit: Fit, state: ChainState, budget: Budget, seed: int) -> I
         return
     if (error := float(state.memory["error"])) > _MOST_ERROR:
         yield (
-            f"The law of the cells is not learned well: the posterior may be off by {error:.1f} "
-            "sd. Compare with another seed, infer fewer parameters, or narrow the prior."
+            f"The law of the cells is not learned well: the posterior may be off by up to "
+            f"{error:.1f} sd. Compare with another seed, infer fewer parameters, or narrow the prior."
         )
     jobs, step = CellJobs.of(fit.experiment, fit.data), state.history[-1].step
     points = state.population.resample(_DRAWS, generator_for(seed, "check"))

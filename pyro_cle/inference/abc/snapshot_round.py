@@ -46,10 +46,10 @@ _WIDE = 0.25
 _FAR_SHARE = 0.15
 #: A round's power leaves this share of the candidates' effective size.
 _KEPT_SHARE = 0.03
-#: In posterior sd: the error of a mean, or of a log sd, at which the rounds end.
-_SMALL_ERROR = 0.12
+#: The error at which the fit ends, for each full-size round that it has spent on lowering it.
+_ERROR_A_ROUND = 0.065
 _LEAST_FULL_ROUNDS, _MOST_FULL_ROUNDS = 2, 5
-_MOST_COUNTS, _LEAST_VALUES = 2**20, 500
+_MOST_COUNTS, _LEAST_VALUES = 2**18, 500
 _CELLS_A_CHUNK = 2**15
 _CELLS_OF_THE_USUAL_STEP = 50
 
@@ -73,15 +73,16 @@ def snapshot_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Ch
     log_likelihoods = this.learned(theta, counts)
 
     candidates, base = this.candidates()
-    twins = log_likelihoods(shown := fit.prior.theta(candidates))
+    twins = log_likelihoods(fit.prior.theta(candidates))
     both, generator = twins.mean(0), generator_for(this.seed, "resample")
     power = 1.0 if state.finishing else _power(base, both)
+    weighted = Particles(candidates, (base + power * both).softmax(0))
     wide = min(power, _WIDE)
     following = systematic_resample((base + wide * both).softmax(0), _FULL.values, generator)
     following = following[torch.randperm(len(following), generator=generator)]
     # Simulations far from the data would only take up the next network's capacity.
     is_near = log_likelihoods(theta).mean(0) >= both[following].quantile(0.005)
-    error = _error(shown, [(base + power * own).softmax(0) for own in twins])
+    error = _error(power * twins, weighted.weights)
     memory = {
         "following": candidates[following],
         "power": torch.tensor(wide),
@@ -89,7 +90,6 @@ def snapshot_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> Ch
         "counts": counts[is_near],
         "error": torch.tensor(error),
     }
-    weighted = Particles(candidates, (base + power * both).softmax(0))
     after = recorded(
         fit,
         state,
@@ -192,7 +192,9 @@ class _Round:
 
 def _verdict(fit: Fit, state: ChainState, error: float) -> str:
     rounds = sum(record.full_size for record in state.history)
-    is_enough = error < _SMALL_ERROR and state.history[-1].ess >= fit.settings.num_particles
+    is_enough = (
+        error < _ERROR_A_ROUND * rounds and state.history[-1].ess >= fit.settings.num_particles
+    )
     if rounds >= _LEAST_FULL_ROUNDS and is_enough:
         return SETTLED
     return _EXHAUSTED if rounds >= _MOST_FULL_ROUNDS else ""
@@ -209,15 +211,12 @@ def _thinned(sample: Particles, count: int, generator: torch.Generator) -> Parti
 
 def _power(base: Tensor, log_likelihood: Tensor) -> float:
     """The highest that leaves enough of the candidates."""
-    size = float(effective_size(base.softmax(0)))
-    least, most = max(_KEPT_SHARE * size, min(_CENTRES, size / 2)), 1.0
-    while most > 1e-12 and effective_size((base + most * log_likelihood).softmax(0)) < least:
-        most *= 0.8
-    return most
+    powers = [0.7**k for k in range(60)]
+    sizes = [float(effective_size((base + power * log_likelihood).softmax(0))) for power in powers]
+    least = max(_KEPT_SHARE * max(sizes), min(_CENTRES, max(sizes) / 2))
+    return next(power for power, size in zip(powers, sizes, strict=True) if size >= least)
 
 
-def _error(theta: Tensor, weights: list[Tensor]) -> float:
-    """Of the twins' average, which is half their gap: the worst in a mean or a log sd."""
-    one, other = (Particles(theta, own) for own in weights)
-    shift = (one.mean - other.mean).abs() / (one.sd * other.sd).sqrt()
-    return 0.5 * float(shift.maximum((one.sd / other.sd).log().abs()).nan_to_num(0.0).max())
+def _error(twins: Tensor, weights: Tensor) -> float:
+    """The sd of the error in their mean log likelihood. No mean is off by more posterior sd."""
+    return 0.5 * float(Particles((twins[0] - twins[1])[:, None], weights).sd)

@@ -4,6 +4,8 @@ Cells are independent, so the counts are multinomial and this is all of their li
 simulated cells at each of many values teach it, where ABC would need whole data sets.
 """
 
+import copy
+import math
 from collections.abc import Callable
 
 import torch
@@ -13,8 +15,9 @@ from torch.nn.functional import silu
 from pyro_cle.inference.priors.base import seeded
 
 _WIDTH = 24
+_SPARE_RANK = 1
 _DECAY = 1.0
-_STEPS_BETWEEN_CHECKS = 50
+_STEPS_BETWEEN_CHECKS, _PATIENCE = 15, 3
 _NUMBERS_AT_ONCE = 2**20
 
 
@@ -32,12 +35,15 @@ class BinNetwork(nn.Module):
         super().__init__()
         self._shapes, self._scale = scale * shapes, scale
         self._usual = (usual + 0.1).log().log_softmax(1)
-        width = max(_WIDTH, 4 * inputs)
+        # Nearby laws differ in about as many ways as there are unknowns. More would learn noise.
+        width, rank = max(_WIDTH, 4 * inputs), inputs + _SPARE_RANK + int(8 * scale)
         with seeded(seed):
             self.first = nn.Parameter(torch.randn(2, inputs, width) / inputs**0.5)
             self.second = nn.Parameter(torch.randn(2, width, width) / width**0.5)
             self.biases = nn.Parameter(0.5 * torch.randn(2, 2, 1, width))
-        self.last = nn.Parameter(torch.zeros(2, width + inputs, len(shapes), shapes.shape[2]))
+            third = 0.1 * torch.randn(2, width, rank) / width**0.5
+        self.third = nn.Parameter(torch.cat([third, torch.eye(inputs, rank).expand(2, -1, -1)], 1))
+        self.last = nn.Parameter(torch.zeros(2, rank, len(shapes), shapes.shape[2]))
         self.offsets = nn.Parameter(torch.zeros(2, *usual.shape))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -46,7 +52,7 @@ class BinNetwork(nn.Module):
         hidden = silu(torch.baddbmm(self.biases[1], hidden, self.second))
         reading = torch.einsum("twhs,hbs->thbw", self.last, self._shapes).flatten(1, 2)
         offsets = (self._usual + self._scale * self.offsets).flatten(1)[..., None]
-        logits = torch.baddbmm(offsets, reading, torch.cat([hidden, x], 2).mT)
+        logits = torch.baddbmm(offsets, reading, (torch.cat([hidden, x], 2) @ self.third).mT)
         return logits.unflatten(1, self._usual.shape).log_softmax(2)
 
     def learn(self, x: Tensor, counts: Tensor, steps: int, go_on: Callable[[], bool]) -> None:
@@ -64,19 +70,30 @@ class BinNetwork(nn.Module):
             line_search_fn="strong_wolfe",
         )
 
+        def gain(inputs: Tensor, seen: Tensor) -> Tensor:
+            return (seen * (self(inputs) - self._usual[..., None])).sum(3).double().sum()
+
         def loss() -> Tensor:
             optimiser.zero_grad()
-            gain = (counts * (self(x) - self._usual[..., None])).sum(3).double().sum()
-            size = sum(weights.square().sum() for weights in (self.first, self.second, self.last))
-            value = (0.5 * _DECAY * size - gain) / unit
+            matrices = (self.first, self.second, self.third, self.last)
+            value = (
+                0.5 * _DECAY * sum(m.square().sum() for m in matrices) - gain(x, counts)
+            ) / unit
             value.backward()
             return value
 
-        with torch.enable_grad():
-            for _ in range(steps // _STEPS_BETWEEN_CHECKS):
+        # Each twin is tested on the other's half, and both stop before they learn its noise.
+        best, best_check, kept = -math.inf, 0, copy.deepcopy(self.state_dict())
+        for check in range(steps // _STEPS_BETWEEN_CHECKS):
+            with torch.enable_grad():
                 optimiser.step(loss)
-                if not go_on():
-                    break
+            with torch.no_grad():
+                score = float(gain(x.flip(0), counts.flip(0)))
+            if score > best:
+                best, best_check, kept = score, check, copy.deepcopy(self.state_dict())
+            if check - best_check >= _PATIENCE or not go_on():
+                break
+        self.load_state_dict(kept)
 
     @torch.no_grad()
     def log_likelihoods(self, x: Tensor, counts: Tensor) -> Tensor:

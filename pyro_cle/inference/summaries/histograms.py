@@ -12,7 +12,6 @@ from pyro_cle.inference.linear_algebra import whitening
 
 #: By the number of columns. Wider bins would lose what a sharp edge says.
 _MOST_BINS = (40, 80, 128)
-_LEAST_BINS, _CELLS_A_BIN = 8, 3
 #: In sd beyond the outermost cell. These bins tell on which side a simulation has missed.
 _OUTER_BINS = (1.0, 3.0)
 #: With more times than this, neighbours share a histogram of at least so many cells.
@@ -38,8 +37,7 @@ class Histogram:
         # A column that never varies keeps its own scale.
         self._axes = whitening(spread + torch.diag((scores.abs().amax(0) == 0).double()))
         scores, self._kind = scores @ self._axes, min(width, len(_MOST_BINS)) - 1
-        count = min(_MOST_BINS[self._kind], max(_LEAST_BINS, len(scores) // _CELLS_A_BIN))
-        inner = _centres(scores, count)
+        inner = _centres(scores, _MOST_BINS[self._kind])
         outer = [
             torch.diag(edge + sign * distance)
             for sign, edge in ((1, scores.amax(0)), (-1, scores.amin(0)))
