@@ -25,6 +25,7 @@ tutorials: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(PIP) --requirement benchmarks/requirements.txt
+	$(BIN)/python benchmarks/exact_route.py --reference $(REFERENCE)
 	$(BIN)/python benchmarks/speed_simulation.py
 	$(BIN)/python benchmarks/speed_fit.py --reference $(REFERENCE)
 	$(BIN)/python benchmarks/speed_scaling.py

@@ -9,7 +9,6 @@ import argparse
 import contextlib
 import math
 import signal
-import statistics
 import time
 import warnings
 from collections import defaultdict
@@ -20,7 +19,7 @@ import numpy as np
 import peers_fit
 import torch
 from problems import PROBLEMS, distance, is_close
-from speed_report import at_least, figure, print_hardware, print_table, print_targets, timed
+from speed_report import figure, print_hardware, print_table, timed
 
 from pyro_cle import ABCSMCDC
 
@@ -117,22 +116,19 @@ def parse_options():
 def compare(problem, options):
     cap, size = options.cap, options.peer_particles
     reference = problem.reference(options.reference)
-    run_ours(problem, 0, num_particles=50, max_rounds=1)
-    rows, times, calls = [], [], []
+    run_ours(problem, 0, num_particles=50)
+    rows = []
     seeds = range(1 if options.quick else options.seeds)
     for seed in seeds:
-        populations, seconds, step = run_ours(problem, seed, max_seconds=cap)
+        populations, seconds, step = run_ours(problem, seed)
         label = f"pyro_cle ABCSMCDC, seed {seed}"
         rows.append(row(label, populations, seconds, reference, described=slice(-1, None)))
-        times.append(first_close(populations, reference))
-        calls.append(seconds)
 
     peers = {
         "sbi": partial(peers_fit.sbi_smcabc, problem, step, size),
         "pyabc": partial(peers_fit.pyabc_smc, problem, False, size),
         "pyabc-learned": partial(peers_fit.pyabc_smc, problem, True, size),
     }
-    best = {}
     for name in options.peers:
         reached = []
         for seed in seeds:
@@ -143,19 +139,10 @@ def compare(problem, options):
             # sbi's time varies severalfold with the seed; pyABC ends far off.
             if name != "sbi" and reached == [cap]:
                 break
-        package = "sbi's SMCABC" if name == "sbi" else "pyABC"
-        best[package] = min(best.get(package, cap), statistics.median(reached))
 
     print(f"**{problem.name}, capped at {cap:g} s; sbi simulates at h = {step:.2g}**\n")
     header = ["Sampler", "Close after (s)", "Whole run (s)", "Rounds"]
     print_table([*header, "Worst shift of a mean (sd)", "Ratios of sds"], rows)
-    targets, reached = [], statistics.median(times)
-    for package, seconds in best.items():
-        name = f"{package}{', at its cap,' if seconds >= cap else ''} over our median time"
-        targets.append(at_least(f"{name} until close", seconds / reached, 10))
-        whole = statistics.median(calls) if reached < math.inf else math.inf
-        targets.append((f"{name} for the whole call", figure(seconds / whole), "", ""))
-    print_targets(targets)
 
 
 def main():
@@ -169,8 +156,7 @@ def main():
         f"The peers have {options.peer_particles} particles and median tolerances, and are stopped "
         "once close. sbi uses pyro_cle's batched Strang simulator on the same threads, at the step "
         "that ABCSMCDC ended on; pyABC uses a numba Euler loop in as many processes. The last two "
-        "columns describe our last round, and a peer's best. Ratios are of medians over seeds, "
-        "for each peer's best variant.\n"
+        "columns describe our last round, and a peer's best.\n"
     )
     for name in options.problems:
         compare(PROBLEMS[name], options)

@@ -54,19 +54,3 @@ def print_table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print(f"| {' | '.join(map(str, row))} |")
     print(flush=True)
-
-
-def at_least(name, value, bound, unit=""):
-    return name, figure(value) + unit, f"at least {bound}{unit}", _verdict(value >= bound)
-
-
-def at_most(name, value, bound, unit=""):
-    return name, figure(value) + unit, f"at most {bound}{unit}", _verdict(value <= bound)
-
-
-def _verdict(met):
-    return "yes" if met else "**no**"
-
-
-def print_targets(rows):
-    print_table(["Measure", "Found", "Target", "Met"], rows)

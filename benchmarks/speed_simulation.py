@@ -18,11 +18,9 @@ import peers_simulation as peers
 from peers_networks import NETWORKS
 from problems import PROBLEMS
 from speed_report import (
-    at_least,
     figure,
     print_hardware,
     print_table,
-    print_targets,
     threads,
     timed,
 )
@@ -130,17 +128,6 @@ def report_exact(problem, many, quick):
     print_table([*header(problem, "Paths a second"), "Over ours on one thread"], rows)
 
 
-def ratios(speeds, many):
-    """(name, ratio, target). Eager torch counts at whichever number of threads suits it."""
-    eager = max(speeds[EAGER, many], speeds[EAGER, 1])
-    yield "Euler over eager torch", speeds[EULER, many] / eager, 10
-    yield "Strang over eager torch", speeds[STRANG, many] / eager, 4
-    for label, name in (("f and g", TORCHSDE_PLAIN), ("f_and_g_prod", TORCHSDE)):
-        yield f"Strang over torchsde ({label})", speeds[STRANG, many] / speeds[name, many], 30
-    for label, name in (("Euler", EULER), ("Strang", STRANG)) if many > 1 else ():
-        yield f"{label}, {many} threads over one", speeds[name, many] / speeds[name, 1], 1.7
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="only check that everything runs")
@@ -151,19 +138,12 @@ def main():
     print(
         "smfsb, GillesPy2 and rebop are single-threaded. Slow simulators run fewer paths or "
         "stop sooner, as the tables say. GillesPy2's CLE solver picks its own steps, and is "
-        f"credited with the steps of {STEP} that cover the same time. Eager torch counts in the "
-        "ratios at its faster number of threads. Rows in a ratio are medians of 9 runs, taken in "
-        "turns.\n"
+        f"credited with the steps of {STEP} that cover the same time. The fast rows are medians "
+        "of 9 runs, taken in turns.\n"
     )
-    found = []
     for name in TITLES:
-        speeds = report_langevin(PROBLEMS[name], options.threads, options.quick)
-        found.append(list(ratios(speeds, options.threads)))
+        report_langevin(PROBLEMS[name], options.threads, options.quick)
         report_exact(PROBLEMS[name], options.threads, options.quick)
-    print("**Targets, on Lotka-Volterra**\n")
-    print_targets([at_least(*ratio) for ratio in found[0]])
-    print("**The same ratios on the Repressilator**\n")
-    print_table(["Measure", "Found"], [(name, figure(value)) for name, value, _ in found[1]])
 
 
 if __name__ == "__main__":

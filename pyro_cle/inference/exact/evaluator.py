@@ -59,10 +59,11 @@ class Evaluator:
 
     def estimate(self, points: Tensor, plan: Plan, seed: int) -> Estimate:
         job = partial(_estimate, self.likelihood, plan, seed)
-        parts = [*self._chunks(job, points, self.costs(plan)[1], plan.particles, True)]
+        each = self.likelihood.simulations(plan)
+        parts = [*self._chunks(job, points, self.costs(plan)[1], each, True)]
         estimate = Estimate(*map(torch.cat, zip(*parts, strict=True)))
         self.filter_runs += len(points)
-        self.failed += plan.particles * int(estimate.log_likelihood.isinf().sum())
+        self.failed += each * int(estimate.log_likelihood.isinf().sum())
         return estimate
 
     def _chunks(

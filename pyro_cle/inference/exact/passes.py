@@ -91,14 +91,13 @@ def _affordable(evaluator: Evaluator, progress: Progress, goal: Goal, runs: floa
     assert progress.proposal is not None
     (cheap, costly), plan = evaluator.costs(progress.plan), progress.plan
     ratio = draws_a_run(evaluator, progress.proposal, plan)
-    series, times, _ = evaluator.likelihood.experiment.shape
     most = [
         _PASS_SHARE
         * most_work(evaluator, plan)
         * max(1.0, goal.enough / 1000)
         / (costly + ratio * cheap),
-        _MOST_NUMBERS / 2 / (series * times * evaluator.likelihood.filter.routines.num_states),
-        0.85 * evaluator.budget.room / (plan.particles + ratio),
+        _MOST_NUMBERS / 2 / evaluator.likelihood.kept_size,
+        0.85 * evaluator.budget.room / (evaluator.likelihood.simulations(plan) + ratio),
     ]
     if goal.filter_runs:
         most.append(min(goal.filter_runs / 4, goal.filter_runs - evaluator.filter_runs))
