@@ -38,10 +38,11 @@ def about_few_molecules(trial: Trial, step: float, work: float) -> str:
     scarce = (typical.amin(0) < _SCARCE) & (counts.amax((0, 2)) > 0)
     if not nonlinear or not scarce.any():
         return ""
-    # Of each species: the most that it comes to on average.
+    # Of each species: the most that it comes to on any path, and on average.
+    most = dict(zip(pilot.moving_species, counts.amax((0, 2)).tolist(), strict=True))
     peaks = dict(zip(pilot.moving_species, counts.mean(2).amax(0).tolist(), strict=True))
     names = [name for name, flag in zip(peaks, scarce, strict=True) if flag]
-    culprit = min(names, key=lambda name: (name not in nonlinear, peaks[name]))
+    culprit = min(names, key=lambda name: (name not in nonlinear, most[name]))
 
     shortage, measured = _shortage(pilot, culprit), _against_jumps(trial, step, work)
     if measured is not None and measured[0].size > _FAR_OFF:
@@ -51,9 +52,7 @@ def about_few_molecules(trial: Trial, step: float, work: float) -> str:
             return f"The step {step:.3g} is too coarse: {evidence} Set step={step / 4:.2g}."
         return f"{shortage} for the Langevin equation: {evidence} {_REMEDY}"
     # One or two copies, as of a gene, leave errors of a tenth that a trial is too small to see.
-    copies = float(counts[:, list(peaks).index(culprit)].max())
-    is_doubtful = peaks[culprit] < _VERY_FEW if measured is None else copies < _VERY_FEW
-    if culprit in nonlinear and is_doubtful:
+    if culprit in nonlinear and (peaks if measured is None else most)[culprit] < _VERY_FEW:
         return (
             f"{shortage} for the Langevin equation to be trusted, since rates depend on it in a "
             f"nonlinear way. {_REMEDY}"

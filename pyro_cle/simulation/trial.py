@@ -57,7 +57,7 @@ class Trial:
             lost = [f"{1 - count / len(sample):.0%}" for count in counts]
             return Finding(math.inf, f"{lost[0]} of the paths explode", lost[1])
         # Only where next to no path is lost, since those that are left are not typical.
-        whole = sum((~x.isfinite()).sum(0) for x in (sample, reference)) <= len(sample) // 200
+        whole = (~torch.cat([sample, reference]).isfinite()).sum(0) <= len(sample) // 200
         gaps = gaps_between(
             *(
                 torch.where(whole, x.where(x.isfinite(), x.nanmedian(0).values), 0.0).double()
@@ -68,7 +68,7 @@ class Trial:
         sizes = (gaps.beyond_chance(0.01) / scale).amax(0)
         time, column = divmod(int(sizes.argmax()), sizes.shape[1])
         found, right = ("{:.3g} ± {:.2g}".format(*x[:, time, column].tolist()) for x in gaps[:2])
-        place = f"{self.names[column]} at t = {self.times[self._kept[time]]:g}"
+        place = f"{self.names[column]} at t = {self.times[int(self._kept[time])]:g}"
         return Finding(float(sizes.max()), f"{place} is {found}", right)
 
 
