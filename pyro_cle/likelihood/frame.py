@@ -77,7 +77,7 @@ class Frame(NamedTuple):
     def log_terms(
         self, routine: Routine, observed: Sequence[Value], datum: Index, for_guide: bool = False
     ) -> Callable[..., list[Value]]:
-        """`observed` is the signals, then the noise's settings. The result takes those left None."""
+        """`observed` is the signals, then the settings. The result takes those left None."""
         given = [self.data[datum, i] for i in range(self.routines.datum_size)]
         blur = [self.tolerance[int(for_guide), i] for i in range(2 * self.routines.num_columns)]
         return self.m.partial(routine, [*observed, *given, *blur])

@@ -16,9 +16,9 @@ from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.system import combine
 from pyro_cle.simd.derivatives import jacobian
 from pyro_cle.simd.program import Program, Untraceable, trace_program
+from pyro_cle.simd.terms import needed_nodes
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.process import Process
-from pyro_cle.simd.terms import needed_nodes
 
 #: The places in a matrix that are not always 0, in the order of a routine's last outputs.
 Entries = tuple[tuple[int, int], ...]
@@ -260,14 +260,14 @@ class _Tracer:
         slopes = _nonzero(program, count, range(n), n)
         own = (program.outputs[count + i * n + i] for i in range(n))
         outputs = (*program.outputs[:n], *slopes.values(), *program.outputs[n:count])
-        hazards = self.trace(lambda a, _: process.hazards(*a.place, a.h)) if process.jumps else None
+        hazards = self.trace(lambda a, _: process.hazards(*a.place, a.h) or [])
         return replace(
             routines,
             decay=Routine(replace(program, outputs=(*program.outputs[:n], *own))),
             moments=Routine(replace(program, outputs=outputs)),
             slope_entries=tuple(slopes),
             diffusion_entries=tuple(pairs),
-            hazards=hazards and Routine(hazards),
+            hazards=Routine(hazards) if process.jumps else None,
             changes=tuple(changes[:reactions]),
             whole=tuple(i for i in range(n) if all(c.get(i, 0) % 1 == 0 for c in changes)),
         )

@@ -70,7 +70,8 @@ def _log_likelihood(
 
 def begin(evaluator: Evaluator, plan: Plan, size: int, on_filter: bool, seed: int) -> Search:
     """Draws from the prior, until enough of them could have given the data."""
-    prior, parts, found = evaluator.prior, [], 0
+    prior, found = evaluator.prior, 0
+    parts: list[Walkers] = []
     log_likelihood = _log_likelihood(evaluator, plan, on_filter, derive_seed(seed, "first"))
     while found < size / 2 and len(parts) < _MOST_BATCHES:
         if parts and evaluator.budget.room < 4 * size:

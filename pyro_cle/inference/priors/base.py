@@ -222,12 +222,10 @@ class NamedPrior(Prior):
         ).sum(0)
 
 
-def _text_of(distribution: Distribution) -> str:
+def _text_of(distribution: Any) -> str:
     if type(distribution).__name__ == "TransformedDistribution":
-        steps = (
-            type(t).__name__.removesuffix("Transform").lower() for t in distribution.transforms
-        )  # type: ignore[attr-defined]
-        return f"{' of '.join([*steps][::-1])} of {_text_of(distribution.base_dist)}"  # type: ignore[attr-defined]
+        steps = [type(t).__name__.removesuffix("Transform") for t in distribution.transforms]
+        return f"{' of '.join(steps[::-1]).lower()} of {_text_of(distribution.base_dist)}"
     try:
         settings = [
             f"{k}={float(getattr(distribution, k)):.4g}" for k in distribution.arg_constraints
