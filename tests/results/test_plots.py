@@ -17,7 +17,7 @@ STORED = Path(__file__).parents[1] / "fixtures" / "problem_v1" / "posterior.nc"
 PARAMETERS = ["k", "k_mutant", "scale", "noise"]
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::RuntimeWarning", "error::UserWarning", "ignore:.*deprecated - use:DeprecationWarning"
+    "error::RuntimeWarning", "error::UserWarning", "ignore::DeprecationWarning"
 )
 
 
