@@ -15,8 +15,8 @@ from pyro_cle.simulation.pilot import RESOLUTION, Pilot, lower_quartile, spread
 
 #: What a check lets the mean move, in sd, and the sd, as a share of itself.
 TOLERANCE = 0.05
-# The errors of a mean and of an sd that a default step aims at, beyond what the pilot cannot see.
-_AIM = (0.03, 0.05)
+# The error that a default step aims at, beyond what the pilot cannot see.
+_AIM = 0.04
 # Errors are measured in sd, but no finer than in this share of an amount, this many molecules,
 # and this share of a variable's range.
 _LEAST_SHARE, _LEAST_AMOUNT, _LEAST_OF_RANGE = 1e-4, 0.3, 0.01
@@ -107,11 +107,8 @@ def _measured_step(pilot: Pilot, step: float, order: int, work: float) -> float 
     gaps = gaps_between(*(torch.where(is_finite, x, 0.0) for x in (coarse, fine)))
     mean, sd = gaps.second
     scale = torch.maximum(sd, least_sd(pilot, mean, _LEAST_SHARE))
-    shifts = (gaps.beyond_chance(0.2) / scale).flatten(1).amax(1).clamp(max=1e4)
-    # Whatever the scheme's order, its noise is only sure to be right to the first.
-    orders = shifts.new_tensor([order, 1])
-    allowed = (shifts.new_tensor(_AIM) * (4**orders - 1) / shifts) ** (1 / orders)
-    return long_step / 4 * float(allowed.min()) if allowed.min() < 1 else step
+    error = min(float((gaps.beyond_chance(0.2) / scale).max()), 1e4) / (4**order - 1)
+    return long_step / 4 * (_AIM / error) ** (1 / order) if error > _AIM else step
 
 
 def _cases(pilot: Pilot, step: float, count: int) -> Tensor:
