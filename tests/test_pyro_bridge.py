@@ -144,11 +144,16 @@ def test_a_result_feeds_predictive(parallel):
     assert predicted["x"].shape == (8, 2, 1)
 
 
-def test_a_model_without_density_can_be_sampled_but_not_scored():
-    simulator = Simulator(MODEL, [1, 2], Exact("X"), ["birth"], "gillespie")
-    paths = PathDistribution(simulator, {"birth": 5})
+def test_counts_without_noise_are_scored_unless_the_integrator_has_none_either():
+    jumping, smooth = (
+        PathDistribution(Simulator(MODEL, [1, 2], Exact("X"), ["birth"], name), {"birth": 5})
+        for name in ("gillespie", "ode")
+    )
+    pyro.set_rng_seed(0)
+    exact = stats.poisson.logpmf([3, 8], 5).sum()
+    assert jumping.log_prob(torch.tensor([[3.0], [11.0]])) == pytest.approx(exact, abs=0.2)
     with pytest.raises(ValueError, match="Exact has no density"):
-        paths.log_prob(paths.sample())
+        smooth.log_prob(smooth.sample())
 
 
 @pytest.mark.parametrize(

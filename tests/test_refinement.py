@@ -164,13 +164,14 @@ def test_a_hierarchical_pyro_prior():
 
 def test_weights_that_cannot_be_trusted_are_reported():
     simulator = Simulator(MODEL, TIMES, Gaussian("X", 0.1), ["birth", "death"], "gillespie")
-    start = rough_result(simulator, PRIOR, DATA, [3.0, 1.5], [3.0, 1.0])
+    data = DATA.repeat(4, 1, 1)
+    start = rough_result(simulator, PRIOR, data, [3.0, 1.5], [3.0, 1.0])
     with pytest.warns(FitWarning) as caught:
-        result = quick(simulator, PRIOR, DATA, start, num_filter_particles=2, max_filter_runs=2000)
+        result = quick(simulator, PRIOR, data, start, num_filter_particles=1, max_filter_runs=2000)
     messages = [str(warning.message) for warning in caught if warning.category is FitWarning]
     assert json.loads(result.attrs["warnings"]) == messages
     for phrase in ("effective sample size", "Pareto k", "Raise num_filter_particles"):
-        assert any(phrase in message for message in messages)
+        assert any(phrase in message for message in messages), (phrase, messages)
 
 
 def test_data_that_no_path_can_give_are_refused():

@@ -84,8 +84,8 @@ def polished(
     """Refitted to its own draws under the cheap likelihood, while that pays."""
     size, generator = len(evaluator.prior.names), generator_for(seed, "polish")
     wanted = 10 * (size + 1) * (size + 2)
-    best, count = replace(proposal, efficiency=1e-9), 2000
-    for _ in range(_MOST_POLISHES):
+    best, count, turns = replace(proposal, efficiency=1e-9), 2000, 0.0
+    while turns < _MOST_POLISHES:
         count = int(
             min(count, _MOST_DRAWS, work / evaluator.costs(plan)[0], evaluator.budget.room / 8)
         )
@@ -93,12 +93,15 @@ def polished(
         log_weights += evaluator.approximate(points, plan)
         efficiency = float(effective_size(log_weights.softmax(0))) / max(count, 16)
         gain, usable = efficiency / best.efficiency, log_weights.isfinite()
-        if gain > 0.7:
-            best = replace(proposal, efficiency=efficiency)
+        # With a handful of effective draws it is still on its way, and the latest is the nearest.
+        is_lost = efficiency * count < least_ess(size) / 5
+        if gain > 0.7 or is_lost:
+            best = replace(proposal, efficiency=max(efficiency, 1e-9))
         if efficiency > 0.5 or (gain < 1.15 and efficiency > 0.05) or usable.sum() < 4 * size:
             break
         proposal = proposal.refitted(free[usable], log_weights[usable], generator)
-        count = int(max(2000, wanted / max(efficiency, 0.01)))
+        count = int(max(2000, wanted / max(efficiency, 0.01) * (not is_lost)))
+        turns += 0.25 if is_lost else 1
     return best
 
 

@@ -126,7 +126,7 @@ def _tune(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> Pr
         return _wander(evaluator, replace(progress, draws=None, runs=0), goal, seed)
     runs = 6 * least_ess(size) * (1 + progress.tunings)
     if not evaluator.is_random:
-        runs = int(runs / (proposal.efficiency or 0.3))
+        runs = int(runs / max(proposal.efficiency or 0.3, 0.03))
     runs = _affordable(evaluator, progress, goal, runs)
     draws, agreement = weigh(evaluator, proposal, trial.plan, runs, seed)
     progress = replace(progress, tunings=progress.tunings + 1)
