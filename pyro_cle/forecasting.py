@@ -23,7 +23,7 @@ from pyro_cle.results.dates import date_texts
 from pyro_cle.results.file import group_names, group_of, stored_json, wrap
 from pyro_cle.results.groups import variable_name
 from pyro_cle.results.last_state import continued, last_state
-from pyro_cle.results.stored_fit import table_of
+from pyro_cle.results.stored_fit import labels_of, table_of
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.simulator import Simulator, experiment_of
 from pyro_cle.simulation.streams import derive_seed, generator_for, resolve_seed
@@ -171,10 +171,9 @@ def _group(
 ) -> xr.Dataset:
     """`values` is `(chain * draw, series, time, name)`, and may have more than are named."""
     arrays = values.float().unflatten(0, (-1, len(draws))).numpy()
-    labels = [n if names.count(n) == 1 else f"{n} ({i + 1})" for i, n in enumerate(names)]
     dims = ("chain", "draw", "series", "time")
     group = xr.Dataset(
-        {variable_name(label): (dims, arrays[..., i]) for i, label in enumerate(labels)},
+        {label: (dims, arrays[..., i]) for i, label in enumerate(labels_of(names))},
         coords={"chain": np.arange(len(arrays)), "draw": draws, "time": times},
     )
     if "series" in data.dims:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyro
 import pytest
 import torch
 from torch.distributions import Normal, Uniform
@@ -17,11 +18,11 @@ from pyro_cle import (
     Reaction,
     Simulator,
     Variable,
+    forecast,
     load_problem,
     load_result,
     read_data,
 )
-from pyro_cle.forecasting import forecast
 from pyro_cle.plugins import Exact, Gaussian, Poisson
 from pyro_cle.results.file import group_names, group_of, save_result, wrap
 
@@ -201,6 +202,30 @@ def test_bands_cover_what_comes_in_each_of_many_outbreaks():
     assert ((low <= came) & (came <= high)).mean() == pytest.approx(0.9, abs=3 * 0.3 / towns**0.5)
     # A forecast that ignored each town's state would be as wide as the towns differ.
     assert (high - low).mean() < 0.6 * np.ptp(np.quantile(came, [0.05, 0.95]))
+
+
+def test_each_series_keeps_its_own_random_effect():
+    model = CLE({}, {"drift": 1.0}, [], variables={"X": Variable(0.0, "drift", 1.0)})
+    effects = {"step": 0.5, "random_effects": {"drift": 1.0}}
+    simulator = Simulator(model, TIMES, Gaussian(["X"], SIGMA), ["drift"], **effects)
+    drifts = np.array([10.0, 30.0, 60.0])
+    sampler = ABCSMCDC(simulator, {"drift": Uniform(0.0, 300.0)}, show_progress_bars=False)
+    idata = sampler(np.outer(drifts, TIMES)[..., None], 100, num_samples=200, seed=0)
+    for stored in (idata, without_state(idata)):
+        ahead = forecast(simulator, stored, [9], seed=0)["predictions"]["X"]
+        assert ahead.mean(["chain", "draw", "time"]).values == pytest.approx(9 * drifts, abs=1.0)
+
+
+def test_a_pyro_prior_and_several_chains():
+    def prior():
+        centre = pyro.sample("centre", pyro.distributions.Normal(0.0, 2**0.5))
+        pyro.sample("drift", pyro.distributions.Normal(centre, 2**0.5))
+
+    sampler = ABCSMCDC(walk(), prior, show_progress_bars=False)
+    idata = sampler(LEVELS[:, None], 500, num_chains=2, num_samples=700, seed=0)
+    ahead = forecast(walk(), idata, FUTURE, seed=0)["predictions"]["X"]
+    assert ahead.shape == (2, 700, 2)
+    assert_law(ahead, *law(levels(TIMES), LEVELS, levels(FUTURE)))
 
 
 def test_a_result_of_the_first_format_is_filtered():

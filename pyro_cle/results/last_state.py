@@ -13,11 +13,12 @@ from torch.nn.functional import pad
 from pyro_cle.formats.tables.data import Data
 from pyro_cle.likelihood.estimate import plan_for
 from pyro_cle.likelihood.likelihood import Likelihood, why_no_likelihood
+from pyro_cle.likelihood.tuning import first_plan
 from pyro_cle.model.description import describe_model
 from pyro_cle.model.expression import names_in
 from pyro_cle.results.file import group_names, group_of, stored_json
 from pyro_cle.results.groups import variable_name
-from pyro_cle.results.stored_fit import numbers_at, paths_in, table_of, theta_of
+from pyro_cle.results.stored_fit import labels_of, numbers_at, paths_in, table_of, theta_of
 from pyro_cle.simulation.binding import bound
 from pyro_cle.simulation.conditions import Numbers
 from pyro_cle.simulation.experiment import Experiment
@@ -78,8 +79,6 @@ def last_state(
         state = paths[:, :, known - 1].flatten(0, 1).T.double()
     else:
         state = _stored(idata, longer, known, draws, state)
-    if longer.process.jumps and "gillespie" not in str(idata.attrs["integrator"]).lower():
-        state[: longer.process.num_species].round_()
     return LastState(draws, theta, numbers, state, parameters)
 
 
@@ -102,9 +101,7 @@ def _why_not_stored(idata: Any, longer: Experiment, known: int) -> str | None:
 
 
 def _observes_the_same(idata: Any, experiment: Experiment) -> bool:
-    names = [variable_name(name) for name in experiment.observation.observed]
-    stored = [str(name) for name in group_of(idata, "observed_data").data_vars]
-    return stored == [n if names.count(n) == 1 else f"{n} ({i + 1})" for i, n in enumerate(names)]
+    return list(group_of(idata, "observed_data")) == labels_of(experiment.observation.observed)
 
 
 def _stored(idata: Any, longer: Experiment, known: int, draws: np.ndarray, first: Tensor) -> Tensor:
@@ -163,7 +160,8 @@ def _check_same_past(idata: Any, longer: Experiment, known: int, lack: str) -> N
         then, now = then[:, :, :known].double(), now[:, :, 0, :known].double()
         spread = (then - then.nanmedian(0).values).abs().nanmedian(0).values
         signs = (now - then).sign().nan_to_num(0.0)
-        signs *= (now - then).abs() > _SHARE_OF_SD * spread + _SHARE_OF_SIZE * then.abs()
+        size = then.abs() + _SHARE_OF_SIZE * then.nan_to_num(0.0, 0.0, 0.0).abs().amax(2, True)
+        signs *= (now - then).abs() > _SHARE_OF_SD * spread + _SHARE_OF_SIZE * size
         if (signs.sum(0).abs() > _DISAGREEMENT * signs.abs().sum(0).sqrt()).any():
             raise ValueError(
                 f"{lack}, so the simulator has to be run through the past, where it differs from "
@@ -184,6 +182,11 @@ def _filtered(
             "nowhere to start. Fit with an observation model that has one, such as Gaussian."
         )
     likelihood = Likelihood(longer, data)
-    plan = replace(plan_for(likelihood, theta, derive_seed(seed, "plan")), particles=_PARTICLES)
+    if longer.random_effects:
+        # A trial at the population's values would say nothing of each series' own.
+        plan = replace(first_plan(likelihood), step=step)
+    else:
+        plan = plan_for(likelihood, theta, derive_seed(seed, "plan"), _PARTICLES)
+    plan = replace(plan, particles=_PARTICLES)
     terms, paths, _ = likelihood.filter.estimate(numbers, plan, seed, torch.get_num_threads())
     return torch.where(terms.isfinite()[..., None, None], paths, math.inf)

@@ -51,6 +51,12 @@ def table_of(idata: Any) -> Data:
     )
 
 
+def labels_of(names: Sequence[str]) -> list[str]:
+    """What a group calls these columns, of which some may be measured twice."""
+    labels = (n if names.count(n) == 1 else f"{n} ({i + 1})" for i, n in enumerate(names))
+    return [variable_name(label) for label in labels]
+
+
 def paths_in(group: xr.Dataset) -> Tensor:
     """`(chain * draw, series, time, variable)`."""
     values = np.stack([group[name].values for name in group.data_vars], -1)

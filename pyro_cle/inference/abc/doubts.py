@@ -16,6 +16,7 @@ from pyro_cle.inference.doubts import (
     about_an_early_stop,
     about_reach,
     about_the_prior,
+    about_the_simulation,
 )
 from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.simulation.step_size import compare_steps
@@ -111,6 +112,8 @@ def _about_predictions(fit: Fit, state: ChainState, count: int, seed: int) -> It
             f"{check.mean_shift:.2f} sd and their spread by {check.sd_change:.0%}. "
             "Give the Simulator a smaller step."
         )
+    else:
+        yield from about_the_simulation(experiment, fit.prior, state.population, step, seed)
 
 
 def _about_spread(one: Tensor, other: Tensor) -> Iterator[str]:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from pyro_cle.inference.abc.cell_jobs import CellJobs
 from pyro_cle.inference.budget import Budget
+from pyro_cle.inference.doubts import about_the_simulation
 from pyro_cle.inference.state import ChainState, Fit
-from pyro_cle.simulation.cautions import fit_cautions
 from pyro_cle.simulation.flows import leaps
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
@@ -27,13 +27,14 @@ def about_snapshots(fit: Fit, state: ChainState, budget: Budget, seed: int) -> I
         return
     if (error := float(state.memory["error"])) > _MOST_ERROR:
         yield (
-            f"The law of the cells is not learned well: the posterior may be off by up to "
-            f"{error:.1f} sd. Compare with another seed, infer fewer parameters, or narrow the prior."
+            f"The law of the cells is not learned well: the posterior may be off by {error:.1f} "
+            "sd. Compare with another seed, infer fewer parameters, or narrow the prior."
         )
     jobs, step = CellJobs.of(fit.experiment, fit.data), state.history[-1].step
     points = state.population.resample(_DRAWS, generator_for(seed, "check"))
     theta = fit.prior.theta(points).to(fit.device)
-    yield from (cautions := fit_cautions(jobs.experiment, theta, step))
+    cautions = about_the_simulation(jobs.experiment, fit.prior, state.population, step, seed)
+    yield from cautions
     if budget.room < 2 * _DRAWS:
         return
 

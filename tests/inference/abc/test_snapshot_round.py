@@ -9,8 +9,16 @@ import pytest
 import torch
 from torch.distributions import Gamma
 
-from pyro_cle import ABCSMCDC, CLE, FitWarning, PathDistribution, Reaction, Simulator, read_data
-from pyro_cle.forecasting import forecast
+from pyro_cle import (
+    ABCSMCDC,
+    CLE,
+    FitWarning,
+    PathDistribution,
+    Reaction,
+    Simulator,
+    forecast,
+    read_data,
+)
 from pyro_cle.inference.abc.cell_jobs import CellJobs
 from pyro_cle.inference.abc.snapshot_doubts import about_snapshots
 from pyro_cle.inference.budget import Budget
