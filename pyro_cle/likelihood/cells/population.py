@@ -45,7 +45,10 @@ def law_of(experiment: Experiment, theta: Tensor) -> Law:
     centre, spread = (
         torch.stack(x, -1).detach().abs().unflatten(0, theta.shape[:-1]) for x in (medians, spreads)
     )
-    return Law(centre.clamp(min=1e-300).log(), spread.clamp(min=_LEAST_SPREAD))
+    # An effect whose spread is 0 changes nothing, and its name stays shared.
+    is_idle = torch.tensor([spread == 0 for spread in effects.values()])
+    centre, spread = centre.clamp(min=1e-300).log(), spread.clamp(min=_LEAST_SPREAD)
+    return Law(centre.masked_fill(is_idle, 0.0), spread.masked_fill(is_idle, 1.0))
 
 
 def shared_unknowns(series: SeriesFilter, theta: Tensor) -> Tensor:

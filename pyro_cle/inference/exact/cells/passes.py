@@ -35,7 +35,7 @@ _CLOSE = 0.12
 _TRIAL_POOL, _LEAST_POOL, _MOST_POOL = 128, 1024, 2**14
 #: In the log evidence, and the work for one cell that may go into reaching it.
 _POOL_ERROR, _POOL_WORK = 0.1, 2e7
-_WANTED_VARIANCE, _MOST_PICKS = 0.5, 48
+_WANTED_VARIANCE, _MOST_PICKS = 0.8, 48
 #: In sds. A longer move would trust the slope of the weights too far.
 _LONGEST_MOVE = 8.0
 
