@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyro_cle.likelihood.cells.newton import WIDTH, Quadratic, expansion, moved, times
 from pyro_cle.likelihood.cells.peaks import Peaks
-from pyro_cle.likelihood.cells.population import Cells, law_of
+from pyro_cle.likelihood.cells.population import Cells, Law, law_of
 
 _NUDGE = 0.05
 
@@ -99,7 +99,7 @@ def sketched(cells: Cells, theta: Tensor, peaks: Peaks, shared: Shared | None = 
         stencil = found.bend.new_zeros(found.bend.shape)
         stencil[..., :size, :] = torch.cat([peaks.stencil, follow * nudges], -1)
         stencil[..., size:, size:] = torch.diag(nudges)
-        return _concave(found.through(stencil), law.spread)
+        return _tamed(found.through(stencil), law, peaks.own)
 
     quadratic = expanded()
     if count:
@@ -113,12 +113,7 @@ def sketched(cells: Cells, theta: Tensor, peaks: Peaks, shared: Shared | None = 
         nudges = (WIDTH / usual.sqrt()).clamp(_NUDGE / 100, _NUDGE)
         quadratic = expanded()
     centre = torch.cat([peaks.own, shared.of(theta)[:, None].expand(*follow.shape[:3], -1)], -1)
-    sketch = Sketch(shared, centre, quadratic)
-    # A peak that has not been climbed to the top must not promise much more than it has shown.
-    normal, z = sketch.given(cells, theta), law.z(peaks.own)
-    promise = times(normal.root.mT, normal.mean - z).square().sum(-1) / 2
-    height = (quadratic.height - (promise - 1).relu()).nan_to_num(*[-math.inf] * 3)
-    height = torch.where(peaks.log_mass.isfinite(), height, -math.inf)
+    height = torch.where(peaks.log_mass.isfinite(), quadratic.height, -math.inf)
     return Sketch(shared, centre, quadratic._replace(height=height))
 
 
@@ -134,12 +129,19 @@ def _widening(at: Callable[[Tensor], Tensor], size: int, count: int, slope: Tens
     return ((slopes - slope).sum(0) / (2 * WIDTH**2)).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _concave(quadratic: Quadratic, spread: Tensor) -> Quadratic:
-    """In the own values, so that any spread has an integral. What is not finite becomes flat."""
-    usable, size = quadratic.is_finite[..., None], spread.shape[-1]
+def _tamed(quadratic: Quadratic, law: Law, own: Tensor) -> Quadratic:
+    """Concave in the own values, so that any spread has an integral. If not finite, it is flat."""
+    usable, size = quadratic.is_finite[..., None], own.shape[-1]
     slope = torch.where(usable, quadratic.slope, 0.0)
     bend = torch.where(usable[..., None], quadratic.bend, 0.0)
-    scale = spread[..., None] * spread[..., None, :]
+    scale = law.spread[..., None] * law.spread[..., None, :]
     bends, axes = torch.linalg.eigh(bend[..., :size, :size] * scale)
     bend[..., :size, :size] = (axes * bends.relu()[..., None, :]) @ axes.mT / scale
+    # A peak on a kink, or one not climbed to the top, must not promise more than it has shown.
+    excess = slope[..., :size] - law.z(own) / law.spread
+    way = (times(axes.mT, law.spread * excess) / (1 + bends.relu()).sqrt()).norm(dim=-1)
+    trust = (1 / way).clamp(max=1)[..., None] ** 2
+    slope[..., :size] -= usable * (1 - trust) * excess
+    bend[..., :size, size:] *= trust[..., None]
+    bend[..., size:, :size] *= trust[..., None]
     return Quadratic(quadratic.height, slope, bend)

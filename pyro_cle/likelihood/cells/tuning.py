@@ -89,8 +89,10 @@ def best_particles(
             cells.series.work(tried.plan),
         )
         noise = max(variance_of_a_pick(tried, pool, around, seed), 0.5) + pool.error**2 / 4
+        # Uneven weights have a longer tail than a trial can see.
+        noise *= 1 + float(pool.variances.median())
         scores[particles] = (guide + particles * particle) * noise
-        if scores[particles] > min(scores.values()):
+        if scores[particles] > 1.5 * min(scores.values()):
             break
         particles *= 4
     return min(scores, key=scores.__getitem__, default=_MOST_PARTICLES)

@@ -33,6 +33,7 @@ TIMES = torch.arange(1.0, 6.0, dtype=torch.float64)
 DIFFUSION = 0.5
 MODEL = CLE({}, {"k": 2.0}, [], variables={"x": Variable(0.0, "k", DIFFUSION)})
 PRIOR = {"k": LogNormal(0.5, 0.4), "spread": Uniform(0.0, 1.0), "sigma": Uniform(0.1, 1.5)}
+EFFECTS = {"k": "spread"}
 LOG_SPEEDS = torch.linspace(-5, 6, 1500, dtype=torch.float64)
 
 
@@ -41,8 +42,8 @@ def starts(count):
 
 
 def simulator(count, **options):
-    options = {"random_effects": {"k": "spread"}} | options
-    names = [name for name in PRIOR if name != "spread" or options["random_effects"]]
+    options = {"random_effects": EFFECTS} | options
+    names = [name for name in PRIOR if name != "spread" or options["random_effects"] == EFFECTS]
     conditions = [{"x": float(x)} for x in starts(count)]
     noise = Gaussian("x", "sigma")
     return Simulator(MODEL, TIMES.tolist(), noise, names, conditions=conditions, **options)
@@ -222,3 +223,36 @@ def test_replicates_that_differ_are_pointed_to_random_effects(spread, differ):
         warnings.simplefilter("ignore", FitWarning)
         idata = sampler(cells(20, spread), 100, seed=0, num_samples=100)
     assert ("random_effects={" in idata.attrs["warnings"]) == differ
+
+
+def test_the_noise_of_the_weights_does_not_grow_with_the_cells():
+    """Fresh draws for each of 300 cells would leave the log likelihood an sd of 5 or more."""
+    idata = fit(300, num_particles=50, num_samples=20)
+    assert idata.attrs["log_likelihood_sd"] < 1
+    assert idata.attrs["warnings"] == "[]"
+
+
+def test_a_spread_of_zero_gives_the_evidence_of_shared_rates():
+    prior = {name: PRIOR[name] for name in ("k", "sigma")}
+    fits = [
+        ABCSMCDC(simulator(20, random_effects=effects), prior, show_progress_bars=False)(
+            cells(20, 0.0), 200, seed=0, num_samples=20
+        ).attrs
+        for effects in (None, {"k": 0})
+    ]
+    error = math.hypot(*(attrs["log_evidence_error"] for attrs in fits))
+    assert abs(fits[0]["log_evidence"] - fits[1]["log_evidence"]) < 4 * error < 0.6
+
+
+def test_two_rates_that_can_be_swapped_are_warned_of():
+    model = CLE(
+        {}, {"a": 1, "b": 1}, [], variables={"x": Variable(0.0, "max(a, b) + min(a, b) * t")}
+    )
+    prior = dict.fromkeys("ab", LogNormal(0.0, 1.0))
+    options = {"conditions": [{}] * 6, "random_effects": {"a": 0.1, "b": 0.1}}
+    twins = Simulator(model, range(1, 6), Gaussian("x", 0.1), list(prior), "ode", **options)
+    torch.manual_seed(0)
+    with pytest.warns(FitWarning, match="another mode"):
+        ABCSMCDC(twins, prior, show_progress_bars=False)(
+            twins(torch.tensor([3.0, 0.3])), 100, seed=0, num_samples=20
+        )

@@ -150,4 +150,7 @@ def _slope(free: Tensor, log_weights: Tensor) -> Tensor:
     design = torch.cat([standard, standard.square().sum(1, keepdim=True), standard[:, :1] ** 0], 1)
     values = log_weights[central] - log_weights.median()
     found = torch.linalg.lstsq(design[central], values[:, None], driver="gelsd").solution
-    return axes @ found[:-2, 0]
+    # Noisy weights have a slope by chance.
+    slope, misses = found[:-2, 0], values - design[central] @ found[:, 0]
+    by_chance = 3 * len(slope) * misses.var() / len(misses)
+    return axes @ slope * (1 - by_chance / slope.square().sum()).relu().nan_to_num(0.0)
