@@ -17,6 +17,8 @@ from pyro_cle.likelihood.cells.peaks import Peaks
 from pyro_cle.likelihood.cells.population import Cells, Law, law_of
 
 _NUDGE = 0.05
+#: In log density. Differences larger than this were too wide for their peak.
+_MOST_SAG = 4.0
 
 
 class Shared(NamedTuple):
@@ -94,12 +96,13 @@ def sketched(cells: Cells, theta: Tensor, peaks: Peaks, shared: Shared | None = 
 
     def expanded() -> Quadratic:
         found = expansion(at, size + count)
+        sags = found.bend.diagonal(dim1=-2, dim2=-1)[..., :size].abs().clamp(min=WIDTH**2)
         if count:
-            found.slope[..., size:] += _widening(at, size, count, found.slope[..., size:])
+            found.slope[..., size:] += _widening(at, found.slope[..., size:], sags)
         stencil = found.bend.new_zeros(found.bend.shape)
         stencil[..., :size, :] = torch.cat([peaks.stencil, follow * nudges], -1)
         stencil[..., size:, size:] = torch.diag(nudges)
-        return _tamed(found.through(stencil), law, peaks.own)
+        return _tamed(found.through(stencil), law, peaks.own, sags.amax(-1))
 
     quadratic = expanded()
     if count:
@@ -117,19 +120,21 @@ def sketched(cells: Cells, theta: Tensor, peaks: Peaks, shared: Shared | None = 
     return Sketch(shared, centre, quadratic._replace(height=height))
 
 
-def _widening(at: Callable[[Tensor], Tensor], size: int, count: int, slope: Tensor) -> Tensor:
+def _widening(at: Callable[[Tensor], Tensor], slope: Tensor, sags: Tensor) -> Tensor:
     """How a peak's width changes with each shared unknown, as a slope of the log mass.
 
     Without it, the noise's sd would shrink until the own values fitted the data exactly.
     """
+    size, count = sags.shape[-1], slope.shape[-1]
     axes = torch.eye(size + count, dtype=torch.float64)
     aside = torch.cat([axes[:size], -axes[:size]])[:, None]
     up, down = at(torch.cat([aside + axes[size:], aside - axes[size:]]).flatten(0, 1)).chunk(2)
-    slopes = ((up - down) / 2).unflatten(0, (-1, count)).movedim(1, -1)
-    return ((slopes - slope).sum(0) / (2 * WIDTH**2)).nan_to_num(0.0, 0.0, 0.0)
+    slopes = ((up - down) / 2).unflatten(0, (2, size, count)).movedim((1, 2), (-2, -1))
+    changes = (slopes - slope[..., None, :]).sum(0) / (2 * sags[..., None])
+    return changes.sum(-2).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _tamed(quadratic: Quadratic, law: Law, own: Tensor) -> Quadratic:
+def _tamed(quadratic: Quadratic, law: Law, own: Tensor, sag: Tensor) -> Quadratic:
     """Concave in the own values, so that any spread has an integral. If not finite, it is flat."""
     usable, size = quadratic.is_finite[..., None], own.shape[-1]
     slope = torch.where(usable, quadratic.slope, 0.0)
@@ -140,7 +145,8 @@ def _tamed(quadratic: Quadratic, law: Law, own: Tensor) -> Quadratic:
     # A peak on a kink, or one not climbed to the top, must not promise more than it has shown.
     excess = slope[..., :size] - law.z(own) / law.spread
     way = (times(axes.mT, law.spread * excess) / (1 + bends.relu()).sqrt()).norm(dim=-1)
-    trust = (1 / way).clamp(max=1)[..., None] ** 2
+    doubt = torch.maximum(way, sag / _MOST_SAG).nan_to_num(math.inf)
+    trust = (1 / doubt).clamp(max=1)[..., None] ** 2
     slope[..., :size] -= usable * (1 - trust) * excess
     bend[..., :size, size:] *= trust[..., None]
     bend[..., size:, :size] *= trust[..., None]
