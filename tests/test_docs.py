@@ -38,7 +38,7 @@ def test_the_first_fit_gives_what_its_page_prints():
     idata = run_examples(FIRST_FIT)["idata"]
     assert verdict_on(idata).headline in FIRST_FIT.read_text()
     for name, draws in idata["posterior"].items():
-        mean, sd = re.search(rf"^{name} +(\S+) +(\S+) +\d", FIRST_FIT.read_text(), re.M).groups()
+        mean, sd = re.search(rf"^{name} +(\d\S*) +(\S+)", FIRST_FIT.read_text(), re.M).groups()
         # Five standard errors of the gap between two fits of 1,000 effective draws.
         assert float(draws.mean()) == pytest.approx(float(mean), abs=0.22 * float(sd))
 
