@@ -99,6 +99,11 @@ def test_a_what_if_leaves_the_past_alone(result, changes, shift):
     assert_law(ahead["predictions"]["X"], mean + shift, sd)
 
 
+def test_each_draw_goes_on_from_its_own_path(result):
+    ahead = forecast(walk(), result, [6 + 1e-6], seed=0)["predicted_species"]["X"]
+    assert ahead.values == pytest.approx(result["species"]["X"].values[..., -1:], abs=0.01)
+
+
 def test_the_filter_refuses_a_model_with_another_past(result):
     with pytest.raises(ValueError, match="begin after the data"):
         forecast(walk("drift + 0.1"), without_state(result), FUTURE)

@@ -63,8 +63,9 @@ class CellJobs:
         short = self.experiment.replaced(times=self.experiment.times[row : row + 1])
         numbers, kinds = short.drawn_numbers(theta, seed), len(short.conditions)
         own = (torch.arange(len(likes)) * kinds + self.kinds[likes]).to(theta.device)
-        start = (part[:, own] for part in short.start(numbers))
-        states = short.engine.run(*start, short.grid(step), seed)[0].T[:, None, None, None]
+        state, parameters = (part[:, own] for part in short.start(numbers))
+        states = short.engine.run(state, parameters, short.grid(step), seed)
+        states = states[0].T[:, None, None, None]
         # From here on the cells are the series, which is how error bars and limits are laid out.
         values = {
             name: value.expand(len(likes), kinds, 1, 1).flatten()[own].view(1, -1, 1, 1)

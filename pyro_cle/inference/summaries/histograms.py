@@ -131,7 +131,8 @@ def _nearest(points: Tensor, centres: Tensor) -> Tensor:
 
 def _centres(points: Tensor, count: int) -> Tensor:
     """By k-means from points that lie far apart, which leaves the tails finely divided."""
-    chosen, distance = [], 1 + points.square().sum(1)
+    chosen: list[Tensor] = []
+    distance = 1 + points.square().sum(1)
     while len(chosen) < count and distance.max() > 1e-12:
         chosen.append(points[distance.argmax()])
         own = (points - chosen[-1]).square().sum(1)
