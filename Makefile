@@ -5,7 +5,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint tutorials bench install
+.PHONY: demo test lint docs tutorials bench install
 
 demo: $(INSTALLED)
 	$(BIN)/pyro-cle fit --example influenza --out demo --overwrite
@@ -19,6 +19,10 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(INSTALLED)
+	$(PIP) --editable ".[docs]"
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 tutorials: $(INSTALLED)
 	$(BIN)/python scripts/run_tutorials.py $(ARGS)
