@@ -133,7 +133,7 @@ def climb(terrain: Terrain, plan: Plan, number: int, seed: int) -> tuple[Summit,
             (height, point, peaks, sketch), reach = best, float(last.abs().max()) / 3
         best = (height, point, peaks, sketch)
         after, stencil, gain = _ascended(terrain, cells, sketch, point, stencil, reach)
-        reach = reach / 2 if (after - point) @ last < 0 else min(1.5 * reach, _REACH)
+        reach = reach / 2 if (after - point) @ last < 0 else min(2 * reach, _REACH)
         point, last, since = after, after - point, (since + 1) % _STEPS_BETWEEN_EXPLORATIONS
         peaks = _followed(cells, terrain.theta(point[None] * scales), sketch, peaks)
         budget = evaluator.budget
@@ -146,6 +146,7 @@ def climb(terrain: Terrain, plan: Plan, number: int, seed: int) -> tuple[Summit,
             or budget.simulations > 0.4 * budget.max_simulations
         ):
             break
+    assert peaks is not None
     factor = scales[:, None] * stencil / WIDTH
     log_mass = height + gain + float(torch.linalg.slogdet(factor).logabsdet)
     return Summit(point * scales, factor, log_mass), peaks, cells.plan
