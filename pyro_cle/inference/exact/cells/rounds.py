@@ -15,6 +15,7 @@ from pyro_cle.inference.exact.rounds import EXHAUSTED
 from pyro_cle.inference.exact.student_mixture import StudentMixture
 from pyro_cle.inference.state import SETTLED, ChainState, Fit, recorded
 from pyro_cle.inference.weights import Particles
+from pyro_cle.likelihood.cells.peaks import Peaks
 from pyro_cle.likelihood.tuning import first_plan
 from pyro_cle.simulation.streams import generator_for
 
@@ -65,18 +66,19 @@ def _search(evaluator: Evaluator, progress: Progress | None, seed: int) -> Progr
     )
     row = torch.cat([summit.free.new_tensor([summit.log_mass]), summit.free])
     summits = torch.cat([*earlier, row[None]])
+    if progress is not None and progress.peaks is not None:
+        # Each climb may have found some cell a peak that the other missed.
+        peaks = Peaks(*map(torch.cat, zip(progress.peaks, peaks, strict=True)))
     if progress is None or summits[:, 0].argmax() == number:
         law = StudentMixture(row.new_ones(1), summit.free[None], _triangular(summit)[None])
         normals = torch.randn(_GUESSES, len(summit.free), generator=generator_for(seed, "guess"))
         points = evaluator.coordinates.to_points(summit.free + normals.double() @ summit.factor.T)
         sample = Particles(points, row.new_full((_GUESSES,), 1 / _GUESSES))
-        progress = Progress(
-            plan, sample, "searching", proposal=Proposal(law, law.widened(1.5)), peaks=peaks
-        )
+        progress = Progress(plan, sample, "searching", proposal=Proposal(law, law.widened(1.5)))
     is_hurried = not budget.has_time(0.2) or budget.simulations > 0.2 * budget.max_simulations
     wanted = _MOST_CLIMBS if evaluator.work < _CHEAP else _LEAST_CLIMBS
     stage = "tuning" if is_hurried or len(summits) >= wanted else "searching"
-    return replace(progress, stage=stage, summits=summits)
+    return replace(progress, stage=stage, summits=summits, peaks=peaks)
 
 
 def _triangular(summit: Summit) -> torch.Tensor:
