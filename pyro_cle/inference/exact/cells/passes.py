@@ -31,13 +31,16 @@ from pyro_cle.simulation.streams import derive_seed, generator_for
 
 _MOST_TUNINGS = 8
 #: The effective share of a trial's draws that shows the guess to be close.
-_CLOSE = 0.12
+_CLOSE, _LEAST_ESS = 0.12, 25
 _TRIAL_POOL, _LEAST_POOL, _MOST_POOL = 128, 1024, 2**14
 #: In the log evidence, and the work for one cell that may go into reaching it.
 _POOL_ERROR, _POOL_WORK = 0.1, 2e7
-_WANTED_VARIANCE, _MOST_PICKS = 0.8, 48
+_MOST_PICKS = 48
 #: In sds. A longer move would trust the slope of the weights too far.
 _LONGEST_MOVE = 8.0
+#: A guess that the weights move by less has arrived, however noisy they are.
+_SHORT_MOVE = 1.0
+_ROBUST_FITS = 8
 
 
 def next_cells_pass(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> Progress:
@@ -65,10 +68,12 @@ def next_cells_pass(evaluator: Evaluator, progress: Progress, goal: Goal, seed: 
         tunings=progress.tunings + 1,
         passes=progress.passes + 1,
     )
-    proposal, sample = _followed(evaluator, proposal, draws, generator_for(seed, "follow"))
-    if is_last or (is_final and progress.yield_a_run > _CLOSE):
+    after, sample, travel = _followed(evaluator, proposal, draws, generator_for(seed, "follow"))
+    is_sound = progress.yield_a_run > _CLOSE
+    if is_last or (is_final and (is_sound or (travel < _SHORT_MOVE and draws.ess > _LEAST_ESS))):
+        proposal = after if is_sound else replace(proposal, efficiency=0.0)
         return replace(progress, stage="sampling", proposal=proposal, sample=draws.particles())
-    return replace(progress, proposal=proposal, sample=sample)
+    return replace(progress, proposal=after, sample=sample)
 
 
 def _pooled(
@@ -104,8 +109,8 @@ def _pooled(
     size = int(max(32, min(size, evaluator.budget.room / 4 / cells.plan.particles)))
     pool = pooled(cells, theta, mixture, size, derive_seed(seed, "pool"))
     variance = variance_of_a_pick(cells, pool, around, seed)
-    # With few cells, more picks cost next to nothing, and thin the weights' tail.
-    picks = max(variance / _WANTED_VARIANCE, 64 / len(pool.variances))
+    # More picks thin the weights' tail. An uneven pool needs that, and with few cells it is cheap.
+    picks = max(variance * (1 + min(float(pool.variances.mean()), 3)), 64 / len(pool.variances))
     picks = min(math.ceil(picks), _MOST_PICKS)
     plan = PoolPlan(**vars(cells.plan), pool=pool, picks=picks)
     return replace(progress, plan=plan, peaks=peaks, variance=variance / picks)
@@ -120,8 +125,8 @@ def _final_size(cells: Cells, variance: float) -> int:
 
 def _followed(
     evaluator: Evaluator, proposal: Proposal, draws: Draws, generator: torch.Generator
-) -> tuple[Proposal, Particles]:
-    """Refitted to the weights, with draws of it.
+) -> tuple[Proposal, Particles, float]:
+    """Refitted to the weights, with draws of it, and how many sds their slope moved it.
 
     A small error in each cell's sketch adds up to a shift of many sds. Tilting a normal law only
     moves it, so the slope of the log weights is taken out before the fit, and put back as a move.
@@ -133,24 +138,34 @@ def _followed(
     fitted = proposal.refitted(free, log_weights - free @ slope, generator).fitted
     even = free.new_full((4000,), 1 / 4000)
     covariance = torch.einsum("c,cij,ckj->ik", fitted.shares, fitted.factors, fitted.factors)
-    move = covariance @ slope
-    move = move / max(1.0, math.sqrt(float(move @ slope)) / _LONGEST_MOVE)
+    # The scale of a Student-t law falls short of the variance of the normal one that it fits.
+    move = 1.2 * covariance @ slope
+    travel = math.sqrt(float(move @ slope))
+    move = move / max(1.0, travel / _LONGEST_MOVE)
     fitted = replace(fitted, centres=fitted.centres + move)
     anchor = replace(proposal.anchor, centres=proposal.anchor.centres + move)
     points = evaluator.coordinates.to_points(fitted.sample(len(even), generator))
-    return Proposal(fitted, anchor), Particles(points, even)
+    return Proposal(fitted, anchor), Particles(points, even), travel
 
 
 def _slope(free: Tensor, log_weights: Tensor) -> Tensor:
-    """By least squares on the central draws, where the log weights are nearly a plane."""
+    """By robust least squares on the central draws, where the log weights are nearly a plane."""
     centre = free.median(0).values
     axes = whitening(torch.atleast_2d(free.T.cov()))
     standard = (free - centre) @ axes
     central = standard.norm(dim=1).argsort()[: 3 * len(free) // 4]
     design = torch.cat([standard, standard.square().sum(1, keepdim=True), standard[:, :1] ** 0], 1)
-    values = log_weights[central] - log_weights.median()
-    found = torch.linalg.lstsq(design[central], values[:, None], driver="gelsd").solution
+    design, values = design[central], log_weights[central] - log_weights.median()
+    counts = torch.ones_like(values)[:, None]
+    for _ in range(_ROBUST_FITS):
+        found = torch.linalg.lstsq(
+            design * counts, values[:, None] * counts, driver="gelsd"
+        ).solution
+        # One poor pick takes a draw's weight far down, and must not tilt the plane.
+        misses = (values - design @ found[:, 0]).abs()
+        sd = 1.5 * misses.median() + 1e-9
+        counts = (1 + (misses[:, None] / sd / 2) ** 2) ** -0.5
     # Noisy weights have a slope by chance.
-    slope, misses = found[:-2, 0], values - design[central] @ found[:, 0]
-    by_chance = 3 * len(slope) * misses.var() / len(misses)
+    slope = found[:-2, 0]
+    by_chance = 3 * len(slope) * sd**2 / len(misses)
     return axes @ slope * (1 - by_chance / slope.square().sum()).relu().nan_to_num(0.0)
