@@ -59,7 +59,8 @@ def _tutorials() -> Iterator[tuple[str, str | bytes]]:
     for notebook in TUTORIALS[1:]:
         names = {"unique_key": notebook.stem}
         text, resources = MarkdownExporter().from_filename(str(notebook), names)
-        yield _page_of(notebook), text
+        # The theme styles only tables that have no class.
+        yield _page_of(notebook), text.replace(' border="1" class="dataframe"', "")
         yield from ((f"tutorials/{name}", image) for name, image in resources["outputs"].items())
 
 
