@@ -26,7 +26,9 @@ class ThirdParty:
         return [x + dx for x, dx in zip(state, changes, strict=True)]
 
 
-@pytest.mark.parametrize("integrator", ["strang", "gillespie", ThirdParty()], ids=str)
+@pytest.mark.parametrize(
+    "integrator", ["strang", "gillespie", ThirdParty()], ids=["strang", "gillespie", "third party"]
+)
 def test_every_integrator_moves_variables_and_feels_them(integrator):
     variables = {"V": Variable(1, "V / 2"), "U": Variable("u", "-30 * (U + 1)", 2)}
     model = CLE({"X": 0}, {"u": 5}, [Reaction("-> X", propensity="50 * V")], variables=variables)
