@@ -172,7 +172,7 @@ class ABCSMC:
             outcome = run.outcome()
             idata = result_of(run, outcome, type(self).__name__, num_samples)
         for doubt in outcome.doubts:
-            warnings.warn(doubt, FitWarning, stacklevel=2)
+            warnings.warn(doubt, FitWarning, stacklevel=3)
         self._last = (data, labelled_as(with_table(idata, x_o), x_o))
         return self._last[1]
 

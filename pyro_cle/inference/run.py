@@ -113,7 +113,7 @@ class Run:
                 f"The checkpoint {self.checkpoint} was not updated ({error.strerror}). "
                 "The fit goes on.",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
 
     def outcome(self) -> Outcome:
