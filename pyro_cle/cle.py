@@ -17,18 +17,18 @@ from pyro_cle.model.expression import TIME, ZERO
 from pyro_cle.model.module import NetworkModule
 from pyro_cle.model.parser import parse
 from pyro_cle.model.rules import Triggered
-from pyro_cle.simulation.cautions import step_and_cautions, warn_of
-from pyro_cle.simulation.engine import EXPLODED, Driver, Engine
-from pyro_cle.simulation.grid import Grid, check_step
-from pyro_cle.simulation.step_size import StepCheck, compare_steps
-from pyro_cle.simulation.streams import derive_seed, resolve_seed
-from pyro_cle.simulation.timeline import (
+from pyro_cle.simulation.checks.cautions import step_and_cautions, warn_of
+from pyro_cle.simulation.dynamics.timeline import (
     Timeline,
     check_times,
     checked_start,
     sources_of,
     warn_of_late_times,
 )
+from pyro_cle.simulation.engine import EXPLODED, Driver, Engine
+from pyro_cle.simulation.grid import Grid, check_step
+from pyro_cle.simulation.steps.step_size import StepCheck, compare_steps
+from pyro_cle.simulation.streams import derive_seed, resolve_seed
 from pyro_cle.simulation.tracing import AnyIntegrator, leaps
 
 

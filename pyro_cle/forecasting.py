@@ -24,10 +24,10 @@ from pyro_cle.results.file import group_names, group_of, stored_json, wrap
 from pyro_cle.results.groups import variable_name
 from pyro_cle.results.last_state import continued, last_state
 from pyro_cle.results.stored_fit import labels_of, table_of
+from pyro_cle.simulation.dynamics.timeline import check_times
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.simulator import Simulator, experiment_of
 from pyro_cle.simulation.streams import derive_seed, generator_for, resolve_seed
-from pyro_cle.simulation.timeline import check_times
 
 _MAX_STEPS = 20_000
 _NOTABLE_FAILURES = 0.01

@@ -10,7 +10,7 @@ from pyro_cle.inference.budget import INTERRUPTED
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.state import ChainState
 from pyro_cle.inference.weights import Particles
-from pyro_cle.simulation.cautions import fit_cautions
+from pyro_cle.simulation.checks.cautions import fit_cautions
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.streams import derive_seed, generator_for
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_cle.simulation.dynamics.process import Process
 from pyro_cle.simulation.grid import Grid, Segment
-from pyro_cle.simulation.process import Process
 
 #: The columns of `Legs.whole`, and those of `Legs.clock`.
 STEPS, FIRST_STEP, SEGMENT, IS_ARRIVAL, DATUM = range(5)

@@ -17,8 +17,8 @@ from pyro_cle.model.system import combine
 from pyro_cle.simd.derivatives import jacobian
 from pyro_cle.simd.program import Program, Untraceable, trace_program
 from pyro_cle.simd.terms import needed_nodes
+from pyro_cle.simulation.dynamics.process import Process
 from pyro_cle.simulation.experiment import Experiment
-from pyro_cle.simulation.process import Process
 
 #: The places in a matrix that are not always 0, in the order of a routine's last outputs.
 Entries = tuple[tuple[int, int], ...]

@@ -27,7 +27,7 @@ from pyro_cle.inference.priors.base import seeded
 from pyro_cle.likelihood.estimate import log_likelihood
 from pyro_cle.model.expression import unknown_name
 from pyro_cle.plugins import ByColumn
-from pyro_cle.simulation.flows import solves
+from pyro_cle.simulation.dynamics.flows import solves
 from pyro_cle.simulation.simulator import Simulator
 from pyro_cle.simulation.tracing import AnyIntegrator
 

@@ -21,9 +21,9 @@ from pyro_cle.results.groups import variable_name
 from pyro_cle.results.stored_fit import labels_of, numbers_at, paths_in, table_of, theta_of
 from pyro_cle.simulation.binding import bound
 from pyro_cle.simulation.conditions import Numbers
+from pyro_cle.simulation.dynamics.timeline import CLOSE
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.streams import derive_seed
-from pyro_cle.simulation.timeline import CLOSE
 
 _PARTICLES = 128
 #: Two simulations agree if they are within this share of their sd, or of their size.

@@ -16,13 +16,13 @@ from pyro_cle.model.counts import warn_of_fractions
 from pyro_cle.model.module import NetworkModule, numbers_of
 from pyro_cle.model.network import Network
 from pyro_cle.simd.program import Untraceable
-from pyro_cle.simulation.flows import AnyIntegrator, leaps
+from pyro_cle.simulation.dynamics.flows import AnyIntegrator, leaps
+from pyro_cle.simulation.dynamics.process import SERIES, Process, process_for
+from pyro_cle.simulation.dynamics.tally import Tally
+from pyro_cle.simulation.dynamics.timeline import Timeline, sources_of
 from pyro_cle.simulation.grid import Grid, build_grid
 from pyro_cle.simulation.kernel.driver import KernelDriver
-from pyro_cle.simulation.process import SERIES, Process, process_for
 from pyro_cle.simulation.streams import TorchStream
-from pyro_cle.simulation.tally import Tally
-from pyro_cle.simulation.timeline import Timeline, sources_of
 from pyro_cle.simulation.torch_driver import TorchDriver
 from pyro_cle.simulation.tracing import TracedProcess, apply_step, count_inputs, trace_process
 

@@ -16,16 +16,16 @@ from pyro_cle.model.expression import TIME
 from pyro_cle.model.module import NetworkModule, network_of, numbers_of
 from pyro_cle.model.structure import rate_constants
 from pyro_cle.simulation.conditions import Condition, Numbers, SeriesNumbers
+from pyro_cle.simulation.dynamics.flows import AnyIntegrator
+from pyro_cle.simulation.dynamics.process import SERIES
+from pyro_cle.simulation.dynamics.tally import TallyBuilder
+from pyro_cle.simulation.dynamics.timeline import Timeline, check_times, sources_of
 from pyro_cle.simulation.engine import Driver, Engine
-from pyro_cle.simulation.flows import AnyIntegrator
 from pyro_cle.simulation.grid import Grid, check_step
 from pyro_cle.simulation.measurement import Measurement, Values
 from pyro_cle.simulation.names import check_names
-from pyro_cle.simulation.process import SERIES
-from pyro_cle.simulation.step_size import wanted_step
+from pyro_cle.simulation.steps.step_size import wanted_step
 from pyro_cle.simulation.streams import generator_for
-from pyro_cle.simulation.tally import TallyBuilder
-from pyro_cle.simulation.timeline import Timeline, check_times, sources_of
 
 
 @dataclass(eq=False, repr=False)

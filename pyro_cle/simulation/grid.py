@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyro_cle.model.switches import SLACK
-from pyro_cle.simulation.breakpoints import event_times, switch_times
-from pyro_cle.simulation.flows import LONGEST
-from pyro_cle.simulation.process import Process
-from pyro_cle.simulation.tally import AFTER_ROW, AT_START
-from pyro_cle.simulation.timeline import CLOSE, Timeline
+from pyro_cle.simulation.dynamics.breakpoints import event_times, switch_times
+from pyro_cle.simulation.dynamics.flows import LONGEST
+from pyro_cle.simulation.dynamics.process import Process
+from pyro_cle.simulation.dynamics.tally import AFTER_ROW, AT_START
+from pyro_cle.simulation.dynamics.timeline import CLOSE, Timeline
 
 MAX_STEPS = 10**9
 # Where a leap cannot see all that changes during it, a run takes at least this many.

@@ -14,14 +14,14 @@ from pyro_cle.hookspecs import ObservationModel
 from pyro_cle.model.module import NetworkModule, with_network
 from pyro_cle.model.revision import revised
 from pyro_cle.simulation.binding import bound
-from pyro_cle.simulation.cautions import step_and_cautions, warn_of
+from pyro_cle.simulation.checks.cautions import step_and_cautions, warn_of
 from pyro_cle.simulation.conditions import Condition
+from pyro_cle.simulation.dynamics.tally import looks_back
+from pyro_cle.simulation.dynamics.timeline import checked_start, warn_of_late_times
 from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.names import warn_of_shared_names
 from pyro_cle.simulation.streams import resolve_seed
-from pyro_cle.simulation.tally import looks_back
-from pyro_cle.simulation.timeline import checked_start, warn_of_late_times
 from pyro_cle.simulation.tracing import AnyIntegrator
 
 

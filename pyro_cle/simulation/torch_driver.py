@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, fx
 
 from pyro_cle.simd.program import trace
+from pyro_cle.simulation.dynamics.process import Process
 from pyro_cle.simulation.grid import Grid, Segment
-from pyro_cle.simulation.process import Process
 from pyro_cle.simulation.streams import TorchStream, key_of
 from pyro_cle.simulation.tracing import ARRIVAL, apply_arrival, apply_step, count_inputs, max_pieces
 

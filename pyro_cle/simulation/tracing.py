@@ -8,8 +8,8 @@ from torch import Tensor
 
 from pyro_cle.hookspecs import Noise
 from pyro_cle.simd.program import Program, trace_program
-from pyro_cle.simulation.flows import AnyIntegrator, leaps
-from pyro_cle.simulation.process import MAX_PIECES, Process
+from pyro_cle.simulation.dynamics.flows import AnyIntegrator, leaps
+from pyro_cle.simulation.dynamics.process import MAX_PIECES, Process
 
 __all__ = ["AnyIntegrator", "leaps"]
 

@@ -7,7 +7,7 @@ import torch
 
 from pyro_cle import CLE, Reaction, Simulator, models
 from pyro_cle.plugins import Exact, Gaussian
-from pyro_cle.simulation import cautions
+from pyro_cle.simulation.checks import cautions
 from pyro_cle.simulation.simulator import experiment_of
 
 pytestmark = pytest.mark.filterwarnings("error")

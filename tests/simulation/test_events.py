@@ -6,7 +6,7 @@ from scipy import stats
 
 from pyro_cle import CLE, Event, Reaction, Simulator, Variable
 from pyro_cle.plugins import Exact
-from pyro_cle.simulation.assignments import binomial
+from pyro_cle.simulation.dynamics.assignments import binomial
 from pyro_cle.simulation.simulator import changed_from
 from pyro_cle.simulation.streams import TorchStream
 

@@ -7,7 +7,7 @@ from pyro_cle import CLE, Reaction, Simulator, models
 from pyro_cle.model.quantities import Variable
 from pyro_cle.plugins import Exact
 from pyro_cle.simulation.simulator import experiment_of
-from pyro_cle.simulation.step_size import compare_steps
+from pyro_cle.simulation.steps.step_size import compare_steps
 
 TIMES = [2, 5, 10]
 

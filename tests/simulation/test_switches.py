@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from pyro_cle import CLE, Event, Input, Reaction, Simulator, Variable
 from pyro_cle.plugins import Exact
-from pyro_cle.simulation import breakpoints
+from pyro_cle.simulation.dynamics import breakpoints
 from pyro_cle.simulation.simulator import experiment_of
 
 END = 6 * math.pi

@@ -19,7 +19,7 @@ from pyro_cle.inference.doubts import (
     about_the_simulation,
 )
 from pyro_cle.inference.state import ChainState, Fit
-from pyro_cle.simulation.step_size import compare_steps
+from pyro_cle.simulation.steps.step_size import compare_steps
 from pyro_cle.simulation.streams import derive_seed, generator_for
 from pyro_cle.simulation.tracing import leaps
 

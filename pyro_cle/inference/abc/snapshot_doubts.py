@@ -10,7 +10,7 @@ from pyro_cle.inference.abc.cell_jobs import CellJobs
 from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.doubts import about_the_simulation
 from pyro_cle.inference.state import ChainState, Fit
-from pyro_cle.simulation.flows import leaps
+from pyro_cle.simulation.dynamics.flows import leaps
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 #: In posterior sd.

@@ -12,8 +12,8 @@ from torch import Tensor
 from pyro_cle import registry
 from pyro_cle.model.expression import names_in
 from pyro_cle.model.rates import structure_of
-from pyro_cle.simulation.pilot import Pilot
-from pyro_cle.simulation.trial import Finding, Trial
+from pyro_cle.simulation.checks.trial import Finding, Trial
+from pyro_cle.simulation.steps.pilot import Pilot
 
 # In events of the reaction that moves a species most: a scarce amount, and a very few.
 _SCARCE, _VERY_FEW = 10.0, 3.0

@@ -26,9 +26,9 @@ from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, ZERO, names_in
 from pyro_cle.model.network import Network
 from pyro_cle.model.switches import MOMENT, SLACK
-from pyro_cle.simulation.agenda import Values
-from pyro_cle.simulation.dynamics import Dynamics, dynamics_of
-from pyro_cle.simulation.flows import (
+from pyro_cle.simulation.dynamics.agenda import Values
+from pyro_cle.simulation.dynamics.equations import Dynamics, dynamics_of
+from pyro_cle.simulation.dynamics.flows import (
     LONGEST,
     AnyIntegrator,
     Jumping,
@@ -37,8 +37,8 @@ from pyro_cle.simulation.flows import (
     leaps,
     solves,
 )
-from pyro_cle.simulation.tally import Tally
-from pyro_cle.simulation.timing import Timing
+from pyro_cle.simulation.dynamics.tally import Tally
+from pyro_cle.simulation.dynamics.timing import Timing
 
 #: The parameter that tells a path which series' row is its own.
 SERIES = "@series"

@@ -8,14 +8,14 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from pyro_cle.simulation.checks.few_molecules import about_few_molecules, about_single_molecules
+from pyro_cle.simulation.checks.trial import DataTrial, Trial
+from pyro_cle.simulation.dynamics.flows import leaps
+from pyro_cle.simulation.dynamics.process import Process
 from pyro_cle.simulation.engine import Engine
 from pyro_cle.simulation.experiment import Experiment
-from pyro_cle.simulation.few_molecules import about_few_molecules, about_single_molecules
-from pyro_cle.simulation.flows import leaps
-from pyro_cle.simulation.pilot import RESOLUTION, Pilot
-from pyro_cle.simulation.process import Process
-from pyro_cle.simulation.step_size import LEAST_WORK, rounded, step_from
-from pyro_cle.simulation.trial import DataTrial, Trial
+from pyro_cle.simulation.steps.pilot import RESOLUTION, Pilot
+from pyro_cle.simulation.steps.step_size import LEAST_WORK, rounded, step_from
 
 # In the units of `Pilot.size`: what a run may take unasked, and what a trial may.
 _RUN_WORK, _TRIAL_WORK, _FIT_TRIAL_WORK = 4e9, 4e7, 1e7

@@ -10,8 +10,8 @@ from pyro_cle.model.evaluation import evaluate_at
 from pyro_cle.model.expression import TIME, Expression, names_in
 from pyro_cle.model.rules import Timed
 from pyro_cle.model.switches import SLACK
-from pyro_cle.simulation.crossings import until_switch
-from pyro_cle.simulation.timeline import CLOSE
+from pyro_cle.simulation.dynamics.crossings import until_switch
+from pyro_cle.simulation.dynamics.timeline import CLOSE
 
 MAX_BREAKPOINTS = 1_000_000
 # The run is searched in this many stretches side by side, so that a curve can turn many times.

@@ -7,7 +7,7 @@ import torch
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, names_in
 from pyro_cle.model.switches import MOMENT, frozen
-from pyro_cle.simulation.pilot import Pilot, lower_quartile, spread
+from pyro_cle.simulation.steps.pilot import Pilot, lower_quartile, spread
 
 _SAMPLES, _PATHS = 4096, 8
 

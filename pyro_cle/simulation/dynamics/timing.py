@@ -11,11 +11,11 @@ from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, ZERO, Expression, names_in
 from pyro_cle.model.rules import Rule, Timed, Triggered
 from pyro_cle.model.switches import MOMENT, SLACK
-from pyro_cle.simulation.agenda import Agenda, Values, assign
-from pyro_cle.simulation.assignments import assigned
-from pyro_cle.simulation.crossings import differ, root, until_switch
-from pyro_cle.simulation.flows import LONGEST, Flow, Solving, Stepping
-from pyro_cle.simulation.motion import advance
+from pyro_cle.simulation.dynamics.agenda import Agenda, Values, assign
+from pyro_cle.simulation.dynamics.assignments import assigned
+from pyro_cle.simulation.dynamics.crossings import differ, root, until_switch
+from pyro_cle.simulation.dynamics.flows import LONGEST, Flow, Solving, Stepping
+from pyro_cle.simulation.dynamics.motion import advance
 
 # The least share of a step that is taken towards a threshold, so that rounding cannot stall it.
 _LEAST_APPROACH = 1e-7

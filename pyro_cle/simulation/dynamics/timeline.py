@@ -14,7 +14,7 @@ import torch
 from pyro_cle.model.expression import TIME, Call, Expression, Symbol, difference, product
 from pyro_cle.model.network import Network
 from pyro_cle.model.quantities import Input
-from pyro_cle.simulation.tally import Tally
+from pyro_cle.simulation.dynamics.tally import Tally
 
 #: The row value from which inputs' slopes count.
 SINCE = "@since"

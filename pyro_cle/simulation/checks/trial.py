@@ -10,9 +10,9 @@ from torch import Tensor
 from pyro_cle.simulation.engine import Engine
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.grid import Grid
-from pyro_cle.simulation.moments import gaps_between, losses_differ
-from pyro_cle.simulation.pilot import Pilot, spread
-from pyro_cle.simulation.step_size import least_sd
+from pyro_cle.simulation.steps.moments import gaps_between, losses_differ
+from pyro_cle.simulation.steps.pilot import Pilot, spread
+from pyro_cle.simulation.steps.step_size import least_sd
 
 # A difference within this share of an amount is never called far off.
 _NEGLIGIBLE = 0.02

@@ -13,11 +13,11 @@ from pyro_cle.model.expression import TIME, names_in
 from pyro_cle.model.network import Network
 from pyro_cle.model.switches import MOMENT, SLACK
 from pyro_cle.model.system import System
-from pyro_cle.simulation.agenda import NEVER, Values
-from pyro_cle.simulation.crossings import differ
-from pyro_cle.simulation.dynamics import CLOCK, Dynamics
-from pyro_cle.simulation.motion import advance
-from pyro_cle.simulation.tally import Tally
+from pyro_cle.simulation.dynamics.agenda import NEVER, Values
+from pyro_cle.simulation.dynamics.crossings import differ
+from pyro_cle.simulation.dynamics.equations import CLOCK, Dynamics
+from pyro_cle.simulation.dynamics.motion import advance
+from pyro_cle.simulation.dynamics.tally import Tally
 
 AnyIntegrator = Integrator | LeapingIntegrator
 Scales = Sequence[Tensor] | None

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from pyro_cle.model.network import Network
 from pyro_cle.model.rate_equations import rate_equations
+from pyro_cle.simulation.dynamics.flows import AnyIntegrator
+from pyro_cle.simulation.dynamics.process import SERIES, Process
 from pyro_cle.simulation.engine import Engine
-from pyro_cle.simulation.flows import AnyIntegrator
 from pyro_cle.simulation.grid import Grid
-from pyro_cle.simulation.process import SERIES, Process
 
 #: The most that a step may be of the fastest relaxation time.
 RESOLUTION = 0.2

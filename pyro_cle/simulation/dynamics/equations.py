@@ -18,8 +18,8 @@ from pyro_cle.model.expression import (
 from pyro_cle.model.network import Motion, Network
 from pyro_cle.model.rules import Rule, Timed, Triggered
 from pyro_cle.model.switches import frozen, gaps
-from pyro_cle.simulation.tally import Tally
-from pyro_cle.simulation.timeline import input_formula
+from pyro_cle.simulation.dynamics.tally import Tally
+from pyro_cle.simulation.dynamics.timeline import input_formula
 
 #: The time at which a jump method reads the rates that drift during its leap.
 CLOCK = Symbol("@clock")

@@ -15,8 +15,8 @@ from pyro_cle.model.evaluation import evaluate, truth
 from pyro_cle.model.expression import TIME, ZERO, names_in
 from pyro_cle.model.rules import Rule, Timed, Triggered
 from pyro_cle.model.switches import SLACK, at_the_instant
-from pyro_cle.simulation.assignments import assigned
-from pyro_cle.simulation.crossings import differ
+from pyro_cle.simulation.dynamics.assignments import assigned
+from pyro_cle.simulation.dynamics.crossings import differ
 
 #: The time of what will not happen. An infinite state would count as exploded.
 NEVER = 1e29

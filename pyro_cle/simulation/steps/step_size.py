@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyro_cle.simulation.dynamics.flows import leaps, solves
 from pyro_cle.simulation.engine import Engine
-from pyro_cle.simulation.flows import leaps, solves
-from pyro_cle.simulation.forcing import forcing_time
-from pyro_cle.simulation.moments import finite_paths, gaps_between, losses_differ
-from pyro_cle.simulation.pilot import RESOLUTION, Pilot, lower_quartile, spread
+from pyro_cle.simulation.steps.forcing import forcing_time
+from pyro_cle.simulation.steps.moments import finite_paths, gaps_between, losses_differ
+from pyro_cle.simulation.steps.pilot import RESOLUTION, Pilot, lower_quartile, spread
 
 #: What a check lets the mean move, in sd, and the sd, as a share of itself.
 TOLERANCE = 0.05

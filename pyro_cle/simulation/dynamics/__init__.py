@@ -1,0 +1,1 @@
+"""What moves a state: reactions, variables, doses and events, as one process."""
