@@ -239,6 +239,7 @@ def rounding(effort):
     """Rounding, in models left at float32"""
     for case, start, step, end, count in (
         ("counts of 1e7", 1e7, 0.01, 10, 20_000),
+        ("counts of 1e9, which a step hardly changes", 1e9, 1e-6, 0.01, 2_000),
         ("counts of 1e5, 30,000 steps", 1e5, 1e-3, 30, 2_000),
         ("counts of 1e5, 1e6 steps", 1e5, 1e-5, 10, 320),
     ):

@@ -98,7 +98,8 @@ class _Cut:
 
     def _block(self, block: ir.Block, number: int, entry: list[str]) -> list[str]:
         """A piece loads a value just before it is needed, or at its `entry` for a phi."""
-        lines, unstored = [f"{block.get_reference()[1:]}:"], []
+        lines = [f"{block.get_reference()[1:]}:"]
+        unstored: list[str] = []
         copies: dict[str, str] = {}
 
         def local(match: re.Match[str]) -> str:

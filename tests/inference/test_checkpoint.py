@@ -176,8 +176,8 @@ def test_a_users_network_may_differ_only_in_weights_that_are_trained(tmp_path):
 
 
 def test_a_newer_format_is_refused(path):
-    rewrite(path, {"format_version": 2}, {})
-    with pytest.raises(ValueError, match=r"fit.npz has format version 2.*Upgrade"):
+    rewrite(path, {"format_version": 99}, {})
+    with pytest.raises(ValueError, match=r"fit.npz has format version 99.*Upgrade"):
         fit(path, resume=True)
 
 

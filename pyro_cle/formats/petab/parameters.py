@@ -8,7 +8,7 @@ from scipy import stats
 from torch.distributions import Distribution, ExpTransform, TransformedDistribution, Uniform
 
 from pyro_cle.formats.petab.files import Row
-from pyro_cle.formats.petab.truncated import Truncated
+from pyro_cle.formats.truncated import Truncated
 
 _LOG_OF_BASE = {"lin": None, "log": 1.0, "log10": math.log(10)}
 #: For each family, how many numbers it takes, and the law that they give.

@@ -45,7 +45,7 @@ class PriorSpec(NamedTuple):
         from torch import distributions
 
         if self.family == "truncated_normal":
-            from pyro_cle.formats.problem.truncated_normal import TruncatedNormal
+            from pyro_cle.formats.truncated import TruncatedNormal
 
             return TruncatedNormal(*self.arguments)
         arguments = torch.tensor(self.arguments, dtype=torch.float64)

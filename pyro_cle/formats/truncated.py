@@ -1,10 +1,11 @@
-"""A prior that is cut off at its bounds."""
+"""Priors that are cut off at their bounds, which neither torch nor Pyro has."""
 
 import math
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
@@ -50,3 +51,30 @@ class Truncated(Distribution):
         inside = (value >= self._low) & (value <= self._high)
         terms = torch.as_tensor(density - math.log(abs(self._mass)), device=value.device)
         return torch.where(inside, terms, -math.inf)
+
+
+class TruncatedNormal(Truncated):
+    """`mean` and `sd` are those before the cut. Its density has gradients."""
+
+    def __init__(self, mean: float, sd: float, low: float, high: float) -> None:
+        super().__init__(
+            stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd), low, high
+        )
+        self._centre, self._scale, self._low, self._high = mean, sd, low, high
+        middle = float(self._law.median())
+        self._log_peak = float(self._law.logpdf(middle)) + 0.5 * ((middle - mean) / sd) ** 2
+
+    def __repr__(self) -> str:
+        return f"TruncatedNormal({self._centre}, {self._scale}, {self._low}, {self._high})"
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.as_tensor(self._law.mean())
+
+    @property
+    def variance(self) -> Tensor:
+        return torch.as_tensor(self._law.var())
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        terms = self._log_peak - 0.5 * ((value - self._centre) / self._scale) ** 2
+        return torch.where((value >= self._low) & (value <= self._high), terms, -math.inf)
