@@ -66,7 +66,8 @@ class Column:
         bend = m.apply("minimum", *bends) / (by * by)
         slope = (heights[1] - heights[0]) / by + 0.5 * by * bend
         # Where the density is flat or convex, as in a heavy tail, a chord to the datum serves.
-        chord = slope / (self.value - signal)
+        # The slope is that to the right, which matters at a kink on the datum itself.
+        chord = slope / (self.value - signal - 0.5 * by)
         chord = m.where(chord > 0, m.apply("minimum", chord, slope * slope), 0.0)
         precision = m.apply("maximum", bend, chord)
         usable = is_finite(m, slope + precision)

@@ -156,7 +156,7 @@ def test_each_integrator_is_unbiased_with_a_right_guide_a_wrong_one_and_none(nam
         plugins.LogNormal(COLUMNS, 0.1),
         plugins.MultivariateGaussian(COLUMNS, [[9.0, 6.0], [6.0, 6.0]]),
         plugins.StudentT(COLUMNS, 2.0, 3),
-        plugins.Laplace(COLUMNS, 2.0),
+        plugins.Laplace(COLUMNS, 3.0),
         plugins.Binomial(["2 * X", "X"], 0.5),
         plugins.Censored(Gaussian(COLUMNS, "1 + 0.05 * X"), lower=17, upper=36),
         plugins.ByColumn([plugins.Poisson("X"), Gaussian("X / 2", np.arange(2.0, 7)[:, None])]),
@@ -167,6 +167,11 @@ def test_each_integrator_is_unbiased_with_a_right_guide_a_wrong_one_and_none(nam
 def test_each_observation_model_compiles_and_is_unbiased_with_a_wrong_guide(observation):
     likelihood = misguided("lie_trotter", observation)
     assert likelihood.filter.is_compiled
+    assert_mean(ratios(likelihood, exact_for(likelihood)), 1)
+
+
+def test_a_kink_on_the_datum_does_not_mislead_the_guide():
+    likelihood = likelihood_of("lie_trotter", plugins.Laplace(COLUMNS, 2.0))
     assert_mean(ratios(likelihood, exact_for(likelihood)), 1)
 
 
