@@ -47,7 +47,8 @@ def warmed(simulator, prior, data, **build):
 
 def accuracy(options):
     rows, met = [], True
-    for name, problem in (PROBLEMS | HARDER).items():
+    for name in options.problems:
+        problem = (PROBLEMS | HARDER)[name]
         simulator = warmed(problem.simulator(), problem.prior, problem.data)
         seconds, fits = zip(
             *(fit(simulator, problem.prior, problem.data, s) for s in range(3)), strict=True
@@ -166,6 +167,8 @@ def main():
     )
     parser.add_argument("--reference", required=True, metavar="FOLDER", help="holds NAME.json")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    names = list(PROBLEMS | HARDER)
+    parser.add_argument("--problems", nargs="+", choices=names, default=names, help="for accuracy")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     print_hardware()

@@ -62,8 +62,8 @@ def check_names(
         for name in borrowed:
             if name not in unknowns and name not in condition:
                 raise ValueError(
-                    f"The observation model needs {name!r}, which has no value. Add it to the "
-                    "parameters to infer, or give a number in its place."
+                    f"The observation model needs {name!r}, which has no value. Give it a prior, "
+                    "among the parameters to infer, or give a number in its place."
                 )
 
 

@@ -60,10 +60,15 @@ def is_complete(evaluator: Evaluator, progress: Progress, goal: Goal) -> bool:
     return (draws.ess >= goal.ample and is_sound(draws)) or _is_costly(evaluator, progress, goal)
 
 
+def _ample_work(evaluator: Evaluator) -> float:
+    """With many unknowns the weights are less even, and more estimates can be off by chance."""
+    return _AMPLE_SHARE * MOST_WORK * max(1.0, len(evaluator.prior.names) / 10)
+
+
 def _is_costly(evaluator: Evaluator, progress: Progress, goal: Goal) -> bool:
     assert progress.draws is not None
     return (
-        evaluator.work > _AMPLE_SHARE * MOST_WORK
+        evaluator.work > _ample_work(evaluator)
         or goal.spent(evaluator, progress.plan) > 0.7
         or progress.draws.paths.numel() > _MOST_NUMBERS / 2
         or progress.draws.ess > 4 * goal.ample
@@ -164,7 +169,7 @@ def _sample(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> 
         if kept.ess > 4 * least_ess(free.shape[1]):
             proposal = proposal.refitted(free, kept.log_weights, generator)
     cost, per_run = sum(evaluator.costs(progress.plan)), kept.ess / progress.runs
-    within_ample = kept.ess + per_run * (_AMPLE_SHARE * MOST_WORK - evaluator.work) / cost
+    within_ample = kept.ess + per_run * (_ample_work(evaluator) - evaluator.work) / cost
     wanted = 1.08 * max(goal.enough, min(goal.ample, within_ample)) - kept.ess
     runs = _affordable(evaluator, progress, goal, max(wanted, 0.2 * kept.ess) / per_run)
     draws = kept + weigh(evaluator, proposal, progress.plan, runs, seed).draws
