@@ -81,28 +81,50 @@ def _propose(
 def polished(
     evaluator: Evaluator, proposal: Proposal, plan: Plan, work: float, seed: int
 ) -> Proposal:
-    """Refitted to its own draws under the cheap likelihood, while that pays."""
+    """Refitted to all its draws under the cheap likelihood, while that pays."""
     size, generator = len(evaluator.prior.names), generator_for(seed, "polish")
     wanted = 10 * (size + 1) * (size + 2)
-    best, count, turns = replace(proposal, efficiency=1e-9), 2000, 0.0
+    least = max(2000, 5 * wanted)
+    best, best_score, count, turns = replace(proposal, efficiency=1e-9), 1e-9, least, 0.0
+    batches: list[tuple[Tensor, Tensor]] = []
     while turns < _MOST_POLISHES:
-        count = int(
-            min(count, _MOST_DRAWS, work / evaluator.costs(plan)[0], evaluator.budget.room / 8)
-        )
-        free, points, log_weights = _propose(evaluator, proposal, max(count, 16), generator)
+        most = min(_MOST_DRAWS, work / evaluator.costs(plan)[0], evaluator.budget.room / 8)
+        count = int(max(16, min(count, most)))
+        free, points, log_weights = _propose(evaluator, proposal, count, generator)
         log_weights += evaluator.approximate(points, plan)
-        efficiency = float(effective_size(log_weights.softmax(0))) / max(count, 16)
-        gain, usable = efficiency / best.efficiency, log_weights.isfinite()
+        efficiency = float(effective_size(log_weights.softmax(0))) / count
         # With a handful of effective draws it is still on its way, and the latest is the nearest.
-        is_lost = efficiency * count < least_ess(size) / 5
+        is_lost, usable = efficiency * count < least_ess(size) / 5, log_weights.isfinite()
+        clipped = _clipped(log_weights, efficiency * count)
+        score = float(effective_size(clipped.softmax(0))) / count
+        gain = score / best_score
         if gain > 0.7 or is_lost:
-            best = replace(proposal, efficiency=max(efficiency, 1e-9))
-        if efficiency > 0.5 or (gain < 1.15 and efficiency > 0.05) or usable.sum() < 4 * size:
+            best, best_score = replace(proposal, efficiency=max(efficiency, 1e-9)), max(score, 1e-9)
+        if efficiency > 0.5 or (gain < 1.1 and efficiency > 0.1) or usable.sum() < 4 * size:
             break
-        proposal = proposal.refitted(free[usable], log_weights[usable], generator)
-        count = int(max(2000, wanted / max(efficiency, 0.01) * (not is_lost)))
         turns += 0.25 if is_lost else 1
+        batches.append((free[usable], (log_weights if is_lost else clipped)[usable]))
+        if turns < _MOST_POLISHES:
+            free, log_weights = map(torch.cat, zip(*batches, strict=True))
+            if not is_lost:
+                log_weights += _leverage(evaluator.coordinates.to_points(free), log_weights)
+            proposal = proposal.refitted(free, log_weights, generator)
+        count = 2000 if is_lost else int(max(least, wanted / max(efficiency, 0.01)))
+        batches = [] if is_lost else batches
     return best
+
+
+def _clipped(log_weights: Tensor, ess: float) -> Tensor:
+    """So that the luck of a few heavy draws decides neither a fit nor the choice between two."""
+    count = int(min(math.sqrt(len(log_weights)) / 2, ess / 4))
+    return log_weights.clamp(max=log_weights.topk(count + 1).values[-1])
+
+
+def _leverage(points: Tensor, log_weights: Tensor) -> Tensor:
+    """A log factor that favours far tails: they hold little of the mass, and much of an sd."""
+    sample = Particles(points, log_weights.softmax(0))
+    farthest = ((points - sample.mean) / sample.sd).nan_to_num(0.0).abs().amax(1)
+    return 2 * (farthest / 2).clamp(1, 6).log()
 
 
 def draws_a_run(evaluator: Evaluator, proposal: Proposal, plan: Plan) -> float:

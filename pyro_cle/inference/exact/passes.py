@@ -23,8 +23,12 @@ from pyro_cle.simulation.streams import derive_seed, generator_for
 #: Above this tail shape, averages of the weights converge too slowly to be of use.
 PARETO_LIMIT = 0.7
 
-#: Of the whole work: what an ample effective size may cost, one pass, and one polish.
-_AMPLE_SHARE, _PASS_SHARE, _POLISH_SHARE = 0.04, 0.1, 0.001
+#: An effective share of the draws above which their weights have no tail to speak of.
+_EVEN = 0.25
+#: Of the whole work: what an ample effective size may cost, and one pass.
+_AMPLE_SHARE, _PASS_SHARE = 0.04, 0.1
+#: One polish, of the work for an ample effective size.
+_POLISH_SHARE = 0.025
 _MOST_TUNINGS = 8
 #: Below these, the Kalman pass is no fair guess, and no proposal fits the posterior.
 _LEAST_AGREEMENT, _LEAST_EFFICIENCY = 0.5, 0.004
@@ -49,8 +53,7 @@ class Goal:
 
 
 def is_sound(draws: Draws) -> bool:
-    """Weights that are all much alike have no tail to speak of."""
-    return pareto_shape(draws.log_weights) < PARETO_LIMIT or draws.ess > 0.25 * len(draws.points)
+    return pareto_shape(draws.log_weights) < PARETO_LIMIT or draws.ess > _EVEN * len(draws.points)
 
 
 def is_complete(evaluator: Evaluator, progress: Progress, goal: Goal) -> bool:
@@ -125,7 +128,8 @@ def _tune(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> Pr
         is_wary=not proposal.efficiency,
     )
     if proposal.efficiency:
-        proposal = polished(evaluator, proposal, trial.plan, _POLISH_SHARE * MOST_WORK, seed)
+        work = _POLISH_SHARE * _ample_work(evaluator)
+        proposal = polished(evaluator, proposal, trial.plan, work, seed)
     progress = replace(progress, plan=trial.plan, variance=trial.variance, proposal=proposal)
     if 0 < proposal.efficiency < _LEAST_EFFICIENCY and progress.search is not None:
         return _wander(evaluator, replace(progress, draws=None, runs=0), goal, seed)
@@ -164,7 +168,8 @@ def _sample(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> 
     kept, proposal, generator = progress.draws, progress.proposal, generator_for(seed, "sample")
     assert kept is not None
     assert proposal is not None
-    if not (proposal.efficiency and evaluator.is_random) and kept.ess < progress.runs / 2:
+    is_screened = bool(proposal.efficiency) and evaluator.is_random
+    if not is_sound(kept) if is_screened else kept.ess < progress.runs / 2:
         free = evaluator.coordinates.to_free(kept.points)
         if kept.ess > 4 * least_ess(free.shape[1]):
             proposal = proposal.refitted(free, kept.log_weights, generator)
@@ -185,8 +190,8 @@ def _sample(evaluator: Evaluator, progress: Progress, goal: Goal, seed: int) -> 
     )
     # A few draws have taken over: they found new ground, or the filter is noisier than it seemed.
     has_collapsed = draws.ess / runs < 0.1 * best and draws.ess < goal.enough / 2
-    # So does a long tail show that the Kalman pass has led the proposal astray.
-    has_collapsed |= bool(proposal.efficiency) and evaluator.is_random and not is_sound(draws)
+    # A long tail where the Kalman pass promised none shows that it has led the proposal astray.
+    has_collapsed |= is_screened and proposal.efficiency > _EVEN and not is_sound(draws)
     if (
         not has_collapsed
         or progress.tunings >= _MOST_TUNINGS

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from pyro_cle.inference.weights import Particles
 
 _DEGREES = 7
-_AT_ONCE = 2**19
+_AT_ONCE = 2**17
 #: Effective points that a fit asks for each number that it estimates.
 _POINTS_A_NUMBER = 3
 
@@ -24,6 +25,11 @@ class StudentMixture:
     #: `(component, name, name)`: the Cholesky factors of the scale matrices.
     factors: Tensor
 
+    @property
+    def at_once(self) -> int:
+        """So many points' offsets from all centres stay in the processor's cache."""
+        return _AT_ONCE // self.centres.numel() + 1
+
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         size = self.centres.shape[1]
         which = torch.multinomial(self.shares, count, replacement=True, generator=generator)
@@ -34,7 +40,7 @@ class StudentMixture:
         return self.centres[which] + draws
 
     def log_prob(self, free: Tensor) -> Tensor:
-        chunks = free.split(_AT_ONCE // self.centres.numel() + 1)
+        chunks = free.split(self.at_once)
         return torch.cat([self.terms(self.distances(chunk)).logsumexp(0) for chunk in chunks])
 
     def widened(self, factor: float) -> "StudentMixture":
@@ -42,8 +48,13 @@ class StudentMixture:
 
     def distances(self, free: Tensor) -> Tensor:
         """Squared Mahalanobis distances `(component, batch)`."""
-        offsets = (free - self.centres[:, None]).mT
-        return torch.linalg.solve_triangular(self.factors, offsets, upper=False).square().sum(1)
+        standard = (free - self.centres[:, None]) @ self._whitenings
+        return torch.linalg.vector_norm(standard, dim=2).square()
+
+    @cached_property
+    def _whitenings(self) -> Tensor:
+        identity = torch.eye(self.centres.shape[1], dtype=self.factors.dtype)
+        return torch.linalg.solve_triangular(self.factors, identity, upper=False).mT
 
     def terms(self, distances: Tensor) -> Tensor:
         size = self.centres.shape[1]
@@ -83,14 +94,21 @@ def fit_mixture(
         torch.linalg.cholesky(sample.covariance + ridge).expand(count, -1, -1),
     )
     for _ in range(iterations):
-        distances = mixture.distances(points)
-        belonging = mixture.terms(distances).softmax(0).clamp(min=1e-100) / total
-        pull = belonging * (_DEGREES + size) / (_DEGREES + distances)
-        shares, centres = belonging.sum(1), pull @ points / pull.sum(1, keepdim=True)
-        offsets = points - centres[:, None]
-        scatter = (offsets * pull[..., None]).mT @ offsets
+        parts = [_moments(mixture, chunk) for chunk in points.split(mixture.at_once)]
+        shares, pulls, shifts, scatter = (sum(part) / total for part in zip(*parts, strict=True))
+        centres = mixture.centres + shifts / pulls[:, None]
+        scatter -= shifts[:, :, None] * (shifts / pulls[:, None])[:, None]
         # Borrowing from the others keeps a component from shrinking onto a few heavy points.
         borrowed = (size + 2) / ess
         scales = (scatter + borrowed * scatter.sum(0)) / (shares + borrowed)[:, None, None]
         mixture = StudentMixture(shares, centres, torch.linalg.cholesky(scales + ridge))
     return mixture
+
+
+def _moments(mixture: StudentMixture, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For each component: the belonging, the pull, and its two moments about the centre."""
+    distances, offsets = mixture.distances(points), points - mixture.centres[:, None]
+    belonging = mixture.terms(distances).softmax(0).clamp(min=1e-100)
+    pull = belonging * (_DEGREES + points.shape[1]) / (_DEGREES + distances)
+    pulled = offsets * pull[..., None]
+    return belonging.sum(1), pull.sum(1), pulled.sum(1), pulled.mT @ offsets
