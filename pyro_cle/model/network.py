@@ -133,7 +133,8 @@ class Network:
         unknown = names_in(tree).difference(own, extra)
         for name in sorted(unknown - known.keys()):
             counted = filter(None, self.reaction_names) if allowed == "change" else ()
-            raise unknown_name(name, [*own, *self.definitions, *counted], where)
+            error = unknown_name(name, [*own, *self.definitions, *counted], where)
+            raise ValueError(f"{error} If it is a new one, add it to the model's parameters.")
         for call in calls_of(tree, *_PLACES.keys() - {allowed}):
             raise ValueError(f"{call.op}() belongs in {_PLACES[call.op]}, not in {where}.")
         resolved = substitute(tree, {name: known[name] for name in unknown})

@@ -35,9 +35,17 @@ class Measured:
         is_by_name = file.observed is not None and "cells" not in options
         columns = list(file.observed or ()) if is_by_name else file.data_columns
         own = [s.column for s in self._sources() if isinstance(s, TabledInput) and s.file is None]
-        return read_data(
-            file.data_file, columns=columns, covariates=[*dict.fromkeys(own)], **options
-        )
+        try:
+            return read_data(
+                file.data_file, columns=columns, covariates=[*dict.fromkeys(own)], **options
+            )
+        except ValueError as error:
+            if not any(f"no column {name!r}" in str(error) for name in file.observed or ()):
+                raise
+            raise ValueError(
+                f"{error}. If its header differs from what it measures, pair them in "
+                '[observation]: observed = { header = "species" }.'
+            ) from None
 
     def _sources(self) -> Iterator[object]:
         yield from self.file.model.inputs.values()

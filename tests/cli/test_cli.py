@@ -327,6 +327,8 @@ def test_a_mistake_is_one_line(problem, no_fitting, monkeypatch, arguments, mess
         ),
         ("[fit]", '[fit]\ndevice = "abacus"', "fit.device"),
         ("data.csv", "lost.csv", "lost.csv: No such file"),
+        ('{ count = "A" }', '"A"', 'observed = { header = "species" }'),
+        ('rate = "k"', 'rate = "decay"', "add it to the model's parameters"),
     ],
 )
 def test_a_problem_is_refused_before_the_folder_is_made(tmp_path, no_fitting, old, new, message):
