@@ -95,7 +95,9 @@ def fit_mixture(
     )
     for _ in range(iterations):
         parts = [_moments(mixture, chunk) for chunk in points.split(mixture.at_once)]
-        shares, pulls, shifts, scatter = (sum(part) / total for part in zip(*parts, strict=True))
+        shares, pulls, shifts, scatter = (
+            torch.stack(part).sum(0) / total for part in zip(*parts, strict=True)
+        )
         centres = mixture.centres + shifts / pulls[:, None]
         scatter -= shifts[:, :, None] * (shifts / pulls[:, None])[:, None]
         # Borrowing from the others keeps a component from shrinking onto a few heavy points.
