@@ -146,7 +146,7 @@ def refine(
                 "warnings": doubts,
             },
         )
-    for doubt in doubts:
+    for doubt in stored_json(result, "warnings", []):
         warnings.warn(doubt, FitWarning, stacklevel=2)
     return labelled_as(with_table(result, x_o), x_o)
 

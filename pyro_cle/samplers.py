@@ -19,7 +19,7 @@ from pyro_cle.inference.state import Fit, Settings
 from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
 from pyro_cle.likelihood.likelihood import why_no_likelihood
 from pyro_cle.model.checks import check_count
-from pyro_cle.results.file import rehearse_result
+from pyro_cle.results.file import rehearse_result, stored_json
 from pyro_cle.results.groups import labelled_as, particles_of
 from pyro_cle.results.of_run import result_of
 from pyro_cle.results.stored_fit import with_table
@@ -169,9 +169,8 @@ class ABCSMC:
             fit = Fit(experiment, given, self._prior, self._summary, settings, *workers)
             run = Run(fit, limits, num_chains, seed, path, resume)
             run.advance(self._show_progress)
-            outcome = run.outcome()
-            idata = result_of(run, outcome, type(self).__name__, num_samples)
-        for doubt in outcome.doubts:
+            idata = result_of(run, run.outcome(), type(self).__name__, num_samples)
+        for doubt in stored_json(idata, "warnings", []):
             warnings.warn(doubt, FitWarning, stacklevel=3)
         self._last = (data, labelled_as(with_table(idata, x_o), x_o))
         return self._last[1]

@@ -26,6 +26,7 @@ from pyro_cle.results.file import (
     with_attributes,
     wrap,
 )
+from pyro_cle.results.misfit import misfits
 from pyro_cle.simulation.experiment import Experiment, Numbers
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
@@ -129,7 +130,7 @@ def build_result(
         return dict(zip(labels, values.unbind(-1), strict=True))
 
     observed, shown = list(experiment.observation.observed), experiment.network.state_names
-    given_data = {}
+    given_data, doubts = {}, list(attributes.get("warnings", ()))
     if hidden is not None:
         likelihood, plan = hidden.likelihood, hidden.plans[0]
         every, numbers, paths = hidden.drawn(every_theta, picks, stride, threads)
@@ -142,6 +143,7 @@ def build_result(
             "log_likelihood": _by_row(by_draw({"data": terms.float()}), data),
             "last_state": _last_states(paths.unflatten(0, (len(chains), -1)), experiment, stride),
         }
+        doubts += misfits(given_data["residuals"])
         if effects := dict(experiment.random_effects):
             own = by_draw({name: every[name].detach().flatten(0, 1) for name in effects})
             spreads = {
@@ -183,7 +185,7 @@ def build_result(
             "weights_ess": sum(chain.ess for chain in chains),
             **{
                 k: v if type(v) in (str, int, float) else json.dumps(v)
-                for k, v in attributes.items()
+                for k, v in {**attributes, "warnings": doubts}.items()
             },
         },
     )

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from pyro_cle.results.file import group_names, group_of, stored_json
+from pyro_cle.results.file import group_of, stored_json
 from pyro_cle.results.report.determination import Combination, Draws, combinations, undetermined
-from pyro_cle.results.report.misfit import misfits
 from pyro_cle.results.summary import effective_size
 
 #: Fewer independent draws than this show ties by chance.
@@ -30,8 +29,6 @@ class Verdict:
 
 def verdict_on(idata: Any) -> Verdict:
     faults = stored_json(idata, "warnings", [])
-    if "residuals" in group_names(idata):
-        faults += misfits(group_of(idata, "residuals"))
     if not faults and (size := idata.attrs.get("weights_ess", _LEAST_DRAWS)) < _LEAST_DRAWS:
         faults.append(f"It rests on the equal of only {size:.0f} draws. Raise num_particles.")
     posterior, prior = draws_of(idata, "posterior"), draws_of(idata, "prior")

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from selenium import webdriver
+from torch.distributions import Uniform
 
-from pyro_cle import load_result
+from pyro_cle import ABCSMCDC, CLE, FitWarning, Reaction, Simulator, load_result
+from pyro_cle.plugins import Gaussian
 from pyro_cle.results.report.page import write_report
 
 VERSION_1 = Path(__file__).parents[2] / "fixtures" / "problem_v1" / "posterior.nc"
@@ -94,19 +96,30 @@ def test_a_good_fit(opened, made_up):
     assert "--seed 7" in text["reproduce"]
 
 
-def test_a_misfit_whose_names_are_markup(opened, made_up):
+def test_a_misfit(opened):
+    model = CLE({"A": 1000}, {"k": 0.1}, [Reaction("A ->", rate="k")])
+    times = np.arange(1.0, 41)
+    waves = 1000 * np.exp(-0.03 * times) + 60 * np.sin(times / 2)
+    simulator = Simulator(model, times, Gaussian("A", 40.0), ["k"])
+    sampler = ABCSMCDC(simulator, {"k": Uniform(0.0, 1.0)}, show_progress_bars=False)
+    with pytest.warns(FitWarning, match="misses A on the same side"):
+        result = sampler(waves[:, None], 200, seed=0, num_samples=200)
+    level, text = opened(result, pictures=5)
+    assert level == "doubtful"
+    assert text["verdict"].count("misses A on the same side") == 1
+
+
+def test_names_that_are_markup(opened, made_up):
     name = "<b>{{ 7 * 7 }}<script>document.body.remove()<" + "x" * 60
     reaction = {"name": name, "equation": f"{name} ->", "rate": name}
     result = made_up(
         unknowns={name: np.linspace(1, 1.1, 400)},
-        residuals=np.linspace(-1, 5, 20),
         model=json.dumps({"reactions": [reaction], "species": {name: 1}, "priors": {name: name}}),
         warnings=json.dumps([f"Widen the prior of {name}."]),
         problem_file=f"</code></pre>{name}",
     )
     level, text = opened(result, pictures=4)
     assert level == "doubtful"
-    assert "lie above the model's predictions" in text["verdict"]
     assert all(name in text[part] for part in ("verdict", "estimates", "model", "reproduce"))
 
 
