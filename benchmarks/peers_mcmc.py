@@ -1,4 +1,4 @@
-"""Particle MCMC in jsmfsb and in particles. speed_mcmc.py runs this in the peers' own environment.
+"""Particle MCMC in jsmfsb and in particles. speed_mcmc.py runs this in each one's environment.
 
 It reads one job as JSON, and prints the chain and its seconds, without compilation, as JSON.
 """

@@ -1,7 +1,8 @@
 """Effective samples a second, beside particle MCMC in jsmfsb and in particles.
 
-    python3 -m venv PEERS && PEERS/bin/pip install jsmfsb particles
-    python benchmarks/speed_mcmc.py --reference FOLDER --python PEERS/bin/python
+    python3 -m venv A && A/bin/pip install jax jsmfsb==1.1.7
+    python3 -m venv B && B/bin/pip install particles==0.4
+    python benchmarks/speed_mcmc.py --reference FOLDER --jsmfsb A --particles B
 
 We start from the prior, and our clock counts the whole call. A peer starts at the posterior's mean,
 with a random walk that has the posterior's own covariance, a tuned number of particles, and Euler
@@ -21,6 +22,7 @@ from speed_report import figure, print_hardware, print_table, timed
 
 from pyro_cle import ABCSMCDC
 
+PEERS = ("jsmfsb", "particles")
 #: The longest at which Euler's method stays near the posterior, to judge by the last column.
 EULER_STEPS = {"lotka_volterra": 0.02, "influenza": 0.05}
 
@@ -49,8 +51,8 @@ def compare(problem, options):
         "step": EULER_STEPS[problem.name],
         "seconds": options.seconds,
     }
-    for peer in ("jsmfsb", "particles"):
-        command = [options.python, Path(__file__).with_name("peers_mcmc.py")]
+    for peer in PEERS:
+        command = [getattr(options, peer) / "bin/python", Path(__file__).with_name("peers_mcmc.py")]
         text = subprocess.check_output(command, input=json.dumps(job | {"peer": peer}), text=True)
         found = json.loads(text)
         chain = np.array(found["draws"])
@@ -65,7 +67,8 @@ def compare(problem, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--reference", required=True, help="the folder of reference posteriors")
-    parser.add_argument("--python", required=True, help="that of the peers' environment")
+    for peer in PEERS:
+        parser.add_argument(f"--{peer}", type=Path, required=True, help="its own environment")
     parser.add_argument("--seconds", type=float, default=30, help="for each peer's chain")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
