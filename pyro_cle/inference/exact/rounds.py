@@ -29,41 +29,55 @@ _MOST_SCOUTS = 96
 
 
 def exact_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> ChainState:
-    evaluator = Evaluator(fit.likelihood, fit.prior, budget, fit.threads, fit.client)
+    evaluator, progress = open_round(fit, state, budget)
     # The more unknowns, the larger the worst of their errors.
     goal = Goal(
         fit.settings.num_particles, (3 + len(fit.prior.names) / 3) * fit.settings.num_particles
     )
-    # The first round has to end with something to show.
-    budget.abandons_rounds = bool(state.history)
-    if state.history:
-        progress = unpacked(state.memory)
-        evaluator.work, evaluator.filter_runs = progress.work, progress.filter_runs
-    else:
-        progress = _first(fit, evaluator, seed)
+    progress = progress or _first(fit, evaluator, seed)
     if progress.stage == "searching":
         progress = _search(fit, evaluator, progress, seed)
     else:
         progress = _weigh(fit, evaluator, progress, goal, seed)
+    return close_round(fit, state, evaluator, progress, goal)
+
+
+def open_round(fit: Fit, state: ChainState, budget: Budget) -> tuple[Evaluator, Progress | None]:
+    """An evaluator that counts on from the last round, and that round's progress."""
+    evaluator = Evaluator(fit.likelihood, fit.prior, budget, fit.threads, fit.client)
+    # The first round has to end with something to show.
+    budget.abandons_rounds = bool(state.history)
+    if not state.history:
+        return evaluator, None
+    progress = unpacked(state.memory)
+    evaluator.work, evaluator.filter_runs = progress.work, progress.filter_runs
+    return evaluator, progress
+
+
+def close_round(
+    fit: Fit, state: ChainState, evaluator: Evaluator, progress: Progress, goal: Goal
+) -> ChainState:
+    """The chain with this round in its history, and with a verdict if it was the last."""
     progress = replace(progress, work=evaluator.work, filter_runs=evaluator.filter_runs)
     search, is_weighted = progress.search, progress.stage in ("sampling", "wandering")
-    assert search is not None
     after = recorded(
         fit,
         state,
         progress.draws.particles() if progress.draws else progress.sample,
-        budget,
+        evaluator.budget,
         failed=evaluator.failed,
         step=progress.plan.step,
-        tolerance=search.tolerance,
+        tolerance=search.tolerance if search else 0.0,
         conditional_share=float(progress.draws is not None and progress.plan.sweeps > 0),
-        blur=1 - search.power,
+        blur=1 - search.power if search else 0.0,
         full_size=is_weighted,
     )
-    verdict = ""
-    is_stuck = search.power < 1 and (
-        search.steps >= _MOST_STEPS or goal.spent(evaluator, progress.plan) > 1
+    is_stuck = (
+        search is not None
+        and search.power < 1
+        and (search.steps >= _MOST_STEPS or goal.spent(evaluator, progress.plan) > 1)
     )
+    verdict = ""
     if is_complete(evaluator, progress, goal):
         verdict = SETTLED
     elif is_exhausted(evaluator, progress, goal) or is_stuck:

@@ -9,11 +9,11 @@ from pyro_cle.inference.exact.cells.passes import next_cells_pass
 from pyro_cle.inference.exact.cells.search import Summit, climb, terrain_of
 from pyro_cle.inference.exact.evaluator import Evaluator
 from pyro_cle.inference.exact.importance import Proposal
-from pyro_cle.inference.exact.passes import Goal, is_complete, is_exhausted
-from pyro_cle.inference.exact.progress import Progress, packed, unpacked
-from pyro_cle.inference.exact.rounds import EXHAUSTED
+from pyro_cle.inference.exact.passes import Goal
+from pyro_cle.inference.exact.progress import Progress
+from pyro_cle.inference.exact.rounds import close_round, open_round
 from pyro_cle.inference.exact.student_mixture import StudentMixture
-from pyro_cle.inference.state import SETTLED, ChainState, Fit, recorded
+from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.inference.weights import Particles
 from pyro_cle.likelihood.cells.peaks import Peaks
 from pyro_cle.likelihood.tuning import first_plan
@@ -26,36 +26,13 @@ _GUESSES = 1000
 
 
 def cells_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> ChainState:
-    evaluator = Evaluator(fit.likelihood, fit.prior, budget, fit.threads, fit.client)
+    evaluator, progress = open_round(fit, state, budget)
     goal = Goal(fit.settings.num_particles, _AMPLE * fit.settings.num_particles)
-    budget.abandons_rounds = bool(state.history)
-    progress = unpacked(state.memory) if state.history else None
-    if progress is not None:
-        evaluator.work, evaluator.filter_runs = progress.work, progress.filter_runs
     if progress is None or progress.stage == "searching":
         progress = _search(evaluator, progress, seed)
     else:
         progress = next_cells_pass(evaluator, progress, goal, seed)
-    progress = replace(progress, work=evaluator.work, filter_runs=evaluator.filter_runs)
-    is_weighted = progress.stage == "sampling"
-    after = recorded(
-        fit,
-        state,
-        progress.draws.particles() if progress.draws else progress.sample,
-        budget,
-        failed=evaluator.failed,
-        step=progress.plan.step,
-        tolerance=0.0,
-        conditional_share=float(progress.draws is not None and progress.plan.sweeps > 0),
-        blur=0.0,
-        full_size=is_weighted,
-    )
-    verdict = ""
-    if is_complete(evaluator, progress, goal):
-        verdict = SETTLED
-    elif is_exhausted(evaluator, progress, goal):
-        verdict = EXHAUSTED
-    return replace(after, memory=packed(progress), finishing=is_weighted, verdict=verdict)
+    return close_round(fit, state, evaluator, progress, goal)
 
 
 def _search(evaluator: Evaluator, progress: Progress | None, seed: int) -> Progress:
