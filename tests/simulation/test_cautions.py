@@ -125,3 +125,19 @@ def random_networks():
 def test_a_random_network_matches_gillespie_or_is_warned_of(random_networks, seed):
     verdict, error, _ = random_networks.outcome(seed, num_paths=500)
     assert verdict != "silently wrong", error
+
+
+@pytest.mark.parametrize(
+    ("amount", "observed", "sigma", "is_noticed"),
+    [
+        (20, "A", 0.1, True),
+        (20, "100 * A", 10, True),
+        (20, "A", 0.5, False),
+        (20, "A + B", 0.1, False),
+        (20_000, "A", 0.1, False),
+    ],
+)
+def test_a_fit_notices_data_that_show_single_reactions(amount, observed, sigma, is_noticed):
+    model = network({"A": amount, "B": 0}, {"A -> B": "k"}, k=0.5)
+    said = cautions_of(model, torch.arange(1, 51) / 5, Gaussian(observed, sigma), {"k": 0.5})
+    assert ("single reactions show" in said) if is_noticed else not said

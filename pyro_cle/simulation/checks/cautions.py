@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.simulation.checks.few_molecules import about_few_molecules, about_single_molecules
+from pyro_cle.simulation.checks.single_events import about_single_events
 from pyro_cle.simulation.checks.trial import DataTrial, Trial
 from pyro_cle.simulation.dynamics.flows import leaps
 from pyro_cle.simulation.dynamics.process import Process
@@ -88,6 +89,7 @@ def fit_cautions(experiment: Experiment, theta: Tensor, step: float) -> list[str
         _about_step(trial, step, _FAR_OFF_IN_A_FIT, _FIT_TRIAL_WORK)
         or about_few_molecules(trial, step, _FIT_TRIAL_WORK)
         or about_single_molecules(trial)
+        or about_single_events(experiment, trial.pilot, theta.detach().cpu(), step)
     )
     return _said_of(text)
 

@@ -24,7 +24,7 @@ _LEAST_PATHS, _MOST_PATHS = 48, 4096
 _EVENT_WORK = 0.5
 # A molecule that changes state more often than this between two data is seen only on average.
 _AVERAGED = 10.0
-_REMEDY = "Use integrator='gillespie', or a larger system_size if amounts are not yet in molecules."
+REMEDY = "Use integrator='gillespie', or a larger system_size if amounts are not yet in molecules."
 
 
 def about_few_molecules(trial: Trial, step: float, work: float) -> str:
@@ -50,12 +50,12 @@ def about_few_molecules(trial: Trial, step: float, work: float) -> str:
         evidence = f"{finding.found}, but {finding.reference} when every reaction is simulated."
         if is_the_step:
             return f"The step {step:.3g} is too coarse: {evidence} Set step={step / 4:.2g}."
-        return f"{shortage} for the Langevin equation: {evidence} {_REMEDY}"
+        return f"{shortage} for the Langevin equation: {evidence} {REMEDY}"
     # One or two copies, as of a gene, leave errors of a tenth that a trial is too small to see.
     if culprit in nonlinear and (peaks if measured is None else most)[culprit] < _VERY_FEW:
         return (
             f"{shortage} for the Langevin equation to be trusted, since rates depend on it in a "
-            f"nonlinear way. {_REMEDY}"
+            f"nonlinear way. {REMEDY}"
         )
     return ""
 
@@ -89,7 +89,7 @@ def about_single_molecules(trial: Trial) -> str:
             if not changes[i] and 0 < amounts[:, i].max() < _VERY_FEW and is_slow:
                 return (
                     f"{pilot.network.species[i]} has too few molecules for the Langevin equation, "
-                    f"which blurs how they switch {structure.rate(j).label} on and off. {_REMEDY}"
+                    f"which blurs how they switch {structure.rate(j).label} on and off. {REMEDY}"
                 )
     return ""
 

@@ -1,7 +1,7 @@
 """Pilot runs: a few of a run's paths, simulated beforehand to learn what the run needs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -146,18 +146,25 @@ class Pilot:
         """A step that resolves the `rates` `(time, state, path)` of three quarters of the paths."""
         return min(self.span / LEAST_STEPS, lower_quartile(RESOLUTION / rates.amax((0, 1))))
 
-    def _course(self, states: Tensor, columns: Tensor, grid: Grid, ends: list[int]) -> Course:
-        """`states` are those at the `ends` of the grid's segments."""
-        process, names = self.process, self.network.state_names
-        parameters, rows = self.parameters[:, columns], torch.from_numpy(grid.rows[ends])
+    def values_at(
+        self, states: Tensor, parameters: Tensor, grid: Grid, ends: Sequence[int]
+    ) -> tuple[dict[str, Tensor], list[Tensor]]:
+        """Every name's value and each propensity, `(time, path)`, at the `ends` of segments."""
+        process, rows = self.process, torch.from_numpy(grid.rows[list(ends)])
         if rows.shape[-1] > 1:
             rows = rows[:, :, parameters[process.parameter_names.index(SERIES)].long()]
         times = states.new_tensor([grid.segments[k].end for k in ends])
         t = times[:, None].expand_as(states[:, 0])
         arguments = (states.unbind(1), parameters.unbind(), rows.unbind(1), t)
-        values, events = process.values(*arguments), torch.zeros_like(t)
-        for channel in process.channels(*arguments)[: len(self.network.propensities)]:
-            events = events + channel.mean
+        channels = process.channels(*arguments)[: len(self.network.propensities)]
+        return process.values(*arguments), [c.mean + torch.zeros_like(t) for c in channels]
+
+    def _course(self, states: Tensor, columns: Tensor, grid: Grid, ends: list[int]) -> Course:
+        """`states` are those at the `ends` of the grid's segments."""
+        process, names = self.process, self.network.state_names
+        values, propensities = self.values_at(states, self.parameters[:, columns], grid, ends)
+        zero = torch.zeros_like(states[:, 0])
+        events = sum(propensities, zero)
 
         network = _solved(process)
         equations, moved = rate_equations(network), network.species
@@ -168,7 +175,7 @@ class Pilot:
         present = {name: values[name].clamp(min=1) * is_there[name] for name in self.moving_species}
         slopes = equations.jacobian(values | present)
         # Products of opposite entries do not depend on the states' scales, and see oscillations.
-        squares = [torch.zeros_like(t) for _ in moved]
+        squares = [zero for _ in moved]
         for (i, j), slope in slopes.items():
             if (j, i) in slopes:
                 squares[i] = squares[i] + (slope * slopes[j, i]).abs().nan_to_num(0.0, 0.0)
@@ -176,7 +183,7 @@ class Pilot:
             name: torch.where(is_there[name], square.sqrt(), 0.0)
             for name, square in zip(moved, squares, strict=True)
         }
-        stacked = torch.stack([rates.get(name, torch.zeros_like(t)) for name in names], 1)
+        stacked = torch.stack([rates.get(name, zero) for name in names], 1)
         return Course(
             states[:, : len(names)],
             stacked,
