@@ -10,6 +10,8 @@ from pyro_cle.likelihood.linearisation import cross
 from pyro_cle.likelihood.machines.base import Array, Index, Value, is_finite
 from pyro_cle.likelihood.stand_in import Column
 
+_SOME_MOLECULES = 20.0
+
 
 def forward(f: Frame, sweep: Index) -> None:
     """Leaves a reference path, and each leg's linear map about it."""
@@ -28,6 +30,7 @@ def forward(f: Frame, sweep: Index) -> None:
         f.put(f.state(step.end), f.ends, slot)
         fill(m, f.slope, (n, n), of(step.slope), slot)
         fill(m, f.noise, (n, n), of(step.noise), slot)
+        _allow_for_extinction(f, slot)
         f.put(f.shifted(f.state(step.end), nudge), x)
         for _ in m.when(sweep < 1):
             algebra.push_forward(m, covariance, of(step.slope), of(step.noise), n)
@@ -36,6 +39,19 @@ def forward(f: Frame, sweep: Index) -> None:
     f.put(f.state(x), f.reference, m.counts["legs"] * m.counts["keeps"])
     for _ in m.when(sweep < 1):
         f.approximate[0] = m.where(is_finite(m, total[0]), total[0], -math.inf)
+
+
+def _allow_for_extinction(f: Frame, slot: Index) -> None:
+    """For the guide, a species that grows has at least the noise of some molecules.
+
+    A linear map blows up the last trace of it, so the guide would steer that trace to the last
+    digit. Real paths just die out, and would get weights too uneven for any trial to see.
+    """
+    m, routines = f.m, f.routines
+    for i, state in enumerate(() if routines.hazards else routines.smooth):
+        if state in routines.amounts:
+            least = (f.slope[slot, i, i] - 1) * (_SOME_MOLECULES / f.trust[0])
+            f.noise[slot, i, i] = m.apply("maximum", f.noise[slot, i, i], least)
 
 
 def _expected_noise(f: Frame, leg: Index, start: list[Value], into: Array) -> None:

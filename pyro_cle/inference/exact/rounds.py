@@ -3,18 +3,18 @@
 import math
 from dataclasses import replace
 
-import torch
-
 from pyro_cle.inference.budget import Budget, LimitReached
 from pyro_cle.inference.exact.evaluator import Evaluator
 from pyro_cle.inference.exact.importance import first_proposal
 from pyro_cle.inference.exact.passes import Goal, is_complete, is_exhausted, next_pass
 from pyro_cle.inference.exact.plans import most_work
 from pyro_cle.inference.exact.progress import Progress, packed, unpacked
+from pyro_cle.inference.exact.scouts import plan_to_search_again
 from pyro_cle.inference.exact.student_mixture import blend
 from pyro_cle.inference.exact.tempering import NoLikelihood, Search, begin, tighten
 from pyro_cle.inference.state import SETTLED, ChainState, Fit, recorded
 from pyro_cle.inference.weights import Particles
+from pyro_cle.likelihood.plan import Plan
 from pyro_cle.likelihood.tuning import first_plan, with_step
 from pyro_cle.simulation.streams import derive_seed
 
@@ -23,9 +23,7 @@ EXHAUSTED = "the fit has used all the work that it allows itself"
 #: A round of the search ends after this much work, or a third of all so far.
 _ROUND_WORK = 2e10
 _MOST_STEPS = 300
-#: In log density. A scout this close to the posterior's usual draws has found something.
-_NEAR = 2.0
-_MOST_SCOUTS = 96
+_RESTART_PARTICLES = 32
 
 
 def exact_round(fit: Fit, state: ChainState, budget: Budget, seed: int) -> ChainState:
@@ -156,49 +154,19 @@ def _weigh(fit: Fit, evaluator: Evaluator, progress: Progress, goal: Goal, seed:
     search = progress.search
     assert search is not None
     may_restart = evaluator.is_random and not search.on_filter and evaluator.budget.room == math.inf
+    plan: Plan | None
     try:
         after = next_pass(evaluator, progress, goal, seed)
     except NoLikelihood:
         if not may_restart:
             raise
-        after, is_misled = (
-            replace(progress, plan=replace(progress.plan, sweeps=0, particles=64)),
-            True,
-        )
+        after, plan = progress, replace(progress.plan, sweeps=0, particles=_RESTART_PARTICLES)
     else:
-        is_misled = (
-            progress.stage == "tuning" and may_restart and _is_misled(evaluator, after, seed)
-        )
-    if not is_misled or goal.spent(evaluator, after.plan) > 0.3:
+        is_tested = progress.stage == "tuning" and may_restart
+        plan = plan_to_search_again(evaluator, after, seed) if is_tested else None
+    if plan is None or goal.spent(evaluator, plan) > 0.3:
         return after
     size = _walkers(fit, evaluator, True)
-    plan = replace(after.plan, particles=min(after.plan.particles, 32))
+    plan = replace(plan, particles=min(plan.particles, _RESTART_PARTICLES))
     restarted = _searching(evaluator, after, begin(evaluator, plan, size, True, seed))
     return _search(fit, evaluator, restarted, seed)
-
-
-def _is_misled(evaluator: Evaluator, progress: Progress, seed: int) -> bool:
-    """Whether the filter favours other places than those that the Kalman pass led to."""
-    search, draws = progress.search, progress.draws
-    assert search is not None
-    if draws is None or progress.stage == "wandering":
-        return False
-    found = Particles(evaluator.coordinates.to_free(draws.points), draws.particles().weights)
-    guess = search.walkers.sample
-    if progress.tunings > 1:
-        return progress.tunings > 3 or bool(
-            ((found.mean - guess.mean).abs() > 2.5 * guess.sd).any()
-        )
-    scouts = search.scouts[torch.linspace(0, len(search.scouts) - 1, _MOST_SCOUTS).long().unique()]
-    points, priors = evaluator.log_prior(
-        torch.cat([guess.points[:: len(guess.points) // 16], scouts])
-    )
-    cheap = priors + evaluator.approximate(points, progress.plan)
-    exact = (
-        priors
-        + evaluator.estimate(points, progress.plan, derive_seed(seed, "scouts")).log_likelihood
-    )
-    usual = [x[: -len(scouts)].median() for x in (cheap, exact)]
-    size = points.shape[1]
-    reach = _NEAR + size / 2
-    return bool(((exact > usual[1] - reach) & (cheap < usual[0] - 3 * reach - 10)).any())
