@@ -129,6 +129,39 @@ def test_an_outbreak_that_dies_out(fit):
     assert_on_grid(idata, ["beta", "gamma"], np.array(points), np.array(terms))
 
 
+@pytest.fixture(scope="module")
+def starved():
+    """The prey die out at once, so the data say next to nothing of how fast they would grow."""
+    model = CLE(
+        {"prey": 100, "predator": 100},
+        {"growth": 0.5},
+        [
+            Reaction("prey -> 2 prey", "growth"),
+            Reaction("prey + predator -> 2 predator", 0.037),
+            Reaction("predator ->", 0.8),
+        ],
+    )
+    simulator = Simulator(model, range(1, 41), Gaussian(["prey", "predator"], 10.0), ["growth"])
+    data = simulator(torch.tensor([0.5]), seed=1)
+    likelihood = Likelihood(*bind(simulator, data))
+    growth = torch.linspace(0.02, 0.98, 25).double()[:, None]
+    forward = likelihood.estimate(growth, Plan(0.03, 1, sweeps=0, particles=1000), 1)
+    return simulator, data, likelihood, growth, forward.log_likelihood
+
+
+def test_the_guide_lets_a_growing_species_die_out(starved):
+    *_, likelihood, growth, forward = starved
+    runs = likelihood.estimate(growth[-1:].repeat(64, 1), Plan(0.03, 0.25, particles=32), 2)
+    # The median of a sound estimate falls short by half its variance.
+    assert abs(runs.log_likelihood.median() - forward[-1]) < 1
+
+
+def test_a_rate_is_not_ruled_out_because_its_species_died_out(fit, starved):
+    simulator, data, _, growth, forward = starved
+    idata = fit(simulator, {"growth": Uniform(0.0, 1.0)}, data)
+    assert_on_grid(idata, ["growth"], growth.numpy(), forward.numpy() - math.log(25), 0.01)
+
+
 def test_two_stable_states(fit):
     simulator = Simulator(models.schlogl(), [3], Gaussian("X", 40.0), ["k4"], step=0.05)
     data = torch.tensor([520.0, 90.0, 80.0])[:, None, None]
