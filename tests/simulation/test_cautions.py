@@ -6,8 +6,9 @@ import pytest
 import torch
 
 from pyro_cle import CLE, Reaction, Simulator, models
-from pyro_cle.plugins import Exact, Gaussian
+from pyro_cle.plugins import Exact, Gaussian, Gillespie
 from pyro_cle.simulation.checks import cautions
+from pyro_cle.simulation.checks.trial import Trial
 from pyro_cle.simulation.simulator import experiment_of
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -79,6 +80,25 @@ def test_one_gene_copy_is_noticed_by_a_simulation_a_check_and_a_fit():
 def test_one_gene_copy_is_noticed_where_the_jump_process_is_too_slow_to_try():
     with pytest.warns(UserWarning, match="G has too few molecules"):
         GENE([5], {"k": 1e7, "on": 1e-6})
+
+
+def test_a_trial_of_the_jump_process_is_sized_for_its_busiest_path(monkeypatch):
+    trials, sample = [], Trial.sample
+
+    def spy(self, grid, count, seed, engine=None):
+        if engine:
+            trials.append((count, engine.integrator.max_leaps))
+        return sample(self, grid, count, seed, engine)
+
+    monkeypatch.setattr(Trial, "sample", spy)
+    simulator = Simulator(GENE, [5], Exact("P"), ["k", "on"], step=0.02)
+    quiet, busy = [10.0, 10.0], [2000.0, 1e-3]
+    for rows in ([busy] * 32, [quiet] * 31 + [busy]):
+        with pytest.warns(UserWarning, match="too few molecules"):
+            simulator(rows)
+    (all_busy, _), (one_busy, most_events) = trials
+    assert one_busy < 4 * all_busy < 4096
+    assert most_events < Gillespie().max_leaps / 10
 
 
 def test_many_gene_copies_are_quiet():

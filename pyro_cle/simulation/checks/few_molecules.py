@@ -22,6 +22,8 @@ _FAR_OFF = 0.12
 _LEAST_PATHS, _MOST_PATHS = 48, 4096
 # The work of an event, against that of a step.
 _EVENT_WORK = 0.5
+# The events after which a path is given up. Few values, since each needs a kernel of its own.
+_EVENT_LIMITS = (2**16, 2**20)
 # A molecule that changes state more often than this between two data is seen only on average.
 _AVERAGED = 10.0
 REMEDY = "Use integrator='gillespie', or a larger system_size if amounts are not yet in molecules."
@@ -63,11 +65,16 @@ def about_few_molecules(trial: Trial, step: float, work: float) -> str:
 def _against_jumps(trial: Trial, step: float, work: float) -> tuple[Finding, bool] | None:
     """Also whether a shorter step mends it. None if the jump process is too slow, or refuses."""
     pilot, grid = trial.pilot, trial.grid(step)
-    cost = (grid.steps + _EVENT_WORK * float(pilot.course.events.mean())) * pilot.size
+    # The kernel's lanes wait for the busiest of their paths.
+    events = float(pilot.course.events.max())
+    cost = (grid.steps + _EVENT_WORK * events) * pilot.size
     count = int(min(work / (cost * trial.paths_a_draw), _MOST_PATHS))
     if count < _LEAST_PATHS:
         return None
-    if (exact := pilot.engine_for(registry.find("integrators", "gillespie")())) is None:
+    # A path may run away although none of the pilot's did.
+    limit = next((most for most in _EVENT_LIMITS if most > 2 * events), _EVENT_LIMITS[-1])
+    gillespie = registry.find("integrators", "gillespie")(max_leaps=limit)
+    if (exact := pilot.engine_for(gillespie)) is None:
         return None
     jumps = trial.sample(trial.grid(math.inf, exact), count, 6, exact)
     finding = trial.compare(trial.sample(grid, count, 5), jumps)
