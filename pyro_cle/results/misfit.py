@@ -11,6 +11,8 @@ _FALSE_ALARMS = 0.005
 _TESTS = 4
 #: With thousands of data the slightest pattern is certain, so it must also be this large.
 _LEAST_PATTERN = 0.25
+#: Predictions are only roughly normal this far out, so such a share may lie a little too far.
+_TAIL_SHARE, _TAIL_REACH = 1e-4, 1.5
 
 
 def misfits(residuals: xr.Dataset) -> list[str]:
@@ -37,6 +39,7 @@ def _patterns(name: str, by_series: np.ndarray, chance: float) -> Iterator[str]:
     tame = scores.clip(-farthest, farthest)
     # The cube root of a mean square is close to normal (Wilson and Hilferty).
     square, variance = (tame**2).mean(), 2 / (9 * count)
+    outliers = int((abs(scores) > farthest).sum())
     if abs(mean := tame.mean()) > max(limit / count**0.5, _LEAST_PATTERN):
         yield (
             f"The data of {name} lie {'above' if mean > 0 else 'below'} the model's predictions, "
@@ -50,7 +53,7 @@ def _patterns(name: str, by_series: np.ndarray, chance: float) -> Iterator[str]:
             f"The data of {name} scatter {square**0.5:.1f} times as much as the model expects, so "
             "the intervals may be too narrow. Infer the noise level, or give it more room."
         )
-    elif outliers := int((abs(scores) > farthest).sum()):
+    elif outliers > _TAIL_SHARE * count or abs(scores).max() > _TAIL_REACH * farthest:
         yield (
             f"Of the {count:,} data of {name}, {outliers} {'lies' if outliers == 1 else 'lie'} "
             f"over {farthest:.1f} sd from the prediction. Look for a slip in the table, or allow "

@@ -35,3 +35,10 @@ def test_each_kind_of_misfit_is_named(scores, words):
 
 def test_a_slight_pattern_in_many_data_is_no_misfit():
     assert not messages(np.random.default_rng(0).normal(0.05, 1.03, (200, 100)))
+
+
+def test_among_very_many_data_a_few_may_lie_a_little_too_far_but_none_much_too_far():
+    scores = np.random.default_rng(0).normal(size=50_000)
+    assert not messages(np.r_[scores, 6, 6, 6])
+    assert "1 lies over" in messages(np.r_[scores, 10])[0]
+    assert "9 lie over" in messages(np.r_[scores, [6] * 9])[0]
