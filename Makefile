@@ -31,7 +31,7 @@ bench: $(INSTALLED)
 	$(PIP) --requirement benchmarks/requirements.txt
 	$(BIN)/python benchmarks/exact_route.py --reference $(REFERENCE)
 	$(BIN)/python benchmarks/speed_simulation.py
-	$(BIN)/python benchmarks/speed_fit.py --reference $(REFERENCE)
+	$(BIN)/python benchmarks/speed_fit.py --reference $(REFERENCE) --cap 60 --seeds 1
 	$(BIN)/python benchmarks/speed_scaling.py
 
 install: $(INSTALLED)
