@@ -1,5 +1,6 @@
 """Noticing that the Kalman pass, or the guide that rests on it, has led the search astray."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -15,6 +16,7 @@ _NEAR = 2.0
 #: An unbiased estimate is this far above the truth by a chance of less than `exp(-it)`.
 _BEYOND_LUCK = 5.0
 _MOST_SCOUTS, _UNGUIDED_PARTICLES = 96, 16
+_SECOND_LOOKS, _SECOND_PARTICLES = 8, 256
 
 
 def plan_to_search_again(evaluator: Evaluator, progress: Progress, seed: int) -> Plan | None:
@@ -30,13 +32,14 @@ def plan_to_search_again(evaluator: Evaluator, progress: Progress, seed: int) ->
         return plan if progress.tunings > 3 or has_moved else None
 
     scouts = search.scouts[torch.linspace(0, len(search.scouts) - 1, _MOST_SCOUTS).long().unique()]
+    scouts = torch.cat([scouts, _crossed(guess.points, scouts)])
     points, priors = evaluator.log_prior(
         torch.cat([guess.points[:: len(guess.points) // 16], scouts])
     )
 
-    def filtered(tried: Plan) -> torch.Tensor:
-        estimate = evaluator.estimate(points, tried, derive_seed(seed, "scouts"))
-        return priors + estimate.log_likelihood
+    def filtered(tried: Plan, rows: torch.Tensor | slice = slice(None)) -> torch.Tensor:
+        estimate = evaluator.estimate(points[rows], tried, derive_seed(seed, "scouts"))
+        return priors[rows] + estimate.log_likelihood
 
     cheap, exact = priors + evaluator.approximate(points, plan), filtered(plan)
     usual_cheap, usual = (x[: -len(scouts)].median() for x in (cheap, exact))
@@ -45,7 +48,24 @@ def plan_to_search_again(evaluator: Evaluator, progress: Progress, seed: int) ->
         # The guide shares the Kalman pass's errors, so the two can agree and both be wrong.
         unguided = replace(plan, sweeps=0, particles=_UNGUIDED_PARTICLES)
         plain = filtered(unguided)
+        # So few particles can fall far short, but they do so at the usual draws too.
+        is_promising = (plain > plain[: -len(scouts)].min()) & (exact < usual - 2 * reach)
+        rows = plain.where(is_promising, -math.inf).topk(_SECOND_LOOKS).indices
+        if len(rows := rows[is_promising[rows]]):
+            plain[rows] = filtered(replace(unguided, particles=_SECOND_PARTICLES), rows)
         if ((plain > usual - reach) & (plain > exact + _BEYOND_LUCK)).any():
             return unguided
     is_missed = (exact > usual - reach) & (cheap < usual_cheap - 3 * reach - 10)
     return plan if is_missed.any() else None
+
+
+def _crossed(found: torch.Tensor, scouts: torch.Tensor) -> torch.Tensor:
+    """Found points, each with one unknown from a scout.
+
+    No scout lands near an answer that is missed in one unknown and narrow in the others.
+    """
+    rows = torch.arange(len(scouts))
+    crossed = found[rows * len(found) // len(scouts)]
+    columns = rows % scouts.shape[1]
+    crossed[rows, columns] = scouts[rows, columns]
+    return crossed
