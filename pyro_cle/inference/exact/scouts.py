@@ -1,6 +1,5 @@
 """Noticing that the Kalman pass, or the guide that rests on it, has led the search astray."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -50,9 +49,11 @@ def plan_to_search_again(evaluator: Evaluator, progress: Progress, seed: int) ->
         plain = filtered(unguided)
         # So few particles can fall far short, but they do so at the usual draws too.
         is_promising = (plain > plain[: -len(scouts)].min()) & (exact < usual - 2 * reach)
-        rows = plain.where(is_promising, -math.inf).topk(_SECOND_LOOKS).indices
-        if len(rows := rows[is_promising[rows]]):
-            plain[rows] = filtered(replace(unguided, particles=_SECOND_PARTICLES), rows)
+        if is_promising.any():
+            best_first = plain.argsort(descending=True)
+            rows = best_first[is_promising[best_first]][:_SECOND_LOOKS]
+            count = min(_SECOND_PARTICLES, evaluator.likelihood.filter.most_particles(unguided))
+            plain[rows] = filtered(replace(unguided, particles=count), rows)
         if ((plain > usual - reach) & (plain > exact + _BEYOND_LUCK)).any():
             return unguided
     is_missed = (exact > usual - reach) & (cheap < usual_cheap - 3 * reach - 10)
