@@ -27,12 +27,13 @@ def second_search(monkeypatch, data, seed):
     return decided.value.args[0]
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_scouts_find_predators_that_died_out_before_the_prey_grew(monkeypatch, seed):
+# Only a scout that differs from the found answer in one unknown finds the last.
+@pytest.mark.parametrize(("data_set", "seed"), [(0, 0), (1, 1), (2, 2), (6, 0)])
+def test_scouts_find_predators_that_died_out_before_the_prey_grew(monkeypatch, data_set, seed):
     """The Kalman pass keeps a trace of them, so it concludes that they hardly hunt."""
     simulator = Simulator(*SETTINGS, Gillespie(max_leaps=100_000))
     paths = simulator(torch.tensor([[0.15, 0.003, 0.9]] * 32), seed=0)
-    data = paths[paths[:, -1, 0] > 1e5][seed]
+    data = paths[paths[:, -1, 0] > 1e5][data_set]
     assert second_search(monkeypatch, data, seed).sweeps == 0
 
 
