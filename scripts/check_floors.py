@@ -15,6 +15,8 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+#: Extras for working on the project, which no user runs.
+TOOLS = ("dev", "docs")
 #: What the fit leaves out: sbi, Pyro, spreadsheets, SBML, PEtab, Dask and the other plots.
 TESTS = (
     "inference/test_posterior.py",
@@ -30,7 +32,9 @@ TESTS = (
 
 def floors() -> list[str]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [group for name, group in project["optional-dependencies"].items() if name != "dev"]
+    extras = [
+        group for name, group in project["optional-dependencies"].items() if name not in TOOLS
+    ]
     pins = set()
     for requirement in (line for group in (project["dependencies"], *extras) for line in group):
         if not (match := re.match(r"([^<>=]+)>=([\d.]+)", requirement)):
