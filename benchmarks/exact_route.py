@@ -27,7 +27,7 @@ from speed_report import figure, print_hardware, print_table, timed
 
 from pyro_cle import ABCSMCDC, Simulator
 from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.tuning import first_plan, with_step
+from pyro_cle.likelihood.particle.tuning import first_plan, with_step
 from pyro_cle.plugins import Gaussian
 from pyro_cle.simulation.simulator import bind
 

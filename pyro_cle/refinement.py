@@ -25,8 +25,8 @@ from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
 from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
-from pyro_cle.likelihood.cells.pool import likelihood_for
-from pyro_cle.likelihood.tuning import first_plan
+from pyro_cle.likelihood.mixed.pool import likelihood_for
+from pyro_cle.likelihood.particle.tuning import first_plan
 from pyro_cle.model.checks import check_count
 from pyro_cle.results.file import stored_json
 from pyro_cle.results.groups import (

@@ -11,8 +11,8 @@ from torch import Tensor
 from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.weights import Particles
-from pyro_cle.likelihood.cells.pool import likelihood_for
 from pyro_cle.likelihood.likelihood import Likelihood
+from pyro_cle.likelihood.mixed.pool import likelihood_for
 from pyro_cle.simulation.experiment import Experiment
 
 

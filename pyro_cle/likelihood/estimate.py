@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.cells.integral import integrated
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.series import Estimate
-from pyro_cle.likelihood.tuning import (
+from pyro_cle.likelihood.mixed.integral import integrated
+from pyro_cle.likelihood.particle.series import Estimate
+from pyro_cle.likelihood.particle.tuning import (
     REPEATS,
     first_plan,
     improved,
@@ -63,7 +63,7 @@ def estimated(likelihood: Likelihood, theta: Tensor, particles: int, seed: int) 
 
 def plan_for(
     likelihood: Likelihood, theta: Tensor, seed: int, particles: int = _TRIAL_PARTICLES
-) -> Plan:
+) -> FilterSettings:
     """A short trial, on draws of its own, finds a guide that does harm."""
     plan, calls = with_step(likelihood, first_plan(likelihood), theta), count()
     if not likelihood.filter.routines.is_random:
@@ -73,7 +73,7 @@ def plan_for(
         likelihood, with_span(likelihood, plan, partial(likelihood.approximate, some)), some
     )
 
-    def run(tried: Plan) -> Estimate:
+    def run(tried: FilterSettings) -> Estimate:
         return likelihood.estimate(some.repeat(REPEATS, 1), tried, derive_seed(seed, next(calls)))
 
     trial = try_plan(replace(plan, particles=_TRIAL_PARTICLES, sweeps=2), run)

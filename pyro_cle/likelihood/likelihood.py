@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.log_terms import has_likelihood, is_noiseless
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.routines import routines_for
-from pyro_cle.likelihood.series import Estimate, Predictions, SeriesFilter
+from pyro_cle.likelihood.filtering.log_terms import has_likelihood, is_noiseless
+from pyro_cle.likelihood.filtering.routines import routines_for
+from pyro_cle.likelihood.filtering.settings import FilterSettings
+from pyro_cle.likelihood.particle.series import Estimate, Predictions, SeriesFilter
 from pyro_cle.simulation.experiment import Experiment, Numbers
 
 #: Below this, float32 holds a path well enough, and in half the memory.
@@ -33,7 +33,7 @@ class Likelihood:
             )
         self.experiment, self.data, self.filter = experiment, data, SeriesFilter(experiment, data)
 
-    def costs(self, plan: Plan) -> tuple[float, float]:
+    def costs(self, plan: FilterSettings) -> tuple[float, float]:
         """The work of one row's approximate likelihood, and of its estimate."""
         series, (guide, particle) = self.experiment.shape[0], self.filter.work(plan)
         if not self.filter.routines.is_random:
@@ -42,7 +42,7 @@ class Likelihood:
             guide + plan.particles * particle
         )
 
-    def simulations(self, plan: Plan) -> int:
+    def simulations(self, plan: FilterSettings) -> int:
         """What one row's estimate counts as."""
         return plan.particles
 
@@ -52,16 +52,16 @@ class Likelihood:
         series, times, _ = self.experiment.shape
         return series * times * self.filter.routines.num_states
 
-    def approximate(self, theta: Tensor, plan: Plan, threads: int = 1) -> Tensor:
+    def approximate(self, theta: Tensor, plan: FilterSettings, threads: int = 1) -> Tensor:
         """`(batch,)`: smooth and cheap."""
         return self.filter.approximate(self._shared(theta), plan, threads).sum(1)
 
-    def predictions(self, theta: Tensor, plan: Plan, threads: int = 1) -> Predictions:
+    def predictions(self, theta: Tensor, plan: FilterSettings, threads: int = 1) -> Predictions:
         """With random effects, they are those of the median cell."""
         return self.filter.predictions(self.experiment.numbers(theta), plan, threads)
 
     def estimate(
-        self, theta: Tensor, plan: Plan, seed: int, threads: int = 1, first_row: int = 0
+        self, theta: Tensor, plan: FilterSettings, seed: int, threads: int = 1, first_row: int = 0
     ) -> Estimate:
         """A row's draws follow from the seed and its number alone."""
         numbers, first = self._shared(theta), first_row * self.experiment.shape[0]
@@ -73,11 +73,11 @@ class Likelihood:
             terms.sum(1), paths.to(torch.float32 if is_small else torch.float64), leaps.mean(1)
         )
 
-    def numbers(self, theta: Tensor, plan: Plan, kept: Tensor, rows: Tensor) -> Numbers:
+    def numbers(self, theta: Tensor, plan: FilterSettings, kept: Tensor, rows: Tensor) -> Numbers:
         """Those behind some `rows` of an estimate, of which `kept` are the `paths`."""
         return self._shared(theta)
 
-    def paths(self, theta: Tensor, plan: Plan, kept: Tensor, threads: int = 1) -> Tensor:
+    def paths(self, theta: Tensor, plan: FilterSettings, kept: Tensor, threads: int = 1) -> Tensor:
         """`(batch, series, time, state)`, from the `paths` of an estimate."""
         return kept
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.plan import Plan
 from pyro_cle.simulation.experiment import Numbers
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
@@ -25,7 +25,7 @@ def _rows(numbers: Numbers, count: int) -> tuple[Numbers, slice]:
 
 
 def residuals(
-    likelihood: Likelihood, plan: Plan, numbers: Numbers, paths: Tensor, seed: int
+    likelihood: Likelihood, plan: FilterSettings, numbers: Numbers, paths: Tensor, seed: int
 ) -> Tensor:
     """Normal scores `(series, time, column)`: standard and independent if the model is right.
 
@@ -63,7 +63,7 @@ def residuals(
 
 
 def log_densities(
-    likelihood: Likelihood, plan: Plan, numbers: Numbers, seed: int, threads: int
+    likelihood: Likelihood, plan: FilterSettings, numbers: Numbers, seed: int, threads: int
 ) -> Tensor:
     """`(draw, series, time)`. They add up to the log likelihood."""
     series = likelihood.filter

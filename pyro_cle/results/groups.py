@@ -14,9 +14,9 @@ from pyro_cle import registry
 from pyro_cle.formats.tables.data import Data
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.weights import Particles, systematic_resample
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.likelihood import Likelihood
 from pyro_cle.likelihood.one_step import log_densities, residuals
-from pyro_cle.likelihood.plan import Plan
 from pyro_cle.model.description import describe_model
 from pyro_cle.results.file import (
     FORMAT_VERSION,
@@ -61,7 +61,7 @@ class Hidden(NamedTuple):
 
     likelihood: Likelihood
     #: For each chain: its plan, and what each particle has kept of its filter run.
-    plans: Sequence[Plan]
+    plans: Sequence[FilterSettings]
     kept: Sequence[Tensor]
 
     def drawn(

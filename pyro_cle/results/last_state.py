@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from pyro_cle.formats.tables.data import Data
 from pyro_cle.likelihood.estimate import plan_for
 from pyro_cle.likelihood.likelihood import Likelihood, why_no_likelihood
-from pyro_cle.likelihood.tuning import first_plan
+from pyro_cle.likelihood.particle.tuning import first_plan
 from pyro_cle.model.description import describe_model
 from pyro_cle.model.expression import names_in
 from pyro_cle.results.file import group_names, group_of, stored_json

@@ -12,9 +12,9 @@ from scipy import interpolate, linalg, special, stats
 
 from pyro_cle import CLE, Event, Reaction, Simulator, Variable, plugins
 from pyro_cle.likelihood.estimate import log_likelihood
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.series import ROUNDING
+from pyro_cle.likelihood.particle.series import ROUNDING
 from pyro_cle.plugins import Exact, Gaussian
 from pyro_cle.simulation.simulator import bind
 
@@ -23,7 +23,7 @@ TIMES, STEP = [0, 0.5, 1.5, 1.75, 3], 0.25
 DATA = torch.tensor([[31.0, 17.0], [36.0, NAN], [NAN, NAN], [NAN, 21.0], [35.0, 15.0]])
 COLUMNS = ["X", "X / 2"]
 THETA = torch.tensor([[26.0]], dtype=torch.float64)
-PLAN = Plan(STEP, 0.5, particles=6)
+PLAN = FilterSettings(STEP, 0.5, particles=6)
 RUNS = 20_000
 
 
@@ -220,7 +220,7 @@ def test_the_kalman_pass_is_exact_for_a_linear_gaussian_process_with_a_dose_of_i
     joint = np.kron(covariance, np.outer(gain, gain)) + 4 * np.eye(10)
     law = stats.multivariate_normal(np.kron(mean, gain)[seen], joint[seen][:, seen])
     exact, theta = law.logpdf(DATA.flatten()[seen]), THETA * 0 + dose
-    plan = Plan(0.02, 0.04, particles=4)
+    plan = FilterSettings(0.02, 0.04, particles=4)
     assert likelihood.approximate(theta, plan).item() == pytest.approx(exact, abs=2e-3)
     estimates = likelihood.estimate(theta.repeat(500, 1), plan, 0).log_likelihood
     assert estimates.mean() == pytest.approx(exact, abs=0.02)

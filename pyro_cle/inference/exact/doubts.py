@@ -22,7 +22,7 @@ from pyro_cle.inference.exact.progress import Progress, unpacked
 from pyro_cle.inference.exact.rounds import EXHAUSTED
 from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.inference.weights import pareto_shape
-from pyro_cle.likelihood.tuning import MOST_STEPS
+from pyro_cle.likelihood.particle.tuning import MOST_STEPS
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 _MOST_NOISE = 1.7

@@ -12,9 +12,9 @@ from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.priors.coordinates import FreeCoordinates
 from pyro_cle.inference.workers import run_tasks
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.series import Estimate
+from pyro_cle.likelihood.particle.series import Estimate
 
 #: A chunk is at most this much work, so that limits are heeded, and holds at most so many numbers.
 _CHUNK_WORK, _CHUNK_NUMBERS = 1e9, 2**23
@@ -46,18 +46,18 @@ class Evaluator:
         density = self.prior.log_prob(points) + self.coordinates.log_volume(points)
         return points, density.nan_to_num(*[-torch.inf] * 3)
 
-    def costs(self, plan: Plan) -> tuple[float, float]:
+    def costs(self, plan: FilterSettings) -> tuple[float, float]:
         """The work of one approximate likelihood, and of one estimate."""
         cheap, costly = self.likelihood.costs(plan)
         return cheap + _OVERHEAD, costly + _OVERHEAD
 
-    def approximate(self, points: Tensor, plan: Plan) -> Tensor:
+    def approximate(self, points: Tensor, plan: FilterSettings) -> Tensor:
         job = partial(_approximate, self.likelihood, plan)
         found = torch.cat([*self._chunks(job, points, self.costs(plan)[0], 1, not self.is_random)])
         self.failed += int(found.isinf().sum())
         return found
 
-    def estimate(self, points: Tensor, plan: Plan, seed: int) -> Estimate:
+    def estimate(self, points: Tensor, plan: FilterSettings, seed: int) -> Estimate:
         job = partial(_estimate, self.likelihood, plan, seed)
         each = self.likelihood.simulations(plan)
         parts = [*self._chunks(job, points, self.costs(plan)[1], each, True)]
@@ -89,11 +89,13 @@ class Evaluator:
                 self.budget.pulse()
 
 
-def _approximate(likelihood: Likelihood, plan: Plan, theta: Tensor, threads: int, _: int) -> Tensor:
+def _approximate(
+    likelihood: Likelihood, plan: FilterSettings, theta: Tensor, threads: int, _: int
+) -> Tensor:
     return likelihood.approximate(theta, plan, threads)
 
 
 def _estimate(
-    likelihood: Likelihood, plan: Plan, seed: int, theta: Tensor, threads: int, first: int
+    likelihood: Likelihood, plan: FilterSettings, seed: int, theta: Tensor, threads: int, first: int
 ) -> Estimate:
     return likelihood.estimate(theta, plan, seed, threads, first)

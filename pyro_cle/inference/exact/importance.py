@@ -17,7 +17,7 @@ from pyro_cle.inference.exact.draws import Draws
 from pyro_cle.inference.exact.evaluator import Evaluator
 from pyro_cle.inference.exact.student_mixture import StudentMixture, blend, fit_mixture
 from pyro_cle.inference.weights import Particles, effective_size, tempering_power
-from pyro_cle.likelihood.plan import Plan
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 #: Of the usual chance to pass the screen. The Kalman pass can thus rule nothing out.
@@ -79,7 +79,7 @@ def _propose(
 
 
 def polished(
-    evaluator: Evaluator, proposal: Proposal, plan: Plan, work: float, seed: int
+    evaluator: Evaluator, proposal: Proposal, plan: FilterSettings, work: float, seed: int
 ) -> Proposal:
     """Refitted to all its draws under the cheap likelihood, while that pays."""
     size, generator = len(evaluator.prior.names), generator_for(seed, "polish")
@@ -127,7 +127,7 @@ def _leverage(points: Tensor, log_weights: Tensor) -> Tensor:
     return 2 * (farthest / 2).clamp(1, 6).log()
 
 
-def draws_a_run(evaluator: Evaluator, proposal: Proposal, plan: Plan) -> float:
+def draws_a_run(evaluator: Evaluator, proposal: Proposal, plan: FilterSettings) -> float:
     """How many draws to screen for each filter run, for the least work in all."""
     if not proposal.efficiency or not evaluator.is_random:
         return 1.0
@@ -136,7 +136,9 @@ def draws_a_run(evaluator: Evaluator, proposal: Proposal, plan: Plan) -> float:
     return max(1.0, min(wanted, 1000))
 
 
-def weigh(evaluator: Evaluator, proposal: Proposal, plan: Plan, runs: int, seed: int) -> Batch:
+def weigh(
+    evaluator: Evaluator, proposal: Proposal, plan: FilterSettings, runs: int, seed: int
+) -> Batch:
     """With about so many runs of the filter."""
     generator, ratio = generator_for(seed, "draws"), draws_a_run(evaluator, proposal, plan)
     count = int(min(runs * ratio, _MOST_DRAWS))

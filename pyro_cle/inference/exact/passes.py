@@ -17,7 +17,7 @@ from pyro_cle.inference.exact.plans import MOST_WORK, most_work, tuned
 from pyro_cle.inference.exact.progress import Progress
 from pyro_cle.inference.exact.tempering import NoLikelihood, wander
 from pyro_cle.inference.weights import Particles, pareto_shape, tempering_power
-from pyro_cle.likelihood.plan import Plan
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 #: Above this tail shape, averages of the weights converge too slowly to be of use.
@@ -45,7 +45,7 @@ class Goal:
     particles: int | None = None
     filter_runs: int | None = None
 
-    def spent(self, evaluator: Evaluator, plan: Plan) -> float:
+    def spent(self, evaluator: Evaluator, plan: FilterSettings) -> float:
         """The share of all that may be spent."""
         if self.filter_runs:
             return evaluator.filter_runs / self.filter_runs

@@ -8,9 +8,16 @@ from itertools import count
 from torch import Tensor
 
 from pyro_cle.inference.exact.evaluator import Evaluator
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.series import Estimate
-from pyro_cle.likelihood.tuning import REPEATS, Trial, tune, with_span, with_step, with_tolerance
+from pyro_cle.likelihood.filtering.settings import FilterSettings
+from pyro_cle.likelihood.particle.series import Estimate
+from pyro_cle.likelihood.particle.tuning import (
+    REPEATS,
+    Trial,
+    tune,
+    with_span,
+    with_step,
+    with_tolerance,
+)
 from pyro_cle.simulation.streams import derive_seed
 
 #: Some ten minutes of one core.
@@ -20,7 +27,7 @@ _LEAST_RUNS = 4000
 _POINTS = 16
 
 
-def most_work(evaluator: Evaluator, plan: Plan) -> float:
+def most_work(evaluator: Evaluator, plan: FilterSettings) -> float:
     """What a fit gives up after: far more than a healthy one of its size takes.
 
     A user who sets a limit has said how long to wait, and is given more.
@@ -31,7 +38,9 @@ def most_work(evaluator: Evaluator, plan: Plan) -> float:
     return own if math.isinf(min(budget.max_simulations, budget.max_seconds)) else 10 * own
 
 
-def settled_grid(evaluator: Evaluator, plan: Plan, points: Tensor, power: float = 1.0) -> Plan:
+def settled_grid(
+    evaluator: Evaluator, plan: FilterSettings, points: Tensor, power: float = 1.0
+) -> FilterSettings:
     """For the cheap likelihood at `points`."""
     likelihood = evaluator.likelihood
     if not evaluator.is_random:
@@ -43,7 +52,7 @@ def settled_grid(evaluator: Evaluator, plan: Plan, points: Tensor, power: float 
 
 def tuned(
     evaluator: Evaluator,
-    plan: Plan,
+    plan: FilterSettings,
     points: Tensor,
     seed: int,
     particles: int | None = None,
@@ -58,7 +67,7 @@ def tuned(
     if evaluator.budget.room < 20 * len(repeated) * plan.particles:
         return Trial(replace(plan, particles=particles or 4), points[:0, 0], math.nan)
 
-    def run(tried: Plan) -> Estimate:
+    def run(tried: FilterSettings) -> Estimate:
         return evaluator.estimate(repeated, tried, derive_seed(seed, "tuning", next(calls)))
 
     most = evaluator.budget.room / (8 * len(repeated))

@@ -13,17 +13,17 @@ from pyro_cle.inference.exact.moves import Walkers
 from pyro_cle.inference.exact.student_mixture import StudentMixture
 from pyro_cle.inference.exact.tempering import Search
 from pyro_cle.inference.weights import Particles
-from pyro_cle.likelihood.cells.mixture import Dice, Mixture
-from pyro_cle.likelihood.cells.newton import Quadratic
-from pyro_cle.likelihood.cells.peaks import Peaks
-from pyro_cle.likelihood.cells.pool import Pool, PoolPlan
-from pyro_cle.likelihood.cells.sketch import Shared, Sketch
-from pyro_cle.likelihood.plan import Plan
+from pyro_cle.likelihood.filtering.settings import FilterSettings
+from pyro_cle.likelihood.mixed.laplace import Shared, Sketch
+from pyro_cle.likelihood.mixed.mixture import Dice, Mixture
+from pyro_cle.likelihood.mixed.modes import Peaks
+from pyro_cle.likelihood.mixed.newton import Quadratic
+from pyro_cle.likelihood.mixed.pool import Pool, PoolPlan
 
 
 @dataclass(frozen=True)
 class Progress:
-    plan: Plan
+    plan: FilterSettings
     #: The best guess of the posterior so far.
     sample: Particles
     #: "searching", "tuning", "sampling", or "wandering" where no proposal fits.
@@ -57,7 +57,7 @@ class Progress:
 _KINDS = {
     kind.__name__: kind
     for kind in (
-        *(Progress, Plan, Particles, Search, Walkers, Proposal, StudentMixture, Draws),
+        *(Progress, FilterSettings, Particles, Search, Walkers, Proposal, StudentMixture, Draws),
         *(Peaks, PoolPlan, Pool, Dice, Mixture, Sketch, Shared, Quadratic),
     )
 }

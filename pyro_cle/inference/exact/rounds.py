@@ -14,8 +14,8 @@ from pyro_cle.inference.exact.student_mixture import blend
 from pyro_cle.inference.exact.tempering import NoLikelihood, Search, begin, tighten
 from pyro_cle.inference.state import SETTLED, ChainState, Fit, recorded
 from pyro_cle.inference.weights import Particles
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.tuning import first_plan, with_step
+from pyro_cle.likelihood.filtering.settings import FilterSettings
+from pyro_cle.likelihood.particle.tuning import first_plan, with_step
 from pyro_cle.simulation.streams import derive_seed
 
 EXHAUSTED = "the fit has used all the work that it allows itself"
@@ -154,7 +154,7 @@ def _weigh(fit: Fit, evaluator: Evaluator, progress: Progress, goal: Goal, seed:
     search = progress.search
     assert search is not None
     may_restart = evaluator.is_random and not search.on_filter and evaluator.budget.room == math.inf
-    plan: Plan | None
+    plan: FilterSettings | None
     try:
         after = next_pass(evaluator, progress, goal, seed)
     except NoLikelihood:

@@ -7,7 +7,7 @@ import torch
 from pyro_cle.inference.exact.evaluator import Evaluator
 from pyro_cle.inference.exact.progress import Progress
 from pyro_cle.inference.weights import Particles
-from pyro_cle.likelihood.plan import Plan
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.simulation.streams import derive_seed
 
 #: In log density. A scout this close to the posterior's usual draws has found something.
@@ -18,7 +18,9 @@ _MOST_SCOUTS, _UNGUIDED_PARTICLES = 96, 16
 _SECOND_LOOKS, _SECOND_PARTICLES = 8, 256
 
 
-def plan_to_search_again(evaluator: Evaluator, progress: Progress, seed: int) -> Plan | None:
+def plan_to_search_again(
+    evaluator: Evaluator, progress: Progress, seed: int
+) -> FilterSettings | None:
     """None unless a filter favours other places than those that the search led to."""
     search, draws, plan = progress.search, progress.draws, progress.plan
     assert search is not None
@@ -36,7 +38,7 @@ def plan_to_search_again(evaluator: Evaluator, progress: Progress, seed: int) ->
         torch.cat([guess.points[:: len(guess.points) // 16], scouts])
     )
 
-    def filtered(tried: Plan, rows: torch.Tensor | slice = slice(None)) -> torch.Tensor:
+    def filtered(tried: FilterSettings, rows: torch.Tensor | slice = slice(None)) -> torch.Tensor:
         estimate = evaluator.estimate(points[rows], tried, derive_seed(seed, "scouts"))
         return priors[rows] + estimate.log_likelihood
 

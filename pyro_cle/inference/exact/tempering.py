@@ -15,7 +15,7 @@ from pyro_cle.inference.exact.evaluator import Evaluator
 from pyro_cle.inference.exact.moves import Walkers, move
 from pyro_cle.inference.exact.plans import settled_grid, tuned
 from pyro_cle.inference.weights import effective_size, systematic_resample, tempering_power
-from pyro_cle.likelihood.plan import Plan
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 _MOST_BATCHES = 30
@@ -39,7 +39,7 @@ class Search:
     walkers: Walkers
     #: A few walkers from each power on the way, at which the cheap likelihood is later checked.
     scouts: Tensor
-    plan: Plan
+    plan: FilterSettings
     #: Whether it runs on the filter's estimates, and not on the Kalman pass.
     on_filter: bool
     log_evidence: float
@@ -56,7 +56,7 @@ class Search:
 
 
 def _log_likelihood(
-    evaluator: Evaluator, plan: Plan, on_filter: bool, seed: int
+    evaluator: Evaluator, plan: FilterSettings, on_filter: bool, seed: int
 ) -> Callable[[Tensor], Tensor]:
     calls = count()
 
@@ -68,7 +68,9 @@ def _log_likelihood(
     return at
 
 
-def begin(evaluator: Evaluator, plan: Plan, size: int, on_filter: bool, seed: int) -> Search:
+def begin(
+    evaluator: Evaluator, plan: FilterSettings, size: int, on_filter: bool, seed: int
+) -> Search:
     """Draws from the prior, until enough of them could have given the data."""
     prior, found = evaluator.prior, 0
     parts: list[Walkers] = []

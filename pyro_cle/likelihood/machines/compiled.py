@@ -31,13 +31,14 @@ def lanes() -> int:
 
 def kernel_for(algorithm: Any) -> Any:
     """`algorithm` has `declared`, `counts` and `run(machine)`, and its `repr` is its identity.
+    Its `written_in` are the files and folders of its source, a change to which compiles it anew.
 
     The kernel takes a table of whole numbers, and the first and last block to work on. The table
     holds the seed, the address of room for local arrays, the counts, and the arrays' addresses.
     """
-    writers = (Path(__file__).parents[1], Path(__file__).parent, Path(kernel.__file__).parent)
+    writers = (Path(__file__).parent, Path(kernel.__file__).parent, Path(streams.__file__))
     arguments = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
-    return load_kernel(_write, (algorithm,), arguments, (*writers, Path(streams.__file__)))
+    return load_kernel(_write, (algorithm,), arguments, (*writers, *algorithm.written_in))
 
 
 def _write(algorithm: Any) -> ir.Module:

@@ -12,8 +12,8 @@ from scipy import linalg, special, stats
 
 from pyro_cle import CLE, Reaction, Simulator, Variable, models
 from pyro_cle.inference.exact import passes
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.plan import Plan
 from pyro_cle.plugins import Exact, Gaussian, Poisson
 from pyro_cle.results.groups import particles_of
 from pyro_cle.simulation.simulator import bind
@@ -145,13 +145,15 @@ def starved():
     data = simulator(torch.tensor([0.5]), seed=1)
     likelihood = Likelihood(*bind(simulator, data))
     growth = torch.linspace(0.02, 0.98, 25).double()[:, None]
-    forward = likelihood.estimate(growth, Plan(0.03, 1, sweeps=0, particles=1000), 1)
+    forward = likelihood.estimate(growth, FilterSettings(0.03, 1, sweeps=0, particles=1000), 1)
     return simulator, data, likelihood, growth, forward.log_likelihood
 
 
 def test_the_guide_lets_a_growing_species_die_out(starved):
     *_, likelihood, growth, forward = starved
-    runs = likelihood.estimate(growth[-1:].repeat(64, 1), Plan(0.03, 0.25, particles=32), 2)
+    runs = likelihood.estimate(
+        growth[-1:].repeat(64, 1), FilterSettings(0.03, 0.25, particles=32), 2
+    )
     # The median of a sound estimate falls short by half its variance.
     assert abs(runs.log_likelihood.median() - forward[-1]) < 1
 
@@ -168,6 +170,6 @@ def test_two_stable_states(fit):
     idata = fit(simulator, {"k4": Uniform(3.0, 4.0)}, data)
     k4 = torch.linspace(3.02, 3.98, 25).double()[:, None]
     forward = Likelihood(*bind(simulator, data)).estimate(
-        k4, Plan(0.05, 3, sweeps=0, particles=4000), 1
+        k4, FilterSettings(0.05, 3, sweeps=0, particles=4000), 1
     )
     assert_on_grid(idata, ["k4"], k4.numpy(), forward.log_likelihood.numpy() - math.log(25), 0.01)

@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_cle.inference.exact.evaluator import Evaluator
 from pyro_cle.inference.exact.progress import Progress
 from pyro_cle.inference.weights import Particles
-from pyro_cle.likelihood.cells.pool import Pool, PoolPlan
+from pyro_cle.likelihood.mixed.pool import Pool, PoolPlan
 
 #: Another summit matters if it is so many sds away, and its log mass is at most so much lower.
 _APART, _RIVAL = 4.0, 4.0

@@ -11,18 +11,18 @@ from pyro_cle.inference.exact.importance import least_ess, weigh
 from pyro_cle.inference.exact.passes import Goal, next_pass
 from pyro_cle.inference.exact.progress import Progress
 from pyro_cle.inference.exact.tempering import NoLikelihood
-from pyro_cle.likelihood.cells.mixture import fitted_mixture
-from pyro_cle.likelihood.cells.peaks import climbed, explored
-from pyro_cle.likelihood.cells.pool import PoolPlan, pooled
-from pyro_cle.likelihood.cells.population import Cells
-from pyro_cle.likelihood.cells.sketch import sketched
-from pyro_cle.likelihood.cells.tuning import (
+from pyro_cle.likelihood.filtering.settings import FilterSettings
+from pyro_cle.likelihood.mixed.laplace import sketched
+from pyro_cle.likelihood.mixed.mixture import fitted_mixture
+from pyro_cle.likelihood.mixed.modes import climbed, explored
+from pyro_cle.likelihood.mixed.pool import PoolPlan, pooled
+from pyro_cle.likelihood.mixed.population import Cells
+from pyro_cle.likelihood.mixed.tuning import (
     best_guide,
     best_particles,
     variance_of_a_pick,
     with_grid,
 )
-from pyro_cle.likelihood.plan import Plan
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 _MOST_TUNINGS = 8
@@ -81,7 +81,9 @@ def _pooled(
     free = evaluator.coordinates.to_free(progress.sample.resample(256, generator))
     theta, around = terrain.theta(free.median(0, keepdim=True).values), terrain.theta(free[::32])
     earlier = progress.plan.pool if isinstance(progress.plan, PoolPlan) else None
-    cells = terrain.cells(Plan(**{f.name: getattr(progress.plan, f.name) for f in fields(Plan)}))
+    cells = terrain.cells(
+        FilterSettings(**{f.name: getattr(progress.plan, f.name) for f in fields(FilterSettings)})
+    )
     if progress.peaks is None or is_final:
         peaks = explored(cells, theta, progress.peaks, generator)
     else:

@@ -15,8 +15,8 @@ from pyro_cle.inference.exact.rounds import close_round, open_round
 from pyro_cle.inference.exact.student_mixture import StudentMixture
 from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.inference.weights import Particles
-from pyro_cle.likelihood.cells.peaks import Peaks
-from pyro_cle.likelihood.tuning import first_plan
+from pyro_cle.likelihood.mixed.modes import Peaks
+from pyro_cle.likelihood.particle.tuning import first_plan
 from pyro_cle.simulation.streams import generator_for
 
 _AMPLE = 2.0

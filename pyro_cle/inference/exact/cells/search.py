@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.exact.evaluator import Evaluator
-from pyro_cle.likelihood.cells.newton import WIDTH, uphill
-from pyro_cle.likelihood.cells.peaks import Peaks, climbed, explored
-from pyro_cle.likelihood.cells.population import Cells, law_of, shared_unknowns
-from pyro_cle.likelihood.cells.sketch import Shared, Sketch, sketched
-from pyro_cle.likelihood.cells.tuning import with_grid
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.tuning import with_step
+from pyro_cle.likelihood.filtering.settings import FilterSettings
+from pyro_cle.likelihood.mixed.laplace import Shared, Sketch, sketched
+from pyro_cle.likelihood.mixed.modes import Peaks, climbed, explored
+from pyro_cle.likelihood.mixed.newton import WIDTH, uphill
+from pyro_cle.likelihood.mixed.population import Cells, law_of, shared_unknowns
+from pyro_cle.likelihood.mixed.tuning import with_grid
+from pyro_cle.likelihood.particle.tuning import with_step
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 _PRIOR_DRAWS, _CANDIDATES, _DRAWS_A_CANDIDATE = 256, 32, 6
@@ -50,7 +50,7 @@ class Terrain:
     def theta(self, free: Tensor) -> Tensor:
         return self.evaluator.prior.theta(self.evaluator.coordinates.to_points(free))
 
-    def cells(self, plan: Plan) -> Cells:
+    def cells(self, plan: FilterSettings) -> Cells:
         evaluator = self.evaluator
 
         def spend(simulations: int, work: float) -> None:
@@ -110,7 +110,9 @@ def _start(terrain: Terrain, cells: Cells, number: int, seed: int) -> Tensor:
     return free[scores(free).argmax()]
 
 
-def climb(terrain: Terrain, plan: Plan, number: int, seed: int) -> tuple[Summit, Peaks, Plan]:
+def climb(
+    terrain: Terrain, plan: FilterSettings, number: int, seed: int
+) -> tuple[Summit, Peaks, FilterSettings]:
     """From the start with this number. Time that runs out ends it early."""
     seed, evaluator, scales = derive_seed(seed, "climb", number), terrain.evaluator, terrain.scales
     likelihood, generator = evaluator.likelihood, generator_for(seed)

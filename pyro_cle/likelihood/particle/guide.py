@@ -6,73 +6,82 @@ reference path. However wrong it is, the weights stay exact.
 
 from collections.abc import Sequence
 
-from pyro_cle.likelihood import algebra
-from pyro_cle.likelihood.algebra import applied, fill, fill_symmetric, of, times, transposed
-from pyro_cle.likelihood.frame import Frame, Supplied
-from pyro_cle.likelihood.legs import DATUM, SPAN, START, STEPS, H
+from pyro_cle.likelihood.filtering.legs import DATUM, SPAN, START, STEPS, H
+from pyro_cle.likelihood.filtering.workspace import Supplied, Workspace
+from pyro_cle.likelihood.kalman.pseudo_observation import Column
+from pyro_cle.likelihood.machines import algebra
+from pyro_cle.likelihood.machines.algebra import (
+    applied,
+    fill,
+    fill_symmetric,
+    of,
+    times,
+    transposed,
+)
 from pyro_cle.likelihood.machines.base import Array, Index, Machine, Value, is_finite
-from pyro_cle.likelihood.stand_in import Column
 
 
-def backward(f: Frame, is_last_sweep: Index) -> None:
-    m, n = f.m, f.size
+def backward(w: Workspace, is_last_sweep: Index) -> None:
+    m, n = w.m, w.size
     precision, pull = m.local(n, n), algebra.vector(m, [0.0] * n)
     fill(m, precision, (n, n), lambda i, j: 0.0)
     for turn in m.range(m.counts["legs"]):
         leg = m.counts["legs"] - 1 - turn
-        after = f.state(f.reference, leg + 1)
-        for _ in m.when(f.legs[leg, DATUM] > -1):
-            _take_in(f, leg, after, precision, pull)
-        gap = algebra.vector(m, f.offset(f.state(f.ends, leg), after))
-        bent = applied(m, of(precision), gap, (n, n))
+        after = w.state(w.reference, leg + 1)
+        for _ in m.when(w.legs[leg, DATUM] > -1):
+            _take_in(w, leg, after, precision, pull)
+        gap = algebra.vector(m, w.offset(w.state(w.ends, leg), after))
+        curved = applied(m, of(precision), gap, (n, n))
         for i in m.range(n):
-            pull[i] = pull[i] - bent[i]
-        if f.routines.num_normals:
+            pull[i] = pull[i] - curved[i]
+        if w.routines.num_normals:
             for _ in m.when(is_last_sweep):
-                for _ in m.when(f.legs[leg, STEPS] > 0):
-                    _steering(f, leg, precision, pull)
-        _blur(f, leg, precision, pull)
-        _keep(f, precision, pull, f.leg_precision, f.leg_pull, leg)
-        fill(m, precision, (n, n), of(f.leg_precision, leg))
-        algebra.push_forward(m, precision, transposed(f.slope, leg), lambda i, j: 0.0, n)
+                for _ in m.when(w.legs[leg, STEPS] > 0):
+                    _steering(w, leg, precision, pull)
+        _blur(w, leg, precision, pull)
+        _keep(w, precision, pull, w.leg_precision, w.leg_pull, leg)
+        fill(m, precision, (n, n), of(w.leg_precision, leg))
+        algebra.push_forward(m, precision, transposed(w.slope, leg), lambda i, j: 0.0, n)
         for i in m.range(n):
-            pull[i] = m.sum(n, lambda k: f.slope[leg, k, i] * f.leg_pull[leg, k])
-        if f.routines.hazards:
+            pull[i] = m.sum(n, lambda k: w.slope[leg, k, i] * w.leg_pull[leg, k])
+        if w.routines.hazards:
             for _ in m.when(is_last_sweep):
-                _keep(f, precision, pull, f.leg_precision, f.leg_pull, leg)
+                _keep(w, precision, pull, w.leg_precision, w.leg_pull, leg)
 
 
 def _keep(
-    f: Frame, precision: Array, pull: Array, precisions: Array, pulls: Array, at: Index
+    w: Workspace, precision: Array, pull: Array, precisions: Array, pulls: Array, at: Index
 ) -> None:
     """A lane whose reference path has failed is left unguided."""
-    m, n = f.m, f.size
+    m, n = w.m, w.size
     usable = is_finite(m, m.sum(n, lambda i: precision[i, i] + pull[i]))
     fill(m, precisions, (n, n), lambda i, j: m.where(usable, precision[i, j], 0.0), at)
     for i in m.range(n):
         pulls[at, i] = m.where(usable, pull[i], 0.0)
 
 
-def _take_in(f: Frame, leg: Index, state: Sequence[Value], precision: Array, pull: Array) -> None:
-    m, n, datum = f.m, f.size, f.legs[leg, DATUM]
+def _take_in(
+    w: Workspace, leg: Index, state: Sequence[Value], precision: Array, pull: Array
+) -> None:
+    m, n, datum = w.m, w.size, w.legs[leg, DATUM]
     reach = m.number(m.counts["looks_ahead"])
     for i in m.range(n):
         pull[i] = pull[i] * reach
     fill(m, precision, (n, n), lambda i, j: precision[i, j] * reach)
-    _keep(f, precision, pull, f.datum_precision, f.datum_pull, datum)
-    outputs = f.call(f.routines.observe_linearised, state, f.context(leg), f.end_of(leg))
-    for number in range(f.routines.num_columns):
-        for _ in m.when(f.is_present(datum, number)):
-            column = Column(f, datum, number, outputs)
-            _, slope, bend = column.parabola(column.signal)
-            gradient, trust = column.gradient, f.trust[0]
+    _keep(w, precision, pull, w.datum_precision, w.datum_pull, datum)
+    outputs = w.call(w.routines.observe_linearised, state, w.context(leg), w.end_of(leg))
+    for number in range(w.routines.num_columns):
+        for _ in m.when(w.is_present(datum, number)):
+            column = Column(w, datum, number, outputs)
+            _, slope, curvature = column.parabola(column.signal)
+            gradient, trust = column.gradient, w.trust[0]
             for i in m.range(n):
                 pull[i] = pull[i] + gradient[i] * (trust * slope)
             fill_symmetric(
                 m,
                 precision,
                 n,
-                lambda i, j: precision[i, j] + gradient[i] * (trust * bend) * gradient[j],
+                lambda i, j: precision[i, j] + gradient[i] * (trust * curvature) * gradient[j],
             )
 
 
@@ -101,57 +110,57 @@ def _with_pull(
     return both
 
 
-def _blur(f: Frame, leg: Index, precision: Array, pull: Array) -> None:
+def _blur(w: Workspace, leg: Index, precision: Array, pull: Array) -> None:
     """Averages the chance over the leg's noise."""
-    m, n = f.m, f.size
-    spread, _ = algebra.cholesky(m, of(f.noise, leg), n)
+    m, n = w.m, w.size
+    spread, _ = algebra.cholesky(m, of(w.noise, leg), n)
     felt, factors = _condition(m, spread, (n, n), precision)
-    w = algebra.solve_lower(
+    lost_root = algebra.solve_lower(
         m, factors, of(_with_pull(m, of(felt), spread, pull, (n, n))), (n, n + 1)
     )
-    lost = times(m, transposed(w), of(w), n)
+    lost = times(m, transposed(lost_root), of(lost_root), n)
     fill_symmetric(m, precision, n, lambda i, j: precision[i, j] - lost(i, j))
     for i in m.range(n):
         pull[i] = pull[i] - lost(i, n)
 
 
-def _steering(f: Frame, leg: Index, precision: Array, pull: Array) -> None:
+def _steering(w: Workspace, leg: Index, precision: Array, pull: Array) -> None:
     """The normal law of the leg's summed draws, given its start and the data to come."""
-    m, n, width = f.m, f.size, f.routines.num_normals
-    spread = _response(f, leg)
+    m, n, width = w.m, w.size, w.routines.num_normals
+    spread = _response(w, leg)
     felt, (factor, reciprocal) = _condition(m, spread, (n, width), precision)
-    right = _with_pull(m, times(m, of(felt), of(f.slope, leg), n), spread, pull, (n, width))
+    right = _with_pull(m, times(m, of(felt), of(w.slope, leg), n), spread, pull, (n, width))
     gain = algebra.solve_lower(m, (factor, reciprocal), of(right), (width, n + 1))
     volume = algebra.vector(m, [1.0])
     for i in m.range(width):
         volume[0] = volume[0] * reciprocal[i]
     log_volume = m.apply("log", volume[0])
     usable = is_finite(m, log_volume + m.sum(n + 1, lambda j: gain[width - 1, j]))
-    fill(m, f.gain, (width, n + 1), lambda i, j: m.where(usable, gain[i, j], 0.0), leg)
+    fill(m, w.gain, (width, n + 1), lambda i, j: m.where(usable, gain[i, j], 0.0), leg)
     for i in m.range(width):
         for j in m.range(i):
-            f.factor[leg, i, j] = m.where(usable, factor[i, j], 0.0)
-        f.factor[leg, i, i] = m.where(usable, reciprocal[i], 1.0)
-    f.log_volume[leg] = m.where(usable, log_volume, 0.0)
+            w.factor[leg, i, j] = m.where(usable, factor[i, j], 0.0)
+        w.factor[leg, i, i] = m.where(usable, reciprocal[i], 1.0)
+    w.log_volume[leg] = m.where(usable, log_volume, 0.0)
 
 
-def _response(f: Frame, leg: Index) -> Array:
+def _response(w: Workspace, leg: Index) -> Array:
     """How each summed draw moves the leg's end, found by trying the integrator's own step.
 
     Whole sds, not slopes: near zero a step is no smooth function of its draws.
     """
-    m, n, width, h = f.m, f.size, f.routines.num_normals, f.clock[leg, H]
-    state, context, ends = f.state(f.middle, leg), f.context(leg), m.local(width + 1, n)
-    t = f.clock[leg, START] + 0.5 * (f.clock[leg, SPAN] - h)
+    m, n, width, h = w.m, w.size, w.routines.num_normals, w.clock[leg, H]
+    state, context, ends = w.state(w.middle, leg), w.context(leg), m.local(width + 1, n)
+    t = w.clock[leg, START] + 0.5 * (w.clock[leg, SPAN] - h)
     for tried in m.repeat(width + 1, lambda: m.number(1) > 0):
         normals = [m.where(m.apply("eq", m.number(tried), k), 1.0, 0.0) for k in range(width)]
-        moved = f.call(f.routines.flow, state, context, t, h, Supplied(m, normals))
-        f.put(f.offset(moved, state), ends, tried)
-    steps, first, spread = m.number(f.legs[leg, STEPS]), m.local(n, width), m.local(n, width)
+        moved = w.call(w.routines.flow, state, context, t, h, Supplied(m, normals))
+        w.put(w.offset(moved, state), ends, tried)
+    steps, first, spread = m.number(w.legs[leg, STEPS]), m.local(n, width), m.local(n, width)
     root, later = m.apply("sqrt", steps), 0.5 - 0.5 / steps
     fill(m, first, (n, width), lambda i, k: root * (ends[k, i] - ends[width, i]))
     # The rest of the leg carries a step's kick on, on average half of the way.
-    carried = times(m, of(f.slope, leg), of(first), n)
+    carried = times(m, of(w.slope, leg), of(first), n)
     fill(m, spread, (n, width), lambda i, k: first[i, k] + later * (carried(i, k) - first[i, k]))
     return spread
 
@@ -160,5 +169,5 @@ def log_chance(
     m: Machine, precisions: Array, pulls: Array, at: Index, offset: Sequence[Value]
 ) -> Value:
     n, d = len(offset), algebra.vector(m, offset)
-    bent = applied(m, of(precisions, at), d, (n, n))
-    return m.sum(n, lambda i: d[i] * (pulls[at, i] - 0.5 * bent[i]))
+    curved = applied(m, of(precisions, at), d, (n, n))
+    return m.sum(n, lambda i: d[i] * (pulls[at, i] - 0.5 * curved[i]))

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.log_terms import log_terms_of
+from pyro_cle.likelihood.filtering.log_terms import log_terms_of
 from pyro_cle.likelihood.machines.base import Routine
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.system import combine

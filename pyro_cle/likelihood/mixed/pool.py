@@ -14,12 +14,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.cells.mixture import Dice, Mixture, relative_variances
-from pyro_cle.likelihood.cells.peaks import taken
-from pyro_cle.likelihood.cells.population import Cells
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.series import Estimate
+from pyro_cle.likelihood.mixed.mixture import Dice, Mixture, relative_variances
+from pyro_cle.likelihood.mixed.modes import taken
+from pyro_cle.likelihood.mixed.population import Cells
+from pyro_cle.likelihood.particle.series import Estimate
 from pyro_cle.simulation.experiment import Experiment, Numbers
 from pyro_cle.simulation.streams import generator_for
 
@@ -84,7 +84,7 @@ def pooled(cells: Cells, theta: Tensor, mixture: Mixture, size: int, seed: int) 
 
 
 @dataclass(frozen=True, kw_only=True)
-class PoolPlan(Plan):
+class PoolPlan(FilterSettings):
     pool: Pool
     #: For each cell, in one estimate.
     picks: int = 1
@@ -93,14 +93,14 @@ class PoolPlan(Plan):
 class PoolLikelihood(Likelihood):
     """In place of paths its estimates hold a slot for each cell, from which they can be rerun."""
 
-    def costs(self, plan: Plan) -> tuple[float, float]:
+    def costs(self, plan: FilterSettings) -> tuple[float, float]:
         cheap, costly = super().costs(plan)
         if not isinstance(plan, PoolPlan):
             return cheap, costly
         placing = 4.0 * plan.pool.mixture.factors.numel()
         return cheap, plan.picks * (costly + placing) + 10 * placing
 
-    def simulations(self, plan: Plan) -> int:
+    def simulations(self, plan: FilterSettings) -> int:
         return plan.particles * (plan.picks if isinstance(plan, PoolPlan) else 1)
 
     @property
@@ -108,7 +108,7 @@ class PoolLikelihood(Likelihood):
         return self.experiment.shape[0]
 
     def estimate(
-        self, theta: Tensor, plan: Plan, seed: int, threads: int = 1, first_row: int = 0
+        self, theta: Tensor, plan: FilterSettings, seed: int, threads: int = 1, first_row: int = 0
     ) -> Estimate:
         assert isinstance(plan, PoolPlan)
         count, rows = self.experiment.shape[0], range(first_row, first_row + len(theta))
@@ -123,15 +123,17 @@ class PoolLikelihood(Likelihood):
             total, taken(picks, chosen)[0].short(), theta.new_full((len(theta),), plan.leaps)
         )
 
-    def numbers(self, theta: Tensor, plan: Plan, kept: Tensor, rows: Tensor) -> Numbers:
+    def numbers(self, theta: Tensor, plan: FilterSettings, kept: Tensor, rows: Tensor) -> Numbers:
         return self.experiment.numbers(theta, self._again(theta, plan, kept[rows])[0][0])
 
-    def paths(self, theta: Tensor, plan: Plan, kept: Tensor, threads: int = 1) -> Tensor:
+    def paths(self, theta: Tensor, plan: FilterSettings, kept: Tensor, threads: int = 1) -> Tensor:
         z, streams, seed = self._again(theta, plan, kept)
         runs = Cells(self.filter, plan, threads).estimates(theta, z, streams, seed)
         return torch.cat([run.paths for run in runs])
 
-    def _again(self, theta: Tensor, plan: Plan, slots: Tensor) -> tuple[Tensor, Tensor, int]:
+    def _again(
+        self, theta: Tensor, plan: FilterSettings, slots: Tensor
+    ) -> tuple[Tensor, Tensor, int]:
         assert isinstance(plan, PoolPlan)
         cells, pool, parts = Cells(self.filter, plan), plan.pool, []
         size = max(1, 2**21 // pool.mixture.factors.numel())

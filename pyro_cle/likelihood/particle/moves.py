@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
 
-from pyro_cle.likelihood import algebra
-from pyro_cle.likelihood.frame import Frame, Supplied
-from pyro_cle.likelihood.legs import FIRST_STEP, IS_ARRIVAL, STEPS, STEPS_START, H
+from pyro_cle.likelihood.filtering.legs import FIRST_STEP, IS_ARRIVAL, STEPS, STEPS_START, H
+from pyro_cle.likelihood.filtering.workspace import Supplied, Workspace
+from pyro_cle.likelihood.machines import algebra
 from pyro_cle.likelihood.machines.base import Array, Index, Value, is_finite
 from pyro_cle.simulation.engine import EXPLODED
 
@@ -21,32 +21,32 @@ class Purpose(IntEnum):
     STEP, SUM, BRIDGE, PIECE, SETTLING, ARRIVAL, RESAMPLING = range(7)
 
 
-def move(f: Frame, leg: Index) -> None:
-    m, routines, context = f.m, f.routines, f.context(leg)
+def move(w: Workspace, leg: Index) -> None:
+    m, routines, context = w.m, w.routines, w.context(leg)
     if routines.arrival:
-        for _ in m.when(f.legs[leg, IS_ARRIVAL] > 0):
+        for _ in m.when(w.legs[leg, IS_ARRIVAL] > 0):
             for p in m.particles():
-                draws, state = m.draws(Purpose.ARRIVAL, p, leg), f.state(f.cloud, p)
-                moved = f.call(routines.arrival.apply, state, context, f.end_of(leg), 0.0, draws)
-                f.put(moved, f.cloud, p)
-    for _ in m.when(f.legs[leg, STEPS] > 0):
+                draws, state = m.draws(Purpose.ARRIVAL, p, leg), w.state(w.cloud, p)
+                moved = w.call(routines.arrival.apply, state, context, w.end_of(leg), 0.0, draws)
+                w.put(moved, w.cloud, p)
+    for _ in m.when(w.legs[leg, STEPS] > 0):
         for p in m.particles():
-            _Particle(f, leg, p, context).cross()
+            _Particle(w, leg, p, context).cross()
 
 
 class _Particle:
-    def __init__(self, f: Frame, leg: Index, p: Index, context: Sequence[Value]) -> None:
-        self.f, self.m, self.leg, self.p, self.context = f, f.m, leg, p, context
-        self.x = algebra.vector(f.m, f.state(f.cloud, p))
-        self.log_weight = algebra.vector(f.m, [f.log_weights[p]])
+    def __init__(self, w: Workspace, leg: Index, p: Index, context: Sequence[Value]) -> None:
+        self.w, self.m, self.leg, self.p, self.context = w, w.m, leg, p, context
+        self.x = algebra.vector(w.m, w.state(w.cloud, p))
+        self.log_weight = algebra.vector(w.m, [w.log_weights[p]])
 
     def _normals(self, *place: Any) -> list[Value]:
         draws = self.m.draws(place[0], self.p, *place[1:])
-        return [draws.normal() for _ in range(self.f.routines.num_normals)]
+        return [draws.normal() for _ in range(self.w.routines.num_normals)]
 
     def cross(self) -> None:
-        f, m, leg, routines = self.f, self.m, self.leg, self.f.routines
-        steps, h, width = f.legs[leg, STEPS], f.clock[leg, H], routines.num_normals
+        w, m, leg, routines = self.w, self.m, self.leg, self.w.routines
+        steps, h, width = w.legs[leg, STEPS], w.clock[leg, H], routines.num_normals
         summed, z = algebra.vector(m, self._normals(Purpose.SUM, leg)), m.local(width)
         if width:
             for _ in m.when(m.counts["sweeps"] > 0):
@@ -55,8 +55,8 @@ class _Particle:
             summed[k] = summed[k] * m.apply("sqrt", steps)
         for step in m.range(steps):
             number, t = (
-                f.legs[leg, FIRST_STEP] + step,
-                f.clock[leg, STEPS_START] + h * m.number(step),
+                w.legs[leg, FIRST_STEP] + step,
+                w.clock[leg, STEPS_START] + h * m.number(step),
             )
             self._bridge(summed, steps - step, number, z)
             if routines.max_leaps or routines.settling:
@@ -65,29 +65,29 @@ class _Particle:
                 draws = Supplied(
                     m, [z[k] for k in range(width)], m.draws(Purpose.STEP, self.p, number)
                 )
-                f.put(f.call(routines.flow, f.state(self.x), self.context, t, h, draws), self.x)
-        state = f.state(self.x)
+                w.put(w.call(routines.flow, w.state(self.x), self.context, t, h, draws), self.x)
+        state = w.state(self.x)
         size = sum((m.apply("abs", state[i]) for i in routines.smooth), m.number(0))
-        f.put([m.where(size < EXPLODED, x, math.nan) for x in state], f.cloud, self.p)
-        f.log_weights[self.p] = self.log_weight[0]
+        w.put([m.where(size < EXPLODED, x, math.nan) for x in state], w.cloud, self.p)
+        w.log_weights[self.p] = self.log_weight[0]
 
     def _steer(self, z: Array) -> None:
         """Turns plain normals into steered ones."""
-        f, m, leg, width = self.f, self.m, self.leg, self.f.routines.num_normals
-        off = algebra.vector(m, f.offset(f.state(self.x), f.state(f.reference, leg)))
-        change = algebra.vector(m, [f.log_volume[leg]])
+        w, m, leg, width = self.w, self.m, self.leg, self.w.routines.num_normals
+        off = algebra.vector(m, w.offset(w.state(self.x), w.state(w.reference, leg)))
+        change = algebra.vector(m, [w.log_volume[leg]])
         for turn in m.range(width):
             k = width - 1 - turn
-            aim = f.gain[leg, k, f.size] - m.sum(f.size, lambda i: f.gain[leg, k, i] * off[i])
-            known = m.sum(width, lambda j: f.factor[leg, j, k] * z[j], k + 1)
-            plain, steered = z[k], (aim + z[k] - known) * f.factor[leg, k, k]
+            aim = w.gain[leg, k, w.size] - m.sum(w.size, lambda i: w.gain[leg, k, i] * off[i])
+            known = m.sum(width, lambda j: w.factor[leg, j, k] * z[j], k + 1)
+            plain, steered = z[k], (aim + z[k] - known) * w.factor[leg, k, k]
             z[k] = steered
             change[0] = change[0] + 0.5 * (plain * plain - steered * steered)
         self.log_weight[0] = self.log_weight[0] + m.where(is_finite(m, self.x[0]), change[0], 0.0)
 
     def _bridge(self, summed: Array, left: Index, number: Index, z: Array) -> None:
         """The next step's draws, given the sum of those of all `left` steps."""
-        m, width = self.m, self.f.routines.num_normals
+        m, width = self.m, self.w.routines.num_normals
         share = 1 / m.number(left)
         for k in range(width):
             z[k] = summed[k] * share
@@ -98,69 +98,69 @@ class _Particle:
                 summed[k] = summed[k] - z[k]
 
     def _in_pieces(self, z: Array, number: Index, start: Value, h: Value) -> None:
-        f, m, routines, x = self.f, self.m, self.f.routines, self.x
+        w, m, routines, x = self.w, self.m, self.w.routines, self.x
         remaining, pieces = algebra.vector(m, [h]), algebra.vector(m, [0.0])
 
         def is_moving() -> Value:
-            alive = m.apply("abs", m.sum(f.size, lambda i: smooth[i])) < EXPLODED
+            alive = m.apply("abs", m.sum(w.size, lambda i: smooth[i])) < EXPLODED
             return (remaining[0] > 0) & alive & (self.log_weight[0] > -math.inf)
 
         smooth = algebra.vector(m, [x[i] for i in routines.smooth])
         for piece in m.repeat(m.counts["most_pieces"], is_moving):
-            state, left, moving = f.state(x), remaining[0], is_moving()
+            state, left, moving = w.state(x), remaining[0], is_moving()
             t, length = start + h - left, left
             if routines.horizon:
-                (length,) = f.call(routines.horizon, state, self.context, t, left)
+                (length,) = w.call(routines.horizon, state, self.context, t, left)
             draws: Any = m.draws(Purpose.STEP, self.p, number, piece)
             if not routines.max_leaps:
                 for _ in m.when(piece > 0):
-                    f.put(self._normals(Purpose.PIECE, number, piece), z)
+                    w.put(self._normals(Purpose.PIECE, number, piece), z)
                 draws = Supplied(m, [z[k] for k in range(routines.num_normals)], draws)
             if routines.hazards:
                 outputs = self._jump(state, t, length, draws, moving)
             else:
-                outputs = f.call(routines.flow, state, self.context, t, length, draws)
+                outputs = w.call(routines.flow, state, self.context, t, length, draws)
             moved, taken = outputs[: len(state)], [*outputs, length][len(state)]
             if routines.settling:
                 draws = m.draws(Purpose.SETTLING, self.p, number, piece)
-                moved = f.call(routines.settling.apply, moved, self.context, t + taken, 0.0, draws)
-            f.put([m.where(moving, *pair) for pair in zip(moved, state, strict=True)], x)
-            f.put([x[i] for i in routines.smooth], smooth)
+                moved = w.call(routines.settling.apply, moved, self.context, t + taken, 0.0, draws)
+            w.put([m.where(moving, *pair) for pair in zip(moved, state, strict=True)], x)
+            w.put([x[i] for i in routines.smooth], smooth)
             remaining[0] = m.where(moving, left - taken, left)
             pieces[0] = pieces[0] + m.where(moving, 1.0, 0.0)
         arrived = m.apply("le", remaining[0], 0.0)
-        f.put([m.where(arrived, value, math.nan) for value in f.state(x)], x)
-        f.pieces[self.p] = f.pieces[self.p] + pieces[0]
+        w.put([m.where(arrived, value, math.nan) for value in w.state(x)], x)
+        w.pieces[self.p] = w.pieces[self.p] + pieces[0]
 
     def _jump(
         self, state: list[Value], t: Value, h: Value, draws: Any, moving: Value
     ) -> list[Value]:
         """A leap of a jump method, each hazard tilted by what it does for the data's chance."""
-        f, m, leg, n, routines = self.f, self.m, self.leg, self.f.size, self.f.routines
+        w, m, leg, n, routines = self.w, self.m, self.leg, self.w.size, self.w.routines
         assert routines.hazards
         precision, pull = m.local(n, n), algebra.vector(m, [0.0] * n)
         algebra.fill(m, precision, (n, n), lambda i, j: 0.0)
         for _ in m.when(m.counts["sweeps"] > 0):
-            before, after = f.state(f.reference, leg), f.state(f.ends, leg)
-            done = (t - f.clock[leg, STEPS_START]) / f.clock[leg, H]
+            before, after = w.state(w.reference, leg), w.state(w.ends, leg)
+            done = (t - w.clock[leg, STEPS_START]) / w.clock[leg, H]
             on_course = [a + done * (b - a) for a, b in zip(before, after, strict=True)]
-            off = algebra.vector(m, f.offset(state, on_course))
-            algebra.fill(m, precision, (n, n), algebra.of(f.leg_precision, leg))
+            off = algebra.vector(m, w.offset(state, on_course))
+            algebra.fill(m, precision, (n, n), algebra.of(w.leg_precision, leg))
             for i in m.range(n):
-                pull[i] = f.leg_pull[leg, i] - m.sum(n, lambda j: precision[i, j] * off[j])
+                pull[i] = w.leg_pull[leg, i] - m.sum(n, lambda j: precision[i, j] * off[j])
 
         def log_tilt(changes: dict[int, Any]) -> Value:
             total = m.number(0)
             for i, change in changes.items():
-                bent = sum((precision[i, j] * other for j, other in changes.items()), m.number(0))
-                total = total + (pull[i] - 0.5 * bent) * change
+                curved = sum((precision[i, j] * other for j, other in changes.items()), m.number(0))
+                total = total + (pull[i] - 0.5 * curved) * change
             bounded = m.apply("minimum", m.apply("maximum", total, -_MOST_TILT), _MOST_TILT)
             return m.where(is_finite(m, bounded), bounded, 0.0)
 
         tilts = [log_tilt(changes) for changes in routines.changes]
         scales = [m.apply("exp", tilt) for tilt in tilts]
         outputs = m.call(routines.flow, [*state, *self.context, t, h, *scales], draws)
-        hazards = f.call(routines.hazards, state, self.context, t, h)
+        hazards = w.call(routines.hazards, state, self.context, t, h)
         added = sum((a * (s - 1) for a, s in zip(hazards, scales, strict=True)), m.number(0))
         # Reactions that change the state alike have one tilt, so the change tells which it was.
         change = {

@@ -6,14 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.cells.mixture import fitted_mixture
-from pyro_cle.likelihood.cells.peaks import explored
-from pyro_cle.likelihood.cells.pool import log_weights_of
-from pyro_cle.likelihood.cells.population import Cells
-from pyro_cle.likelihood.cells.sketch import sketched
-from pyro_cle.likelihood.cells.tuning import best_guide, with_grid
 from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.tuning import first_plan, with_step
+from pyro_cle.likelihood.mixed.laplace import sketched
+from pyro_cle.likelihood.mixed.mixture import fitted_mixture
+from pyro_cle.likelihood.mixed.modes import explored
+from pyro_cle.likelihood.mixed.pool import log_weights_of
+from pyro_cle.likelihood.mixed.population import Cells
+from pyro_cle.likelihood.mixed.tuning import best_guide, with_grid
+from pyro_cle.likelihood.particle.tuning import first_plan, with_step
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 _LEAST_DRAWS, _CELLS_AT_ONCE = 16, 512

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from pyro_cle.likelihood.legs import SEGMENT, SPAN, START
+from pyro_cle.likelihood.filtering.legs import SEGMENT, SPAN, START
+from pyro_cle.likelihood.filtering.routines import Routines
 from pyro_cle.likelihood.machines.base import Array, Index, Machine, Routine, Value
-from pyro_cle.likelihood.routines import Routines
 
 
 class Supplied:
@@ -22,7 +22,7 @@ class Supplied:
         return self._m.number(0.5) if self._rest is None else self._rest.uniform()
 
 
-class Frame(NamedTuple):
+class Workspace(NamedTuple):
     m: Machine
     routines: Routines
 

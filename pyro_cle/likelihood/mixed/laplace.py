@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.cells.newton import WIDTH, Quadratic, expansion, moved, times
-from pyro_cle.likelihood.cells.peaks import Peaks
-from pyro_cle.likelihood.cells.population import Cells, Law, law_of
+from pyro_cle.likelihood.mixed.modes import Peaks
+from pyro_cle.likelihood.mixed.newton import WIDTH, Quadratic, expansion, moved, times
+from pyro_cle.likelihood.mixed.population import Cells, Law, law_of
 
 _NUDGE = 0.05
 #: In log density. Differences larger than this were too wide for their peak.

@@ -7,12 +7,12 @@ and gives a linear network its exact steady covariance at any step.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pyro_cle.likelihood import algebra
-from pyro_cle.likelihood.algebra import fill, fill_symmetric, of, times, transposed
-from pyro_cle.likelihood.frame import Frame
-from pyro_cle.likelihood.legs import IS_ARRIVAL, SPAN, START
+from pyro_cle.likelihood.filtering.legs import IS_ARRIVAL, SPAN, START
+from pyro_cle.likelihood.filtering.routines import Jump
+from pyro_cle.likelihood.filtering.workspace import Workspace
+from pyro_cle.likelihood.machines import algebra
+from pyro_cle.likelihood.machines.algebra import fill, fill_symmetric, of, times, transposed
 from pyro_cle.likelihood.machines.base import Array, Index, Value
-from pyro_cle.likelihood.routines import Jump
 
 _MOST_PIECES = 1000
 
@@ -25,31 +25,31 @@ class Map(NamedTuple):
     noise: Array
 
 
-def _empty(f: Frame) -> Map:
-    m, n = f.m, f.size
-    return Map(m.local(f.routines.num_states), m.local(n, n), m.local(n, n))
+def _empty(w: Workspace) -> Map:
+    m, n = w.m, w.size
+    return Map(m.local(w.routines.num_states), m.local(n, n), m.local(n, n))
 
 
-def cross(f: Frame, leg: Index, start: Sequence[Value], nudge: Array, slot: Index) -> Map:
+def cross(w: Workspace, leg: Index, start: Sequence[Value], nudge: Array, slot: Index) -> Map:
     """`nudge` is where the noise is expected to take the path. The middle is kept in `slot`."""
-    m, routines, context = f.m, f.routines, f.context(leg)
-    result, t, span = _empty(f), f.clock[leg, START], f.clock[leg, SPAN]
+    m, routines, context = w.m, w.routines, w.context(leg)
+    result, t, span = _empty(w), w.clock[leg, START], w.clock[leg, SPAN]
     if routines.arrival:
-        for _ in m.when(f.legs[leg, IS_ARRIVAL] > 0):
-            _jump(f, routines.arrival, start, context, t, result)
-    for _ in m.when(f.legs[leg, IS_ARRIVAL] < 1):
+        for _ in m.when(w.legs[leg, IS_ARRIVAL] > 0):
+            _jump(w, routines.arrival, start, context, t, result)
+    for _ in m.when(w.legs[leg, IS_ARRIVAL] < 1):
         if routines.settling:
-            _in_pieces(f, start, context, t, span, nudge, result)
+            _in_pieces(w, start, context, t, span, nudge, result)
         else:
-            _drift(f, start, context, t, span, nudge, result)
-    middle = [0.5 * (a + b) for a, b in zip(start, f.state(result.end), strict=True)]
+            _drift(w, start, context, t, span, nudge, result)
+    middle = [0.5 * (a + b) for a, b in zip(start, w.state(result.end), strict=True)]
     kept = [middle[i] if i in routines.smooth else x for i, x in enumerate(start)]
-    f.put(f.shifted(kept, nudge, 0.5), f.middle, slot)
+    w.put(w.shifted(kept, nudge, 0.5), w.middle, slot)
     return result
 
 
 def _drift(
-    f: Frame,
+    w: Workspace,
     x: Sequence[Value],
     context: Sequence[Value],
     t: Value,
@@ -57,19 +57,19 @@ def _drift(
     nudge: Array,
     into: Map,
 ) -> None:
-    m, n, half = f.m, f.size, 0.5 * h
-    rates = f.call(f.routines.decay, x, context, t + half)
+    m, n, half = w.m, w.size, 0.5 * h
+    rates = w.call(w.routines.decay, x, context, t + half)
     ahead = [
         half * rates[i] / (1 + half * m.apply("relu", -rates[n + i])) + 0.5 * nudge[i]
         for i in range(n)
     ]
-    middle = f.shifted(x, algebra.vector(m, ahead))
-    moments = f.call(f.routines.moments, middle, context, t + half)
-    back, inverse, diffusion = f.offset(x, middle), m.local(n, n), m.local(n, n)
+    middle = w.shifted(x, algebra.vector(m, ahead))
+    moments = w.call(w.routines.moments, middle, context, t + half)
+    back, inverse, diffusion = w.offset(x, middle), m.local(n, n), m.local(n, n)
     velocity = list(moments[:n])
     fill(m, inverse, (n, n), lambda i, j: 0.0)
     fill(m, diffusion, (n, n), lambda i, j: 0.0)
-    slopes, spreads = f.routines.slope_entries, f.routines.diffusion_entries
+    slopes, spreads = w.routines.slope_entries, w.routines.diffusion_entries
     for (i, j), slope in zip(slopes, moments[n:], strict=False):
         inverse[i, j] = -half * slope
         velocity[i] = velocity[i] + slope * back[j]
@@ -79,7 +79,7 @@ def _drift(
         inverse[i, i] = inverse[i, i] + 1
     algebra.invert(m, inverse, n)
     move = algebra.applied(m, of(inverse), algebra.vector(m, [h * v for v in velocity]), (n, n))
-    f.put(f.shifted(x, move), into.end)
+    w.put(w.shifted(x, move), into.end)
     fill(m, into.slope, (n, n), lambda i, j: 2 * inverse[i, j])
     for i in m.range(n):
         into.slope[i, i] = into.slope[i, i] - 1
@@ -88,11 +88,11 @@ def _drift(
 
 
 def _jump(
-    f: Frame, jump: Jump, x: Sequence[Value], context: Sequence[Value], t: Value, into: Map
+    w: Workspace, jump: Jump, x: Sequence[Value], context: Sequence[Value], t: Value, into: Map
 ) -> None:
-    m, n, draws = f.m, f.size, jump.num_draws
+    m, n, draws = w.m, w.size, jump.num_draws
     outputs = m.call(jump.linearised, [*x, *context, t, 0.0, *[0.0] * draws])
-    f.put(outputs[: len(x)], into.end)
+    w.put(outputs[: len(x)], into.end)
     slopes = m.local(n, n + draws)
     fill(m, slopes, (n, n + draws), lambda i, j: 0.0)
     for (i, j), slope in zip(jump.entries, outputs[len(x) :], strict=True):
@@ -104,7 +104,7 @@ def _jump(
 
 
 def _in_pieces(
-    f: Frame,
+    w: Workspace,
     x: Sequence[Value],
     context: Sequence[Value],
     t: Value,
@@ -113,10 +113,10 @@ def _in_pieces(
     into: Map,
 ) -> None:
     """Each lane stops at its own switches and events."""
-    m, n, piece, remaining = f.m, f.size, _empty(f), algebra.vector(f.m, [h])
-    assert f.routines.horizon
-    assert f.routines.settling
-    f.put(x, into.end)
+    m, n, piece, remaining = w.m, w.size, _empty(w), algebra.vector(w.m, [h])
+    assert w.routines.horizon
+    assert w.routines.settling
+    w.put(x, into.end)
     fill(m, into.noise, (n, n), lambda i, j: 0.0)
     fill(m, into.slope, (n, n), lambda i, j: m.where(m.apply("eq", m.number(i), j), 1.0, 0.0))
 
@@ -134,13 +134,13 @@ def _in_pieces(
             into.end[i] = m.where(lanes, piece.end[i], into.end[i])
 
     for _ in m.repeat(_MOST_PIECES, lambda: remaining[0] > 0):
-        left, state = remaining[0], f.state(into.end)
+        left, state = remaining[0], w.state(into.end)
         now, moving = t + h - left, left > 0
-        (length,) = f.call(f.routines.horizon, state, context, now, left)
-        _drift(f, state, context, now, length, nudge, piece)
+        (length,) = w.call(w.routines.horizon, state, context, now, left)
+        _drift(w, state, context, now, length, nudge, piece)
         join(moving)
-        state = f.state(into.end)
-        _jump(f, f.routines.settling, state, context, now + length, piece)
+        state = w.state(into.end)
+        _jump(w, w.routines.settling, state, context, now + length, piece)
         changed = m.sum(len(x), lambda i: m.apply("abs", piece.end[i] - into.end[i])) > 0
         for _ in m.when(moving & changed):
             join(moving & changed)

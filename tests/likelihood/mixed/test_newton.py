@@ -4,8 +4,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyro_cle.likelihood.cells.newton import WIDTH, expansion, moved, uphill
-from pyro_cle.likelihood.cells.sketch import solved
+from pyro_cle.likelihood.mixed.laplace import solved
+from pyro_cle.likelihood.mixed.newton import WIDTH, expansion, moved, uphill
 
 
 def random_quadratics(size, seed):

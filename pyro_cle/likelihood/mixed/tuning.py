@@ -7,14 +7,14 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.cells.mixture import Mixture
-from pyro_cle.likelihood.cells.peaks import Peaks
-from pyro_cle.likelihood.cells.pool import Pool, pooled
-from pyro_cle.likelihood.cells.population import Cells, law_of
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.series import Estimate
-from pyro_cle.likelihood.tuning import (
+from pyro_cle.likelihood.mixed.mixture import Mixture
+from pyro_cle.likelihood.mixed.modes import Peaks
+from pyro_cle.likelihood.mixed.pool import Pool, pooled
+from pyro_cle.likelihood.mixed.population import Cells, law_of
+from pyro_cle.likelihood.particle.series import Estimate
+from pyro_cle.likelihood.particle.tuning import (
     REPEATS,
     Trial,
     improved,
@@ -51,7 +51,7 @@ def best_guide(
     z = z.expand(REPEATS * -(-_TRIAL_CELLS // z[..., 0].numel()), *z.shape)
     streams = torch.arange(z.shape[:2].numel()).view(*z.shape[:2], 1)
 
-    def run(tried: Plan) -> Estimate:
+    def run(tried: FilterSettings) -> Estimate:
         runs = replace(cells, plan=tried).estimates(
             theta, z, streams, derive_seed(seed, next(calls))
         )

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
-from pyro_cle.likelihood import algebra
-from pyro_cle.likelihood.frame import Frame
-from pyro_cle.likelihood.guide import backward, log_chance
-from pyro_cle.likelihood.kalman import forward
-from pyro_cle.likelihood.legs import DATUM
+from pyro_cle.likelihood.filtering.legs import DATUM
+from pyro_cle.likelihood.filtering.routines import Routines
+from pyro_cle.likelihood.filtering.workspace import Workspace
+from pyro_cle.likelihood.kalman.forward import forward
+from pyro_cle.likelihood.machines import algebra
 from pyro_cle.likelihood.machines.base import Declared, Index, Machine, Value, is_finite
-from pyro_cle.likelihood.moves import Purpose, move
-from pyro_cle.likelihood.routines import Routines
+from pyro_cle.likelihood.particle.guide import backward, log_chance
+from pyro_cle.likelihood.particle.moves import Purpose, move
 
 #: Of the particles. Systematic resampling adds so little noise that it pays to do it early.
 _LEAST_EFFECTIVE_SHARE = 0.7
@@ -24,6 +25,14 @@ class Filter:
 
     routines: Routines
 
+    written_in = tuple(
+        Path(__file__).parents[1] / part
+        for part in (
+            *("filtering/workspace.py", "filtering/legs.py", "kalman/forward.py"),
+            *("kalman/linearisation.py", "kalman/pseudo_observation.py"),
+            *("particle/filter.py", "particle/guide.py", "particle/moves.py"),
+        )
+    )
     counts = (
         *("legs", "times", "segments", "particles", "sweeps", "most_pieces", "halvings"),
         # Each is 0 or 1, and then a length that follows from it.
@@ -73,107 +82,107 @@ class Filter:
         }
 
     def run(self, m: Machine) -> None:
-        f = Frame(m, self.routines)
+        w = Workspace(m, self.routines)
         if self.routines.is_random:
             for sweep in m.range(m.counts["sweeps"]):
-                forward(f, sweep)
+                forward(w, sweep)
                 for _ in m.when(m.counts["particles"] > 0):
-                    backward(f, sweep + 2 > m.counts["sweeps"])
+                    backward(w, sweep + 2 > m.counts["sweeps"])
         if self.routines.moves:
             for _ in m.when(m.counts["particles"] > 0):
-                _filter(f)
+                _filter(w)
 
 
-def _filter(f: Frame) -> None:
-    m = f.m
+def _filter(w: Workspace) -> None:
+    m = w.m
     for p in m.particles():
-        f.put([*f.state(f.start), 0.0], f.cloud, p)
-        f.log_weights[p] = f.pieces[p] = 0.0
+        w.put([*w.state(w.start), 0.0], w.cloud, p)
+        w.log_weights[p] = w.pieces[p] = 0.0
     for leg in m.range(m.counts["legs"]):
-        move(f, leg)
-        for _ in m.when(f.legs[leg, DATUM] > -1):
-            _weigh(f, leg)
-            _resample(f, f.legs[leg, DATUM])
-    f.effort[0] = m.accumulate("maximum", f.pieces)
-    _trace_back(f)
+        move(w, leg)
+        for _ in m.when(w.legs[leg, DATUM] > -1):
+            _weigh(w, leg)
+            _resample(w, w.legs[leg, DATUM])
+    w.effort[0] = m.accumulate("maximum", w.pieces)
+    _trace_back(w)
 
 
-def _weigh(f: Frame, leg: Index) -> None:
-    m, routines, datum, context = f.m, f.routines, f.legs[leg, DATUM], f.context(leg)
-    at_start = f.call(routines.observe, f.state(f.start), context, f.end_of(leg))
+def _weigh(w: Workspace, leg: Index) -> None:
+    m, routines, datum, context = w.m, w.routines, w.legs[leg, DATUM], w.context(leg)
+    at_start = w.call(routines.observe, w.state(w.start), context, w.end_of(leg))
     held = [None if i in routines.of_the_state else value for i, value in enumerate(at_start)]
-    log_terms = f.log_terms(routines.all_terms, held, datum)
+    log_terms = w.log_terms(routines.all_terms, held, datum)
     for p in m.particles():
-        state = f.state(f.cloud, p)
+        state = w.state(w.cloud, p)
         alive, gain = is_finite(m, state[0]), m.number(0)
-        observed = f.call(routines.observe, state, context, f.end_of(leg))
+        observed = w.call(routines.observe, state, context, w.end_of(leg))
         for column, term in enumerate(log_terms(*(observed[i] for i in routines.of_the_state))):
             # A failed path explains no datum, even if its signal, such as 1 / A, is finite.
             term = m.where(alive & is_finite(m, term), term, -math.inf)
-            gain = gain + m.where(f.is_present(datum, column), term, 0.0)
+            gain = gain + m.where(w.is_present(datum, column), term, 0.0)
         chance = algebra.vector(m, [0.0])
         if routines.is_random:
             for _ in m.when(m.counts["sweeps"] > 0):
-                off = f.offset(state, f.state(f.reference, leg + 1))
-                found = log_chance(m, f.datum_precision, f.datum_pull, datum, off)
+                off = w.offset(state, w.state(w.reference, leg + 1))
+                found = log_chance(m, w.datum_precision, w.datum_pull, datum, off)
                 found = m.apply("minimum", m.apply("maximum", found, -_MOST_CHANCE), _MOST_CHANCE)
                 chance[0] = m.where(is_finite(m, found), found, 0.0)
-        total = f.log_weights[p] + gain + chance[0] - f.cloud[p, len(state)]
-        f.log_weights[p] = f.running[p] = m.where(is_finite(m, total), total, -math.inf)
-        f.put([*state, chance[0]], f.past, p, datum)
+        total = w.log_weights[p] + gain + chance[0] - w.cloud[p, len(state)]
+        w.log_weights[p] = w.running[p] = m.where(is_finite(m, total), total, -math.inf)
+        w.put([*state, chance[0]], w.past, p, datum)
 
 
-def _resample(f: Frame, datum: Index) -> None:
-    m, count = f.m, f.m.number(f.m.counts["particles"])
-    peak = m.accumulate("maximum", f.running)
+def _resample(w: Workspace, datum: Index) -> None:
+    m, count = w.m, w.m.number(w.m.counts["particles"])
+    peak = m.accumulate("maximum", w.running)
     # A filter that has lost every particle has likelihood 0 from then on.
     is_alive = is_finite(m, peak)
 
     def weight(p: Index) -> Value:
-        return m.where(is_alive, m.apply("exp", f.log_weights[p] - peak), 1.0)
+        return m.where(is_alive, m.apply("exp", w.log_weights[p] - peak), 1.0)
 
     for p in m.particles():
-        f.running[p] = m.apply("square", weight(p))
-    squares = m.accumulate("add", f.running)
+        w.running[p] = m.apply("square", weight(p))
+    squares = m.accumulate("add", w.running)
     for p in m.particles():
-        f.running[p] = weight(p)
-    total = m.accumulate("add", f.running)
+        w.running[p] = weight(p)
+    total = m.accumulate("add", w.running)
     level = peak + m.apply("log", total / count)
-    f.increments[datum] = level
+    w.increments[datum] = level
     is_last = m.number(datum + 2) > m.number(m.counts["times"])
     is_due = is_last | (total * total < _LEAST_EFFECTIVE_SHARE * count * squares)
     offset = m.draws(Purpose.RESAMPLING, 0, datum).uniform()
     for p in m.particles():
-        f.ancestors[p, datum] = m.number(p)
-        rest = m.where(is_due, 0.0, f.log_weights[p] - level)
-        f.log_weights[p] = m.where(is_alive, rest, -math.inf)
+        w.ancestors[p, datum] = m.number(p)
+        rest = m.where(is_due, 0.0, w.log_weights[p] - level)
+        w.log_weights[p] = m.where(is_alive, rest, -math.inf)
     for _ in m.when(is_due):
         for p in m.particles():
             # After the last datum the first particle is a plain draw, whose ancestry is the path.
             mark = m.where(is_last, offset, (m.number(p) + offset) / count) * total
-            f.ancestors[p, datum] = m.where(is_due, _first_above(f, mark), m.number(p))
+            w.ancestors[p, datum] = m.where(is_due, _first_above(w, mark), m.number(p))
     for p in m.particles():
-        for i in m.range(f.routines.num_states + 1):
-            f.cloud[p, i] = f.past.take(f.ancestors[p, datum], datum, i)
+        for i in m.range(w.routines.num_states + 1):
+            w.cloud[p, i] = w.past.take(w.ancestors[p, datum], datum, i)
 
 
-def _first_above(f: Frame, mark: Value) -> Value:
-    m = f.m
+def _first_above(w: Workspace, mark: Value) -> Value:
+    m = w.m
     ends = algebra.vector(m, [0 * mark, 0 * mark + m.number(m.counts["particles"] - 1)])
     for _ in m.range(m.counts["halvings"]):
         low, high = ends[0], ends[1]
         middle = m.apply("floor", 0.5 * (low + high))
-        is_above = f.running.take(middle) > mark
+        is_above = w.running.take(middle) > mark
         ends[0] = m.where(is_above, low, m.apply("minimum", middle + 1, high))
         ends[1] = m.where(is_above, middle, high)
     return ends[0]
 
 
-def _trace_back(f: Frame) -> None:
-    m = f.m
+def _trace_back(w: Workspace) -> None:
+    m = w.m
     chosen = algebra.vector(m, [0.0])
     for turn in m.range(m.counts["times"]):
         datum = m.counts["times"] - 1 - turn
-        chosen[0] = f.ancestors.take(chosen[0], datum)
-        for i in m.range(f.routines.num_states):
-            f.path[datum, i] = f.past.take(chosen[0], datum, i)
+        chosen[0] = w.ancestors.take(chosen[0], datum)
+        for i in m.range(w.routines.num_states):
+            w.path[datum, i] = w.past.take(chosen[0], datum, i)

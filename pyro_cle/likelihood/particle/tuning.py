@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_cle.likelihood.filtering.log_terms import is_noiseless
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.log_terms import is_noiseless
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.series import ROUNDING, Estimate
+from pyro_cle.likelihood.particle.series import ROUNDING, Estimate
 
 #: Runs at each value, from which the noise is measured.
 REPEATS = 4
@@ -29,18 +29,18 @@ _CHEAP, _ALLOWANCE = 1e5, 1e6
 
 
 class Trial(NamedTuple):
-    plan: Plan
+    plan: FilterSettings
     #: `(value,)`: the mean log likelihood. It falls short of the truth by half the variance.
     levels: Tensor
     variance: float
 
 
-def first_plan(likelihood: Likelihood) -> Plan:
+def first_plan(likelihood: Likelihood) -> FilterSettings:
     experiment = likelihood.experiment
     span = _duration(likelihood) / _FIRST_LEGS or math.inf
     # A few molecules have longer tails than the guide's normal laws.
     trust = 0.4 if experiment.process.jumps else 1.0
-    plan = Plan(experiment.step or span, span, trust=trust)
+    plan = FilterSettings(experiment.step or span, span, trust=trust)
     if not is_noiseless(experiment.measurement):
         return plan
     data = likelihood.data.double().cpu()
@@ -54,7 +54,9 @@ def _duration(likelihood: Likelihood) -> float:
     return likelihood.experiment.times[-1] - likelihood.experiment.engine.start
 
 
-def with_step(likelihood: Likelihood, plan: Plan, theta: Tensor, rough: bool = False) -> Plan:
+def with_step(
+    likelihood: Likelihood, plan: FilterSettings, theta: Tensor, rough: bool = False
+) -> FilterSettings:
     """The step that suits `theta`. One that is nearly the plan's own is not worth a new grid."""
     step = likelihood.experiment.step_for(theta, _ROUGH_STEPS if rough else MOST_STEPS)
     if plan.tolerance and likelihood.experiment.step is None:
@@ -69,7 +71,7 @@ def _tolerance(data: Tensor, scatter: Tensor) -> tuple[float, ...]:
     return tuple(torch.maximum(_TOLERANCE_SHARE * scatter, least).tolist())
 
 
-def with_tolerance(likelihood: Likelihood, plan: Plan, theta: Tensor) -> Plan:
+def with_tolerance(likelihood: Likelihood, plan: FilterSettings, theta: Tensor) -> FilterSettings:
     """Data without noise get a tolerance that the process's own scatter dwarfs."""
     if not plan.tolerance:
         return plan
@@ -81,13 +83,16 @@ def with_tolerance(likelihood: Likelihood, plan: Plan, theta: Tensor) -> Plan:
 
 
 def with_span(
-    likelihood: Likelihood, plan: Plan, approximate: Callable[[Plan], Tensor], power: float = 1.0
-) -> Plan:
+    likelihood: Likelihood,
+    plan: FilterSettings,
+    approximate: Callable[[FilterSettings], Tensor],
+    power: float = 1.0,
+) -> FilterSettings:
     """The longest legs that halving would not change the likelihood at this power for."""
     if not likelihood.filter.routines.is_random:
         return plan
 
-    def legs(tried: Plan) -> int:
+    def legs(tried: FilterSettings) -> int:
         return len(likelihood.filter.legs(tried.for_kalman())[0])
 
     duration = _duration(likelihood)
@@ -107,7 +112,7 @@ def with_span(
     return plan
 
 
-def try_plan(plan: Plan, run: Callable[[Plan], Estimate]) -> Trial:
+def try_plan(plan: FilterSettings, run: Callable[[FilterSettings], Estimate]) -> Trial:
     """`run` estimates at each of some values, and again, `REPEATS` times in all."""
     estimate = run(plan)
     runs = estimate.log_likelihood.view(REPEATS, -1)
@@ -128,8 +133,8 @@ def try_plan(plan: Plan, run: Callable[[Plan], Estimate]) -> Trial:
 
 def tune(
     likelihood: Likelihood,
-    plan: Plan,
-    run: Callable[[Plan], Estimate],
+    plan: FilterSettings,
+    run: Callable[[FilterSettings], Estimate],
     most: tuple[float, float],
     particles: int | None = None,
     power: float = 1.0,
@@ -185,7 +190,7 @@ def _cheapest(
 def improved(
     likelihood: Likelihood,
     best: Trial,
-    run: Callable[[Plan], Estimate],
+    run: Callable[[FilterSettings], Estimate],
     power: float = 1.0,
     allowance: float = 0.0,
 ) -> Trial:
@@ -204,7 +209,7 @@ def improved(
     return best
 
 
-def or_unguided(best: Trial, run: Callable[[Plan], Estimate]) -> Trial:
+def or_unguided(best: Trial, run: Callable[[FilterSettings], Estimate]) -> Trial:
     """A wrong guide can beat none while the particles are few, and lose once they are many."""
     if not best.plan.sweeps:
         return best
@@ -224,10 +229,10 @@ def _judged(one: Trial, other: Trial) -> tuple[Trial, Trial]:
     return one, other
 
 
-def _changes(likelihood: Likelihood) -> Iterator[Callable[[Plan], Plan | None]]:
+def _changes(likelihood: Likelihood) -> Iterator[Callable[[FilterSettings], FilterSettings | None]]:
     """Each is made again for as long as it helps."""
 
-    def if_finer(plan: Plan, other: Plan) -> Plan | None:
+    def if_finer(plan: FilterSettings, other: FilterSettings) -> FilterSettings | None:
         before, after = (len(likelihood.filter.legs(p)[0]) for p in (plan, other))
         return other if plan.sweeps and before < after <= 4 * _MOST_LEGS else None
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.series import Estimate, SeriesFilter
+from pyro_cle.likelihood.filtering.settings import FilterSettings
+from pyro_cle.likelihood.particle.series import Estimate, SeriesFilter
 from pyro_cle.simulation.experiment import Experiment, Numbers
 
 _LEAST_SPREAD = 1e-7
@@ -69,7 +69,7 @@ def shared_unknowns(series: SeriesFilter, theta: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class Cells:
     series: SeriesFilter
-    plan: Plan
+    plan: FilterSettings
     threads: int = 1
     #: Is told of the simulations and the work that are about to be done.
     spend: Callable[[int, float], None] = lambda simulations, work: None
@@ -104,7 +104,9 @@ class Cells:
         parts = [part.log_likelihood for part in self.estimates(theta, z, streams, seed)]
         return torch.cat(parts).view(z.shape[:-1])
 
-    def _chunks(self, theta: Tensor, z: Tensor, plan: Plan) -> Iterator[tuple[Numbers, slice]]:
+    def _chunks(
+        self, theta: Tensor, z: Tensor, plan: FilterSettings
+    ) -> Iterator[tuple[Numbers, slice]]:
         (count, times, _), (guide, particle) = self.experiment.shape, self.series.work(plan)
         theta, z = theta.expand(*z.shape[:-2], -1).flatten(0, -2), z.flatten(0, -3)
         each = self.series.routines.num_states * (times if plan.particles else 4)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.cells.newton import WIDTH, times, uphill
-from pyro_cle.likelihood.cells.population import Cells, law_of
+from pyro_cle.likelihood.mixed.newton import WIDTH, times, uphill
+from pyro_cle.likelihood.mixed.population import Cells, law_of
 
 _MOST_PEAKS, _DRAWS_A_START, _MOST_STEPS = 3, 6, 20
 #: In sds of the population: the longest step, and the first stencil.

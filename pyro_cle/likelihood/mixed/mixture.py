@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.cells.newton import Quadratic, times
-from pyro_cle.likelihood.cells.peaks import taken
-from pyro_cle.likelihood.cells.population import Cells
-from pyro_cle.likelihood.cells.sketch import Sketch, log_volume, solved
+from pyro_cle.likelihood.mixed.laplace import Sketch, log_volume, solved
+from pyro_cle.likelihood.mixed.modes import taken
+from pyro_cle.likelihood.mixed.newton import Quadratic, times
+from pyro_cle.likelihood.mixed.population import Cells
 
 _DEGREES = 8
 #: The share of the population's own law, which bounds the weights, and the least of any other.

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.legs import Legs, build_legs
+from pyro_cle.likelihood.filtering.legs import Legs, build_legs
+from pyro_cle.likelihood.filtering.routines import Routines, routines_for
+from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.machines.base import Routine
 from pyro_cle.likelihood.machines.eager import run_in_torch
 from pyro_cle.likelihood.machines.launch import run_compiled, scratch_size
-from pyro_cle.likelihood.particle_filter import Filter
-from pyro_cle.likelihood.plan import Plan
-from pyro_cle.likelihood.routines import Routines, routines_for
+from pyro_cle.likelihood.particle.filter import Filter
 from pyro_cle.simulation.experiment import Experiment, Numbers
 
 #: The sd of rounding to whole numbers.
@@ -91,21 +91,21 @@ class SeriesFilter:
     def _grids(self) -> dict[tuple[float, float, int], tuple[Legs, Tensor]]:
         return {}
 
-    def legs(self, plan: Plan) -> tuple[Legs, Tensor]:
+    def legs(self, settings: FilterSettings) -> tuple[Legs, Tensor]:
         """With each segment's row, `(series, segment, value)`."""
-        key, experiment = (plan.step, plan.span, plan.halvings), self.experiment
+        key, experiment = (settings.step, settings.span, settings.halvings), self.experiment
         if key not in self._grids:
-            grid = experiment.grid(plan.step)
-            span = plan.span if self.routines.is_random else math.inf
-            halvings = plan.halvings * self.routines.is_random
+            grid = experiment.grid(settings.step)
+            span = settings.span if self.routines.is_random else math.inf
+            halvings = settings.halvings * self.routines.is_random
             rows = experiment.rows(grid).cpu().permute(2, 0, 1).expand(experiment.shape[0], -1, -1)
             rows = rows.repeat(len(self.data) // len(rows), 1, 1)
             self._grids[key] = build_legs(experiment.process, grid, span, halvings), rows
         return self._grids[key]
 
-    def work(self, plan: Plan) -> tuple[float, float]:
+    def work(self, settings: FilterSettings) -> tuple[float, float]:
         """Of one series' guide, and of one particle. A unit is about a nanosecond of one core."""
-        routines, (legs, _) = self.routines, self.legs(plan)
+        routines, (legs, _) = self.routines, self.legs(settings)
         n, width, times = len(routines.smooth), routines.num_normals, len(self.experiment.times)
         step, moments, density = (
             0.05 * len(routine.program.nodes) if routine.program else 100.0
@@ -113,32 +113,34 @@ class SeriesFilter:
         )
         sweep = len(legs) * (20 + 3 * moments + 0.9 * n**3) + times * (30 + 20 * density)
         steering = len(legs) * ((width + 1) * step + 0.3 * width * (n + width) * n)
-        if not plan.particles:
+        if not settings.particles:
             return 0.45 * sweep, 0.0
-        steps = max(legs.steps, plan.leaps * (2.5 if routines.hazards else 1))
+        steps = max(legs.steps, settings.leaps * (2.5 if routines.hazards else 1))
         particle = steps * (step + 2 * width + 4) + len(legs) * width * (3 + 0.1 * n)
-        guide = (plan.sweeps * sweep + steering) * (plan.sweeps > 0) * routines.is_random
+        guide = (settings.sweeps * sweep + steering) * (settings.sweeps > 0) * routines.is_random
         return guide, particle + times * (25 + 3 * density)
 
-    def most_particles(self, plan: Plan, memory: float = 2**28) -> int:
+    def most_particles(self, settings: FilterSettings, memory: float = 2**28) -> int:
         """As many as fit into so many bytes a thread."""
         each = 16 * 8 * len(self.experiment.times) * (self.routines.num_states + 2)
-        return max(plan.particles, int(memory / each))
+        return max(settings.particles, int(memory / each))
 
-    def approximate(self, numbers: Numbers, plan: Plan, threads: int = 1) -> Tensor:
+    def approximate(self, numbers: Numbers, settings: FilterSettings, threads: int = 1) -> Tensor:
         """`(batch, series)`, by the Kalman pass. Where no path is random, it is exact."""
         if not self.routines.is_random:
-            return self.estimate(numbers, plan, 0, threads).log_likelihood
-        return self._run(numbers, plan.for_kalman(), 0, threads)["approximate"][..., 0]
+            return self.estimate(numbers, settings, 0, threads).log_likelihood
+        return self._run(numbers, settings.for_kalman(), 0, threads)["approximate"][..., 0]
 
-    def predictions(self, numbers: Numbers, plan: Plan, threads: int = 1) -> Predictions:
-        outputs = self._run(numbers, plan.for_kalman(), 0, threads, predicts=True)
+    def predictions(
+        self, numbers: Numbers, settings: FilterSettings, threads: int = 1
+    ) -> Predictions:
+        outputs = self._run(numbers, settings.for_kalman(), 0, threads, predicts=True)
         return Predictions(*outputs["predictions"].unbind(-1))
 
     def estimate(
         self,
         numbers: Numbers,
-        plan: Plan,
+        settings: FilterSettings,
         seed: int,
         threads: int = 1,
         first_lane: int | Tensor = 0,
@@ -147,36 +149,42 @@ class SeriesFilter:
 
         A tensor shifts each lane by a multiple of the number of series.
         """
-        outputs = self._run(numbers, plan, seed, threads, first_lane)
+        outputs = self._run(numbers, settings, seed, threads, first_lane)
         total = outputs["increments"].sum(-1).nan_to_num(*[-math.inf] * 3)
         paths = outputs["path"].nan_to_num(*[math.inf] * 3)
         return Estimate(total, paths, outputs["effort"][..., 0])
 
-    def increments(self, numbers: Numbers, plan: Plan, seed: int, threads: int = 1) -> Tensor:
+    def increments(
+        self, numbers: Numbers, settings: FilterSettings, seed: int, threads: int = 1
+    ) -> Tensor:
         """`(batch, series, time)`: each row's log density given the rows before it."""
-        return self._run(numbers, plan, seed, threads, looks_ahead=False)["increments"]
+        return self._run(numbers, settings, seed, threads, looks_ahead=False)["increments"]
 
     def _run(
         self,
         numbers: Numbers,
-        plan: Plan,
+        settings: FilterSettings,
         seed: int,
         threads: int,
         first_lane: int | Tensor = 0,
         predicts: bool = False,
         looks_ahead: bool = True,
     ) -> dict[str, Tensor]:
-        routines, (legs, rows), times = self.routines, self.legs(plan), len(self.experiment.times)
-        particles = plan.particles if routines.is_random else 1
-        keeps = int(particles > 0 and plan.sweeps > 0 and routines.is_random)
+        routines, (legs, rows), times = (
+            self.routines,
+            self.legs(settings),
+            len(self.experiment.times),
+        )
+        particles = settings.particles if routines.is_random else 1
+        keeps = int(particles > 0 and settings.sweeps > 0 and routines.is_random)
         counts = {
             "legs": len(legs),
             "times": times,
             "segments": rows.shape[1],
             "particles": particles,
             "halvings": math.ceil(math.log2(max(particles, 1))),
-            "sweeps": plan.sweeps,
-            "most_pieces": int(min(routines.max_leaps or _MOST_PIECES, plan.most_leaps)),
+            "sweeps": settings.sweeps,
+            "most_pieces": int(min(routines.max_leaps or _MOST_PIECES, settings.most_leaps)),
             "looks_ahead": int(looks_ahead),
             "keeps": keeps,
             "kept": 1 + keeps * len(legs),
@@ -198,15 +206,15 @@ class SeriesFilter:
         tables = {
             "legs": legs.whole,
             "clock": legs.clock,
-            "trust": lane.new_tensor([plan.trust]),
-            "tolerance": lane.new_tensor(self._tolerances(plan)),
+            "trust": lane.new_tensor([settings.trust]),
+            "tolerance": lane.new_tensor(self._tolerances(settings)),
             "rows": rows,
             "data": self._rows_of_data,
         }
         if self.is_compiled or (not particles and routines.all_terms.program):
             algorithm, kernel, lanes = self._kernel
             given = tables | {name: value.detach().cpu() for name, value in inputs.items()}
-            guide, particle = self.work(plan)
+            guide, particle = self.work(settings)
             share = _TASK / (guide + particles * particle)
             outputs = run_compiled(kernel, lanes, algorithm, counts, given, seed, threads, share)
         else:
@@ -228,9 +236,9 @@ class SeriesFilter:
             parts.append(run_in_torch(algorithm, counts, tables | chunk, seed))
         return {name: torch.cat([part[name] for part in parts], -1).cpu() for name in parts[0]}
 
-    def _tolerances(self, plan: Plan) -> list[list[float]]:
+    def _tolerances(self, settings: FilterSettings) -> list[list[float]]:
         """The sds and the log heights, for the particles and then for the guide."""
-        sds = list(plan.tolerance or [1.0] * self.routines.num_columns)
+        sds = list(settings.tolerance or [1.0] * self.routines.num_columns)
         heights = [-math.log(math.sqrt(2 * math.pi) * sd) for sd in sds]
         hits = [sd == ROUNDING and self.experiment.process.jumps for sd in sds]
         exact = [

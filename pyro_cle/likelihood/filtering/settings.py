@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
-class Plan:
+class FilterSettings:
     """Only `step` and `tolerance` change what it estimates."""
 
     step: float
@@ -23,5 +23,5 @@ class Plan:
     leaps: float = 0.0
     most_leaps: float = math.inf
 
-    def for_kalman(self) -> "Plan":
+    def for_kalman(self) -> "FilterSettings":
         return replace(self, step=self.span, halvings=0, sweeps=1, particles=0)

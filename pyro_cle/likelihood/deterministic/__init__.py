@@ -1,0 +1,1 @@
+"""The likelihood under the rate equations, where no path is random."""

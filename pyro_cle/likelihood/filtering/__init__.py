@@ -1,0 +1,1 @@
+"""What the Kalman pass and the particle filter share: traced routines, a grid, a workspace."""

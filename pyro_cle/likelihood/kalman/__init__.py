@@ -1,0 +1,1 @@
+"""The linearised network and its extended Kalman filter."""

@@ -1,0 +1,1 @@
+"""The likelihood by the master equation on a finite set of states."""

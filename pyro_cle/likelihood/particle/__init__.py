@@ -1,0 +1,1 @@
+"""The guided particle filter, and its tuning."""
