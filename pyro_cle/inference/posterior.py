@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyro_cle.inference.linear_algebra import whitening
 from pyro_cle.inference.priors.base import Prior
-from pyro_cle.inference.priors.coordinates import FreeCoordinates
+from pyro_cle.inference.priors.coordinates import Unconstrained
 from pyro_cle.inference.weights import Particles, systematic_resample
 from pyro_cle.simulation.simulator import Simulator, bind
 from pyro_cle.simulation.streams import generator_for, resolve_seed
@@ -62,9 +62,9 @@ class Posterior(NeuralPosterior):
         ends = torch.where(
             ((ends[0] < points) & (points < ends[1])).all(0), ends, unbounded[:, None]
         )
-        self._coordinates = FreeCoordinates(*ends)
+        self._coordinates = Unconstrained(*ends)
         self._inner_ends = ends.float().nextafter(-unbounded[:, None].float())
-        free = Particles(self._coordinates.to_free(points), weights)
+        free = Particles(self._coordinates.forward(points), weights)
         # Scott's width, with the centres drawn in so that the covariance is kept.
         width = min(0.9, free.ess ** (-1 / (free.points.shape[1] + 4)))
         self._matrix = whitening(free.covariance) / width
@@ -129,7 +129,7 @@ class Posterior(NeuralPosterior):
     def _points(self, scores: Tensor) -> Tensor:
         """In float32, whose rounding must not put a point on a bound."""
         free = torch.linalg.solve(self._matrix, scores, left=False)
-        return self._coordinates.to_points(free).float().clamp(*self._inner_ends)
+        return self._coordinates.inverse(free).float().clamp(*self._inner_ends)
 
     def log_prob(self, theta: Any, x: Any = None, **options: Any) -> Tensor:
         """The normalised log density `(...)` of `theta` `(..., parameter)`."""
@@ -141,7 +141,7 @@ class Posterior(NeuralPosterior):
                 f"theta has shape {tuple(theta.shape)}, but its rows must hold {names}."
             )
         points = theta.reshape(-1, size).double().cpu()
-        scores = self._coordinates.to_free(points) @ self._matrix
+        scores = self._coordinates.forward(points) @ self._matrix
         kernels = torch.cat(
             [
                 (self._weights.log() - 0.5 * torch.cdist(rows, self._centres) ** 2).logsumexp(1)

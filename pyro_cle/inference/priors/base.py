@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torch.distributions import (
     constraints,
 )
 
+from pyro_cle.inference.priors.coordinates import Unconstrained
 from pyro_cle.model.expression import unknown_name
 
 _global_state = threading.RLock()
@@ -43,6 +45,10 @@ class Prior:
     #: Bounds that hold whatever the other coordinates are, `(name,)`, infinite where none do.
     lower: Tensor
     upper: Tensor
+
+    @cached_property
+    def coordinates(self) -> Unconstrained:
+        return Unconstrained(self.lower, self.upper)
 
     def sample(self, count: int, seed: int) -> Tensor:
         with seeded(seed), torch.no_grad():
