@@ -9,7 +9,7 @@ from pyro_cle.formats.tables.dates import SECONDS
 
 def dates_of(idata: Any, times: np.ndarray) -> np.ndarray | None:
     """None unless the data were dated."""
-    if not idata.attrs.get("time_origin"):
+    if not idata.attrs.get("time_origin") or not np.isfinite(times).all():
         return None
     unit = SECONDS[idata.attrs["time_unit"]]
     return np.datetime64(idata.attrs["time_origin"]) + (1e3 * unit * times).round().astype("m8[ms]")

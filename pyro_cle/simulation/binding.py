@@ -1,5 +1,6 @@
 """Reading a user's `x_o` as the data of an experiment, or saying why it is not."""
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -29,6 +30,11 @@ def bound(experiment: Experiment, x_o: Any, has_series: bool) -> tuple[Experimen
         raise ValueError(
             "random_effects describe how series differ, but the data have only one. Read a table "
             "of several, with series= or cells=, or leave random_effects out."
+        )
+    if experiment.times[-1] == math.inf and not getattr(x_o, "snapshots", experiment.snapshots):
+        raise ValueError(
+            "An infinite time stands for cells in the steady state, each measured once. Give the "
+            "data as read_data(..., snapshots=True, time=math.inf) returns them."
         )
     if _is_table(x_o):
         if (rows := getattr(x_o, "rows", None)) is not None:

@@ -19,7 +19,7 @@ from pyro_cle.simulation.conditions import Condition, Numbers, SeriesNumbers
 from pyro_cle.simulation.dynamics.flows import AnyIntegrator
 from pyro_cle.simulation.dynamics.process import SERIES
 from pyro_cle.simulation.dynamics.tally import TallyBuilder
-from pyro_cle.simulation.dynamics.timeline import Timeline, check_times, sources_of
+from pyro_cle.simulation.dynamics.timeline import Timeline, check_finite, check_times, sources_of
 from pyro_cle.simulation.engine import Driver, Engine
 from pyro_cle.simulation.grid import Grid, check_step
 from pyro_cle.simulation.measurement import Measurement, Values
@@ -51,7 +51,8 @@ class Experiment:
     def __post_init__(self) -> None:
         check_step(self.step)
         self.network, conditions = network_of(self.model), self.conditions
-        self.times, self.unknowns = check_times(self.times, self.start_time), tuple(self.unknowns)
+        self.times = check_times(self.times, self.start_time, may_settle=True)
+        self.unknowns = tuple(self.unknowns)
         if isinstance(conditions, Mapping) or not all(isinstance(c, Mapping) for c in conditions):
             raise TypeError(f"conditions must be a list of one dict a series, not {conditions!r}.")
         self.conditions = conditions = tuple(dict(condition) for condition in conditions)
@@ -59,6 +60,11 @@ class Experiment:
         builder = TallyBuilder(self.network, self.times, given)
         self.measurement = Measurement(self.observation, builder.resolve)
         self.signals, tally = self.measurement.signals, builder.tally()
+        if self.times[-1] == math.inf and tally.row_names:
+            raise ValueError(
+                "change() and counts of reactions have no steady state. Observe amounts, or give "
+                "finite times."
+            )
         settings = (self.unknowns, conditions, self.random_effects)
         check_names(self.model, self.measurement.names | tally.names, *settings)
         self._numbers = SeriesNumbers(self.model, *settings)
@@ -160,6 +166,7 @@ class Experiment:
 
     def step_for(self, theta: Tensor, max_steps: int) -> float:
         """The user's step, or one that suits most of `theta` within `max_steps` steps."""
+        check_finite(self.times)
         if self.step is not None:
             return self.step
         start = self.start(self.drawn_numbers(theta, 0))
@@ -167,6 +174,7 @@ class Experiment:
         return max(wanted, (self.times[-1] - self.engine.start) / max_steps)
 
     def grid(self, step: float = math.inf, times: Sequence[float] | None = None) -> Grid:
+        check_finite(times or self.times)
         timing = self.constants if self.process.dynamics.timing_names else {}
         return self.engine.grid(times or self.times, step, timing)
 

@@ -17,7 +17,7 @@ from pyro_cle.simulation.binding import bound
 from pyro_cle.simulation.checks.cautions import step_and_cautions, warn_of
 from pyro_cle.simulation.conditions import Condition
 from pyro_cle.simulation.dynamics.tally import looks_back
-from pyro_cle.simulation.dynamics.timeline import checked_start, warn_of_late_times
+from pyro_cle.simulation.dynamics.timeline import check_finite, checked_start, warn_of_late_times
 from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.names import warn_of_shared_names
@@ -30,7 +30,8 @@ class Simulator:
 
     Args:
         model: A `CLE`.
-        times: The times of measurement.
+        times: The times of measurement. For snapshots, a last one of `math.inf` is the steady
+            state.
         observation: An observation model, such as `Gaussian(["I"], sigma="sigma")`.
         parameters: The names of the unknowns, in the order of `theta`: parameters of the model,
             of the noise or of an observed expression, and species for their initial amounts.
@@ -95,6 +96,7 @@ class Simulator:
         it follows `torch.manual_seed`.
         """
         experiment = self._experiment
+        check_finite(experiment.times)
         if not isinstance(theta, Tensor):
             theta = torch.from_numpy(np.array(theta, dtype=float))
         if theta.shape[-1:] != (len(experiment.unknowns),) or not theta.numel():

@@ -1,5 +1,6 @@
 """Where a problem file's measured numbers come from: its data table, and its inputs."""
 
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -77,7 +78,9 @@ def input_source(inputs: Table, name: str, folder: Path) -> InputSource:
 
 def _table_options(table: Table) -> dict[str, Any]:
     options: dict[str, Any] = {key: table.text(key) for key in _TEXTS if key in table}
-    if "time" in table:
+    if table.entries.get("time") == math.inf:
+        options["time"] = math.inf
+    elif "time" in table:
         is_name = isinstance(table.value("time"), str)
         options["time"] = table.text("time") if is_name else table.number("time")
     if "series" in table:

@@ -85,7 +85,8 @@ def read_data(
         columns: The value columns to read (in a long table, the species), in this order. Letter
             case and a unit in brackets may differ; ``Data.names`` has the spelling given here.
         time: The time column, if its name is not a usual one such as ``time``, ``day`` or ``date``.
-            For snapshots with no time column, the time at which all were taken.
+            For snapshots with no time column, the time at which all were taken, which is
+            ``math.inf`` for the steady state.
         series: The column or columns that label the series, if not usual ones such as
             ``replicate`` or ``condition``. An empty list says that there is none.
         decimal: ``"."`` or ``","``, for a table whose numbers do not tell.
@@ -115,7 +116,7 @@ def read_data(
     if columns == []:
         raise ValueError("columns is empty; name at least one, or leave it out to read all")
     is_one_time = time is not None and not isinstance(time, str)
-    if is_one_time and not (snapshots and isinstance(time, Real) and math.isfinite(time)):
+    if is_one_time and not (snapshots and isinstance(time, Real) and float(time) > -math.inf):
         raise ValueError(f"time must name a column, or with snapshots be a number, not {time!r}")
     if cells is not None and (snapshots or errors or not cells or not isinstance(cells, str)):
         raise ValueError(

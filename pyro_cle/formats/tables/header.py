@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 
 from pyro_cle.formats.tables.grid import Cell, Grid, Row, as_text, clean
-from pyro_cle.formats.tables.numbers import is_missing, is_number
+from pyro_cle.formats.tables.numbers import is_measurement, is_number
 from pyro_cle.formats.tables.times import is_time
 
 MAX_ROWS_ABOVE_HEADER = 500
@@ -96,7 +96,7 @@ def find_untimed_table(grids: Sequence[Grid]) -> Table:
             continue
         rows = [row for row in head if not _is_comment(row)]
         for header, first in pairwise(rows):
-            if any(is_number(cell) or is_missing(cell) for cell in filter(None, first.cells)):
+            if any(map(is_measurement, first.cells)):
                 if not any(map(is_number, header.cells)):
                     width = min(len(header.cells), len(first.cells))
                     found.append((width, grid, head[head.index(header) :]))

@@ -46,6 +46,11 @@ def is_number(cell: Cell) -> bool:
     return _parse(cell, ".") is not None or _parse(cell, ",") is not None
 
 
+def is_measurement(cell: Cell) -> bool:
+    """Whether it is a number, a limit or a mark for a missing value."""
+    return cell != "" and (is_missing(cell) or is_number(split_limit(Entry(0, "", cell))[0].cell))
+
+
 def split_limit(entry: Entry) -> tuple[Entry, int]:
     """``<0.1`` as the entry ``0.1`` and the code of its mark; any other entry with 0."""
     match = isinstance(entry.cell, str) and _LIMIT.fullmatch(entry.cell.translate(_TO_ASCII))

@@ -113,13 +113,14 @@ def sources_of(network: Network, series: Sequence[Mapping[str, Any]]) -> dict[st
     return sources
 
 
-def check_times(times: Any, start: float | None = None) -> list[float]:
+def check_times(times: Any, start: float | None = None, may_settle: bool = False) -> list[float]:
+    """With `may_settle` the last may be infinite, which stands for the steady state."""
     given = times.detach().cpu().numpy() if isinstance(times, torch.Tensor) else np.asarray(times)
     if given.ndim != 1 or not given.size or given.dtype.kind not in "iuf":
         raise ValueError(f"times must be a list of one or more numbers, not {times!r}.")
     # By way of text, so that a float32 0.7 meets an event at 0.7.
     values = [float(str(time)) for time in given]
-    for time in values:
+    for time in values[: -1 if may_settle and values[-1] == math.inf else None]:
         if start is None and not 0 <= time < math.inf:
             remedy = " For times before 0, set start=." if -math.inf < time < 0 else ""
             raise ValueError(f"times must be finite and not negative, but one is {time}.{remedy}")
@@ -133,6 +134,14 @@ def check_times(times: Any, start: float | None = None) -> list[float]:
                 f"times must increase, but {after:g} follows {before:g}. Sort them, drop repeats."
             )
     return values
+
+
+def check_finite(times: Sequence[float]) -> None:
+    if times[-1] == math.inf:
+        raise ValueError(
+            "An infinite time stands for the steady state, which no simulation reaches: only the "
+            "master equation fits it. Give a finite time by which the model has settled."
+        )
 
 
 def checked_start(start: Any) -> float | None:
