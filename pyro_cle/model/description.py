@@ -23,13 +23,15 @@ def describe_model(model: NetworkModule) -> dict[str, Any]:
         "events": [_event(event) for event in written.events],
     }
     return {
-        "reactions": [
-            {"name": reaction.name, "equation": reaction.equation, "rate": _law(reaction)}
-            for reaction in model.reactions
-        ],
+        "reactions": [_reaction(reaction) for reaction in model.reactions],
         "species": {name: numbers.get(name, given) for name, given in written.species.items()},
         "parameters": {name: numbers[name] for name in network.parameters},
     } | {key: part for key, part in optional.items() if part}
+
+
+def _reaction(reaction: Reaction) -> dict[str, str | None]:
+    noise = f", with rate noise {reaction.rate_noise}" if reaction.rate_noise else ""
+    return {"name": reaction.name, "equation": reaction.equation, "rate": _law(reaction) + noise}
 
 
 def _law(reaction: Reaction) -> str:

@@ -77,6 +77,7 @@ class NetworkModule(nn.Module):
     def extra_repr(self) -> str:
         laws = (
             f"{r.equation}  [{f'rate {r.rate}' if r.propensity is None else r.propensity}]"
+            + (f"  [rate noise {r.rate_noise}]" if r.rate_noise else "")
             for r in self.reactions
         )
         numbers = (f"{name} = {float(v.detach()):g}" for name, v in self._numbers({}).items())

@@ -22,7 +22,7 @@ from pyro_cle.model.expression import (
 )
 from pyro_cle.model.parser import KEYWORDS, MAX_DEPTH, NAME, parse
 from pyro_cle.model.quantities import Input, Variable
-from pyro_cle.model.reaction import Event, Reaction, label_of, law_of, sides_of
+from pyro_cle.model.reaction import Event, Reaction, label_of, law_of, noise_of, sides_of
 from pyro_cle.model.rules import rule_of
 
 MAX_SPECIES = 1_000
@@ -87,6 +87,12 @@ class Network:
             self.resolve(law_of(reaction), f"reaction {label_of(reaction)}")
             for reaction in reactions
         )
+        #: By the reaction's position, for those that have one.
+        self.rate_noises = {
+            j: self.resolve(noise, f"the rate_noise of reaction {self.labels[j]}")
+            for j, noise in enumerate(map(noise_of, reactions))
+            if noise != ZERO
+        }
         self.variables = {
             name: Motion(
                 self.resolve(parse(variable.rate or 0), f"the rate of {name}"),
@@ -112,7 +118,7 @@ class Network:
         """Text that is equal for two networks just when they are."""
         fields = ("species", "parameters", "stoichiometry", "propensities", "initial")
         events = tuple(rule.describe() for rule in self.events)
-        optional = [part for part in (self.variables, self.inputs) if part]
+        optional = [part for part in (self.variables, self.inputs, self.rate_noises) if part]
         return repr([*(getattr(self, name) for name in fields), events, *optional])
 
     def changed(self, **fields: Any) -> Self:

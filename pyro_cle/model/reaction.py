@@ -24,12 +24,15 @@ class Reaction:
             is the rate times a binomial coefficient for each reactant: `k * A*(A-1)/2 * B`.
         propensity: In place of `rate`, the whole propensity in events per unit time.
         name: What messages call the reaction. `change(name)` observes how often it fires.
+        rate_noise: White noise on the rate, as a number or an expression `s`. Over a step `h` the
+            reaction acts for a gamma time of mean `h` and variance `s^2 h`.
     """
 
     equation: str
     rate: str | float | None = None
     propensity: str | float | None = None
     name: str | None = field(default=None, kw_only=True)
+    rate_noise: str | float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if (self.rate is None) == (self.propensity is None):
@@ -43,6 +46,12 @@ class Reaction:
             raise ValueError(
                 f"Reaction {label_of(self)} has the rate {constant.value:g}. "
                 "A rate must be finite and not negative."
+            )
+        noise = noise_of(self)
+        if isinstance(noise, Number) and not 0 <= noise.value < math.inf:
+            raise ValueError(
+                f"Reaction {label_of(self)} has rate_noise={noise.value:g}. It is a standard "
+                "deviation, so it must be finite and not negative."
             )
 
 
@@ -91,6 +100,10 @@ def law_of(reaction: Reaction) -> Expression:
             )
         factors += _binomial(Symbol(name), int(order))
     return product(*factors)
+
+
+def noise_of(reaction: Reaction) -> Expression:
+    return ZERO if reaction.rate_noise is None else parse(reaction.rate_noise)
 
 
 def _binomial(amount: Symbol, order: int) -> list[Expression]:

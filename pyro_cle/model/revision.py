@@ -39,6 +39,7 @@ def revised(network: Network, time: float, changes: Mapping[str, str | float]) -
         events.append(rule_of(Event(time, amounts), network))
     return network.changed(
         propensities=tuple(substitute(law, new) for law in network.propensities),
+        rate_noises={j: substitute(noise, new) for j, noise in network.rate_noises.items()},
         variables={
             name: Motion(*(substitute(part, new) for part in motion))
             for name, motion in network.variables.items()

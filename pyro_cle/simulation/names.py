@@ -94,7 +94,7 @@ def warn_of_shared_names(network: Network, measurement: Measurement, stacklevel:
 
     A formula may well use a size or a share from the model, so only its rate constants count.
     """
-    trees = [*network.propensities, *network.initial.values()]
+    trees = [*network.propensities, *network.rate_noises.values(), *network.initial.values()]
     trees += [part for motion in network.variables.values() for part in motion]
     trees += [tree for rule in network.events for tree in rule.expressions]
     driving = {name for tree in trees for name in names_in(tree)} & set(network.parameters)

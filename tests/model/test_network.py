@@ -164,3 +164,15 @@ def test_conservation_laws_are_a_basis_in_disjoint_groups(rows):
         np.testing.assert_allclose(changes @ np.transpose(laws), 0, atol=1e-12)
     members = [i for group in groups for i in {i for law in group for i in law}]
     assert len(members) == len(set(members))
+
+
+def test_rate_noise_is_part_of_the_model_and_is_checked():
+    def text(noise):
+        model = CLE({"X": 0}, {"s": 0.1}, [Reaction("-> X", rate=1, rate_noise=noise)])
+        return model._network.describe()
+
+    assert text(None) == text(0) != text("s") != text(0.1)
+    with pytest.raises(ValueError, match=r"rate_noise=-1\. It is a standard deviation"):
+        text(-1)
+    with pytest.raises(ValueError, match="the rate_noise of reaction '-> X'"):
+        text("unheard_of")

@@ -62,12 +62,13 @@ def model_section(table: Table, folder: Path) -> ModelSection:
 
 
 def _reaction(table: Table) -> Reaction:
-    table.allow_only(("equation", "rate", "propensity", "name"))
+    table.allow_only(("equation", "rate", "propensity", "name", "rate_noise"))
     equation = table.text("equation")
     name = table.text("name") if table.entries.get("name") else None
     laws = [table.number_or_text(key) if key in table else None for key in ("rate", "propensity")]
+    noise = table.number_or_text("rate_noise") if "rate_noise" in table else None
     with blaming(table.place):
-        return Reaction(equation, *laws, name=name)
+        return Reaction(equation, *laws, name=name, rate_noise=noise)
 
 
 def _event(table: Table) -> dict[str, Any]:

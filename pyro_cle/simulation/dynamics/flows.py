@@ -200,4 +200,9 @@ class Solving(Flow):
 
 def flow_for(dynamics: Dynamics, tally: Tally, integrator: AnyIntegrator) -> Flow:
     kind = Solving if solves(integrator) else Jumping if leaps(integrator) else Stepping
+    for j in dynamics.network.rate_noises:
+        raise ValueError(
+            f"{type(integrator).__name__} cannot have the rate_noise of reaction "
+            f"{dynamics.network.labels[j]}. Remove it."
+        )
     return kind(dynamics, tally, integrator)
