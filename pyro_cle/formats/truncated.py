@@ -6,8 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from scipy import stats
-from torch import Tensor
+from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
+
+#: torch's twins of scipy's families of a centre and a scale.
+_TWINS = {
+    "norm": distributions.Normal,
+    "laplace": distributions.Laplace,
+    "cauchy": distributions.Cauchy,
+}
 
 
 class Truncated(Distribution):
@@ -30,6 +37,14 @@ class Truncated(Distribution):
     def __repr__(self) -> str:
         numbers = (*self._law.args, *self._law.kwds.values())
         return f"Truncated({self._law.dist.name}{numbers}, {self._low:g}, {self._high:g})"
+
+    @property
+    def uncut(self) -> tuple[Distribution, float] | None:
+        """A law of torch's, and what to add to its log density within the bounds."""
+        if self._law.dist.name not in _TWINS or len(self._law.args) != 2:
+            return None
+        twin = _TWINS[self._law.dist.name](*torch.tensor(self._law.args, dtype=torch.float64))
+        return twin, -math.log(abs(self._mass))
 
     @property
     def support(self) -> constraints.Constraint:
@@ -66,6 +81,11 @@ class TruncatedNormal(Truncated):
 
     def __repr__(self) -> str:
         return f"TruncatedNormal({self._centre}, {self._scale}, {self._low}, {self._high})"
+
+    @property
+    def uncut(self) -> tuple[Distribution, float]:
+        twin = distributions.Normal(*torch.tensor([self._centre, self._scale], dtype=torch.float64))
+        return twin, self._log_peak + math.log(self._scale * math.sqrt(2 * math.pi))
 
     @property
     def mean(self) -> Tensor:

@@ -72,7 +72,7 @@ class Posterior(NeuralPosterior):
             free.mean + math.sqrt(1 - width**2) * (free.points - free.mean)
         ) @ self._matrix
         self._weights = weights
-        super().__init__(_Density(self))
+        super().__init__(_Density(self, prior.given))
         self._x, self._purpose = as_sbi_data(data), "It is a fit by pyro_cle to one data set."
 
     @property
@@ -168,8 +168,8 @@ class Posterior(NeuralPosterior):
 class _Density(BasePotential):
     """What sbi's ensembles and samplers take from a posterior."""
 
-    def __init__(self, posterior: Posterior) -> None:
-        super().__init__(None)
+    def __init__(self, posterior: Posterior, prior: Any) -> None:
+        super().__init__(prior)
         self._posterior = posterior
 
     def bind(self, x_o: Tensor | None, x_is_iid: bool = True) -> BasePotential:

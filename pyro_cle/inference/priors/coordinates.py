@@ -1,34 +1,60 @@
 """Coordinates in which a prior has no bounds."""
 
-from dataclasses import dataclass
+import math
 
 import torch
 from torch import Tensor
 
 
-@dataclass(frozen=True)
 class Unconstrained:
     """The logit between two bounds, the log beside one. Points are `(batch, name)`."""
 
-    lower: Tensor
-    upper: Tensor
+    def __init__(self, lower: Tensor, upper: Tensor) -> None:
+        self.lower, self.upper = lower, upper
+        below, above = lower.isfinite(), upper.isfinite()
+        # A missing bound counts as always 1 away, so one formula serves every coordinate.
+        self._from_lower = torch.where(below, -lower, 1.0), below.to(lower)
+        self._to_upper = torch.where(above, upper, 1.0), -above.to(upper)
+        self._width = torch.where(below & above, upper - lower, 1.0)
+        self._free = ~below & ~above
+        kinds = {
+            "between": below & above,
+            "over": below & ~above,
+            "under": above & ~below,
+            "free": self._free,
+        }
+        self._kinds = {kind: columns for kind, columns in kinds.items() if columns.any()}
+
+    def _gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        (start, rising), (end, falling) = self._from_lower, self._to_upper
+        return start.addcmul(points, rising), end.addcmul(points, falling)
 
     def forward(self, points: Tensor) -> Tensor:
-        above = torch.where(self.lower.isfinite(), (points - self.lower).log(), 0.0)
-        below = torch.where(self.upper.isfinite(), (self.upper - points).log(), 0.0)
-        return torch.where(self.lower.isinf() & self.upper.isinf(), points, above - below)
+        logs = torch.div(*self._gaps(points)).log()
+        return points.where(self._free, logs) if "free" in self._kinds else logs
 
     def inverse(self, unconstrained: Tensor) -> Tensor:
-        lower, upper = self.lower, self.upper
-        between = lower + (upper - lower) * unconstrained.sigmoid()
-        from_below = torch.where(upper.isfinite(), between, lower + unconstrained.exp())
-        from_above = torch.where(upper.isfinite(), upper - (-unconstrained).exp(), unconstrained)
-        return torch.where(lower.isfinite(), from_below, from_above)
+        points = unconstrained
+        for kind, columns in self._kinds.items():
+            if kind == "between":
+                own = self.lower.addcmul(self._width, unconstrained.sigmoid())
+            elif kind == "over":
+                own = self.lower + unconstrained.exp()
+            elif kind == "under":
+                own = self.upper - (-unconstrained).exp()
+            else:
+                continue
+            points = own if len(self._kinds) == 1 else own.where(columns, points)
+        return points
 
     def log_volume(self, points: Tensor) -> Tensor:
-        """`(batch,)`: what turns a log density of points into one of unconstrained coordinates."""
-        slopes = 1 / (points - self.lower) + 1 / (self.upper - points)
-        return -torch.where(self.lower.isinf() & self.upper.isinf(), 0.0, slopes.log()).sum(1)
+        """`(batch,)`: what turns a log density of points into one of unconstrained coordinates.
+
+        It is minus infinity on the bounds and beyond.
+        """
+        from_lower, to_upper = self._gaps(points)
+        slopes = from_lower * (to_upper / self._width)
+        return slopes.log().sum(1).nan_to_num(*[-math.inf] * 3)
 
     to_free, to_points = forward, inverse
 

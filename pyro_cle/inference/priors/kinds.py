@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pyro_cle.inference.priors.base import NamedPrior, Prior, VectorPrior
+from pyro_cle.inference.priors.base import Prior
+from pyro_cle.inference.priors.distributions import NamedPrior, VectorPrior
 
 
 def as_prior(prior: Any, unknowns: Sequence[str]) -> Prior:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -10,60 +11,37 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from pyro_cle.inference.priors.base import (
-    Prior,
-    bounds_of,
-    check_continuous,
-    row_by_row_if_refused,
-    seeded,
-)
+from pyro_cle.inference.priors.base import Prior, seeded
+from pyro_cle.inference.priors.checks import PROBES, check_continuous, check_draws
+from pyro_cle.inference.priors.pyro_handlers import InFloat64, Substitute, check_unweighted
+from pyro_cle.inference.priors.support import bounds_of, row_by_row_if_refused
 from pyro_cle.model.expression import unknown_name
 
 # Draws that show whether the sites and their bounds stay the same, and those run in a batch.
 _PROBES, _BATCH_PROBES = 64, 7
 
 
-class _Substitute(Messenger):
-    """Sets the latent sites, and sums the log density.
-
-    A value outside its support is swapped for a draw, so that what depends on it stays valid.
-    """
-
-    def __init__(self, values: dict[str, Tensor], count: int) -> None:
-        super().__init__()
-        self.values, self.count = values, count
-        self.log_prob = torch.zeros(count, dtype=torch.float64)
-        #: For each site, whether its lower and its upper bound hang on values with a gradient.
-        self.moving: dict[str, list[bool]] = {}
-
-    def _pyro_sample(self, message: Any) -> None:
-        if message["name"] in self.values:
-            draw = message["fn"].sample()
-            value = self.values[message["name"]].reshape(draw.shape).to(draw)
-            lower, upper = bounds_of(message["fn"], draw)
-            self.moving[message["name"]] = [lower.requires_grad, upper.requires_grad]
-            within = (value > lower) & (value < upper)
-            message["value"] = torch.where(within, value, draw)
-            self.log_prob[~within.reshape(self.count, -1).all(1).cpu()] = -math.inf
-            terms = message["fn"].log_prob(message["value"])
-            self.log_prob += terms.reshape(self.count, -1).sum(1).cpu()
-
-
 class PyroPrior(Prior):
     """An unknown is a sample or deterministic site of its name, or an entry of a returned dict."""
 
     def __init__(self, model: Callable[[], Any], unknowns: Sequence[str]) -> None:
-        self._model, self._unknowns = model, tuple(unknowns)
-        with seeded(0), torch.no_grad(), poutine.block():
-            traces = [poutine.trace(model).get_trace() for _ in range(_PROBES)]
+        self._given, self._unknowns = model, tuple(unknowns)
+        self._heavy: set[str] = set()
+        self._is_double = self._is_probing = True
+        try:
+            traces = self._probe()
+        # A model may insist on float32, as a product with a matrix of that type does.
+        except RuntimeError:
+            self._is_double = False
+            traces = self._probe()
+        self._is_probing = False
         sites = _sites(traces[0])
-        for name, site in sites.items():
-            if site["is_observed"] and not site["infer"].get("_deterministic"):
-                raise ValueError(f"The prior observes or weights the site {name!r}. Leave it out.")
+        for trace in traces:
+            for site in _sites(trace).values():
+                check_unweighted(site)
         self._shapes = _latent_shapes(traces[0])
         if not self._shapes or any(_latent_shapes(trace) != self._shapes for trace in traces):
             raise ValueError(
@@ -102,6 +80,21 @@ class PyroPrior(Prior):
             steady, ends[0], torch.tensor([[-math.inf], [math.inf]])
         )
         self._batched = self._survives_a_plate(points, one_by_one)
+        draws = self.sample(PROBES if self._batched else 4 * _PROBES, seed=0)
+        check_draws(self, draws, torch.float64 if self._is_double else torch.float32)
+
+    def _model(self) -> Any:
+        with InFloat64(self._heavy, self._is_probing) if self._is_double else nullcontext():
+            return self._given()
+
+    def _probe(self) -> list[Any]:
+        try:
+            with seeded(0), torch.no_grad(), poutine.block():
+                return [poutine.trace(self._model).get_trace() for _ in range(_PROBES)]
+        except NotImplementedError as error:
+            raise ValueError(
+                f"The Pyro prior cannot be drawn from: {error}. Give each site a proper law."
+            ) from error
 
     def _bounds(self, trace: Any) -> Tensor:
         sites = (trace.nodes[name] for name in self._shapes)
@@ -131,9 +124,9 @@ class PyroPrior(Prior):
         ]
         return torch.tensor(flags).T
 
-    def _substitute(self, points: Tensor) -> _Substitute:
+    def _substitute(self, points: Tensor) -> Substitute:
         columns = points.split([shape.numel() for shape in self._shapes.values()], 1)
-        return _Substitute(dict(zip(self._shapes, columns, strict=True)), len(points))
+        return Substitute(dict(zip(self._shapes, columns, strict=True)), len(points))
 
     def _point(self, trace: Any, count: int) -> Tensor:
         values = [trace.nodes[name]["value"].reshape(count, -1) for name in self._shapes]
