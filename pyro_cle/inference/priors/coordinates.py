@@ -34,17 +34,19 @@ class Unconstrained:
         return points.where(self._free, logs) if "free" in self._kinds else logs
 
     def inverse(self, unconstrained: Tensor) -> Tensor:
-        points = unconstrained
+        points, is_one_kind = unconstrained, len(self._kinds) == 1
         for kind, columns in self._kinds.items():
+            # An overflow in the other columns would spoil their gradients.
+            values = unconstrained if is_one_kind else unconstrained * columns
             if kind == "between":
-                own = self.lower.addcmul(self._width, unconstrained.sigmoid())
+                own = self.lower.addcmul(self._width, values.sigmoid())
             elif kind == "over":
-                own = self.lower + unconstrained.exp()
+                own = self.lower + values.exp()
             elif kind == "under":
-                own = self.upper - (-unconstrained).exp()
+                own = self.upper - (-values).exp()
             else:
                 continue
-            points = own if len(self._kinds) == 1 else own.where(columns, points)
+            points = own if is_one_kind else own.where(columns, points)
         return points
 
     def log_volume(self, points: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def site(law, handler=None):
 
 
 class Own(Distribution):
-    arg_constraints, support = {}, constraints.real  # noqa: RUF012
+    arg_constraints, support = {}, constraints.real
 
     def __init__(self, draw, density):
         super().__init__()
