@@ -5,10 +5,12 @@ import inspect
 import math
 import re
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any, ClassVar
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
+from pyro.ops.provenance import detach_provenance, get_provenance, track_provenance
 from torch import Tensor
 
 from pyro_cle.likelihood.estimate import estimated
@@ -44,7 +46,7 @@ class PathDistribution(TorchDistribution):
         self.simulator, self.num_particles = simulator, num_particles
         self.theta = _as_rows(theta, simulator.parameter_names)
         # Validation would refuse missing values.
-        super().__init__(self.theta.shape[:-1], event_shape, validate_args=False)
+        super().__init__(torch.Size(self.theta.shape[:-1]), event_shape, validate_args=False)
 
     @property
     def support(self) -> Any:
@@ -60,7 +62,7 @@ class PathDistribution(TorchDistribution):
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Data `sample_shape + batch_shape + event_shape`, NaN where a path has failed."""
-        return self.simulator(self.theta.expand(*sample_shape, *self.theta.shape))
+        return self.simulator(_plain(self.theta).expand(*sample_shape, *self.theta.shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
         """A fresh estimate for each entry of the batch, broadcast against that of `value`."""
@@ -71,19 +73,26 @@ class PathDistribution(TorchDistribution):
                 f"The data have shape {tuple(value.shape)}, but must end in the simulator's "
                 f"{tuple(self.event_shape)}. Give data.values, with one column for each observed."
             )
-        shape = torch.broadcast_shapes(leading, self.batch_shape)
-        theta = self.theta.detach().expand(*shape, -1).reshape(shape.numel(), -1)
-        data = value.detach().expand(*shape, *self.event_shape).reshape(-1, *experiment.shape)
+        shape = torch.Size(torch.broadcast_shapes(leading, self.batch_shape))
+        theta = _plain(self.theta).expand(*shape, -1).reshape(shape.numel(), -1)
+        data = _plain(value).expand(*shape, *self.event_shape).reshape(-1, *experiment.shape)
         if (data.nan_to_num(math.inf) == data[0].nan_to_num(math.inf)).all():
             data = data[:1]
         likelihood = Likelihood(
             experiment, data.flatten(0, 1).to(experiment.model.parameter_values.device)
         )
         log_prob = estimated(likelihood, theta, self.num_particles, resolve_seed(None))
-        log_prob = log_prob.reshape(shape).to(self.theta)
+        log_prob = log_prob.reshape(shape).to(self.theta.device, self.theta.dtype)
+        if sources := get_provenance(self.theta) | get_provenance(value):
+            return track_provenance(log_prob, sources)
         if torch.is_grad_enabled() and (self.theta.requires_grad or value.requires_grad):
             return _NoGradient.apply(log_prob, self.theta, value, _seeking_a_start())
         return log_prob
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    """Without gradients, and without the record of its sources that `pyro.render_model` keeps."""
+    return detach_provenance(tensor).detach()
 
 
 class _NoGradient(torch.autograd.Function):
@@ -120,8 +129,7 @@ def _as_rows(theta: Tensor | Mapping[str, Any], names: Sequence[str]) -> Tensor:
                 raise unknown_name(name, names, "theta")
         if missing := [name for name in names if name not in theta]:
             raise ValueError(f"theta has no value of {', '.join(missing)}. Give each unknown one.")
-        columns = torch.broadcast_tensors(*(torch.as_tensor(theta[name]) for name in names))
-        theta = torch.stack(columns, -1)
+        theta = torch.stack(torch.broadcast_tensors(*_alike([theta[name] for name in names])), -1)
     rows = torch.as_tensor(theta)
     if rows.shape[-1:] != (len(names),):
         raise ValueError(
@@ -129,6 +137,15 @@ def _as_rows(theta: Tensor | Mapping[str, Any], names: Sequence[str]) -> Tensor:
             f"value(s): {', '.join(names)}."
         )
     return rows if rows.is_floating_point() else rows.to(torch.get_default_dtype())
+
+
+def _alike(values: Sequence[Any]) -> list[Tensor]:
+    """Numbers take the tensors' precision, and all join those that are off the CPU."""
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    device = next((t.device for t in tensors if t.device.type != "cpu"), None)
+    dtype = reduce(torch.promote_types, (t.dtype for t in tensors), torch.get_default_dtype())
+    columns = (v if isinstance(v, Tensor) else torch.as_tensor(v, dtype=dtype) for v in values)
+    return [column.to(device, dtype) for column in columns]
 
 
 def posterior_samples(idata: Any) -> dict[str, Tensor]:

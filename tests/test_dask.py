@@ -1,4 +1,5 @@
 import os
+import pickle
 from functools import partial
 
 import pytest
@@ -130,6 +131,23 @@ def test_an_error_on_a_worker_is_raised_here(cluster):
 
     with pytest.raises(ArithmeticError, match="task 0"):
         list(run_tasks(job, [(number,) for number in range(9)], client_of(cluster, 2)))
+
+
+def test_the_scheduler_gets_only_bytes_and_a_function_of_pythons_own(cluster, monkeypatch):
+    client, sent = client_of(cluster, 2), []
+
+    def submit(original, function, *arguments, **options):
+        sent.append((function, *map(type, arguments)))
+        return original(function, *arguments, **options)
+
+    monkeypatch.setattr(client, "submit", partial(submit, client.submit))
+    assert list(run_tasks(lambda x: float(x + 1), [(torch.ones(()),)], client)) == [2]
+    assert sent == [(pickle.loads, bytes)]
+
+
+def test_a_module_that_a_worker_lacks_is_named(cluster):
+    with pytest.raises(ModuleNotFoundError, match="worker cannot import absent_plugin"):
+        list(run_tasks(__import__, [("absent_plugin",)], client_of(cluster, 2)))
 
 
 def test_a_worker_killed_in_mid_round_changes_nothing(cluster, tmp_path):

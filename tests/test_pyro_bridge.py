@@ -7,6 +7,7 @@ import torch
 import xarray as xr
 from pyro.infer import HMC, MCMC, NUTS, SVI, Predictive, RandomWalkKernel, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
+from pyro.infer.inspect import get_dependencies, get_model_relations
 from pyro.ops.stats import effective_sample_size
 from scipy import stats
 
@@ -170,3 +171,26 @@ def test_counts_without_noise_are_scored_unless_the_integrator_has_none_either()
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_pyro_sees_what_the_data_depend_on():
+    def in_a_plate():
+        sigma = pyro.sample("sigma", dist.LogNormal(0.0, 0.1))
+        with pyro.plate("cells", 2):
+            birth = pyro.sample("birth", dist.Gamma(4.0, 1.0))
+            theta = {"birth": birth, "sigma": sigma}
+            pyro.sample("x", PathDistribution(SIMULATOR, theta, num_particles=16), obs=DATA)
+            pyro.sample("new", PathDistribution(SIMULATOR, theta, num_particles=16))
+
+    parents = get_model_relations(in_a_plate)["sample_sample"]
+    assert sorted(parents["x"]) == sorted(parents["new"]) == ["birth", "sigma"]
+    assert set(get_dependencies(model, (DATA,))["prior_dependencies"]["x"]) == {"x", "birth"}
+
+
+@pytest.mark.parametrize("other", [0.1, 1, torch.tensor(0.5), [0.1, 0.2]])
+def test_numbers_join_the_tensors_device_and_precision(other):
+    birth = torch.ones(2, dtype=torch.float64)
+    theta = PathDistribution(SIMULATOR, {"birth": birth.to("meta"), "sigma": other}).theta
+    assert (theta.device.type, theta.shape) == ("meta", (2, 2))
+    theta = PathDistribution(SIMULATOR, {"birth": birth, "sigma": other}).theta
+    assert (theta[:, 1] == torch.as_tensor(other, dtype=torch.float64)).all()

@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import lru_cache, partial
 from typing import Any, TypeVar
+from uuid import uuid4
 
 import torch
 
@@ -65,9 +66,24 @@ def run_tasks(
         import cloudpickle
 
         # The job travels with each task, so that no worker holds anything whose loss would matter.
-        submit = partial(workers.submit, _run_packed, cloudpickle.dumps(job), pure=False)
+        packed = cloudpickle.dumps(job)
+
+        def submit(*task: Any) -> Any:
+            sealed = cloudpickle.dumps(_Sealed(packed, task))
+            return workers.submit(pickle.loads, sealed, key=f"pyro_cle-{uuid4().hex}")
+
         ahead = 2 * max(1, sum(workers.nthreads().values()))
         yield from _in_order(submit, tasks, ahead, partial(_fetch, workers, while_stalled))
+
+
+class _Sealed:
+    """A task that runs as it is unpickled. The scheduler sees only bytes, so needs only Dask."""
+
+    def __init__(self, packed: bytes, task: tuple[Any, ...]) -> None:
+        self._arguments = (packed, *task)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _run_packed, self._arguments
 
 
 def _fetch(client: Any, while_stalled: Callable[[], None], future: Any) -> Any:
@@ -85,7 +101,14 @@ def _fetch(client: Any, while_stalled: Callable[[], None], future: Any) -> Any:
                     RuntimeWarning,
                     stacklevel=2,
                 )
-    return future.result()
+    try:
+        return future.result()
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"A Dask worker cannot import {error.name or error}. Install pyro_cle on every worker, "
+            "with the plugins and the modules of your own that the fit uses.",
+            name=error.name,
+        ) from error
 
 
 def _in_order(

@@ -3,9 +3,10 @@ import pickle
 
 import pytest
 import torch
-from sbi.inference import NPE, ImportanceSamplingPosterior
+from sbi.inference import NPE, DirectPosterior, ImportanceSamplingPosterior
 from sbi.inference.posteriors.base_posterior import NeuralPosterior
 from sbi.inference.posteriors.ensemble_posterior import EnsemblePosterior
+from sbi.neural_nets import posterior_nn
 from sbi.utils import BoxUniform
 from torch.distributions import Exponential, Normal, Uniform
 
@@ -166,6 +167,14 @@ def test_sbis_ensembles_and_samplers_take_it():
     assert parts[0].sample_batched((3,), torch.stack([x_o, x_o])).shape == (3, 2, 2)
     with pytest.raises(ValueError, match="fitted to other data"):
         parts[0].sample_batched((3,), torch.stack([x_o, x_o + 1]))
+
+
+def test_it_joins_sbis_own_posteriors_in_either_order():
+    prior = BoxUniform(torch.tensor([0.0, -3.0]), torch.tensor([1.0, 5.0]))
+    ours = posterior_of(prior)
+    theirs = DirectPosterior(posterior_nn("mdn")(prior.sample((9,)), torch.rand(9, 3)), prior)
+    for parts in ([ours, theirs], [theirs, ours]):
+        assert EnsemblePosterior(parts).prior is prior
 
 
 def test_sbis_save_and_load_keep_it(tmp_path):
