@@ -29,7 +29,7 @@ class Truncated(Distribution):
         # Far in the upper tail, the distribution function rounds to 1.
         is_upper = self._low > law.median()
         share, self._quantile = (law.sf, law.isf) if is_upper else (law.cdf, law.ppf)
-        self._first = float(share(self._low))
+        self._share, self._first = share, float(share(self._low))
         self._mass = float(share(self._high)) - self._first
         if not abs(self._mass) > 0:
             raise ValueError("The prior has no weight within the bounds, or a scale of 0 or less.")
@@ -60,6 +60,11 @@ class Truncated(Distribution):
         uniform = torch.rand(sample_shape, dtype=torch.float64, device="cpu").clamp(min=1e-17)
         draws = self._quantile(self._first + self._mass * uniform.numpy())
         return torch.as_tensor(draws, dtype=torch.float64).clamp(self._low, self._high)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        within = value.detach().cpu().double().clamp(self._low, self._high).numpy()
+        with np.errstate(all="ignore"):
+            return torch.as_tensor((self._share(within) - self._first) / self._mass)
 
     def log_prob(self, value: Tensor) -> Tensor:
         density = self._law.logpdf(value.detach().cpu().double().numpy())

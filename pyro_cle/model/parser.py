@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from pyro_cle.model.expression import Call, Expression, Number, Symbol, product, unknown_name
 
@@ -44,10 +45,25 @@ _BINARY = {
 KEYWORDS = ("and", "or", "not")
 
 
+class Grammar(NamedTuple):
+    """What differs among languages. A higher rank binds tighter."""
+
+    #: The rank and the operation of each sign between two operands.
+    binary: Mapping[str, tuple[int, str]]
+    rank_of_bang: int
+    comparisons_chain: bool
+
+
+OWN = Grammar(_BINARY, _NOT, False)
+#: There `a || b && c` is `(a || b) && c`, `!a + b` is `(!a) + b`, and `a < b < c` is `(a < b) < c`.
+PETAB = Grammar(_BINARY | {"||": (_BINARY["&&"][0], "or")}, _SIGN, True)
+
 Builders = Mapping[str, Callable[..., Expression]]
 
 
-def parse(source: str | float, functions: Builders | None = None) -> Expression:
+def parse(
+    source: str | float, functions: Builders | None = None, grammar: Grammar = OWN
+) -> Expression:
     """The tree of a number or of an arithmetic expression. Names stay unresolved.
 
     `functions` build the tree of a call from its arguments, and go before the built-in ones.
@@ -56,7 +72,7 @@ def parse(source: str | float, functions: Builders | None = None) -> Expression:
         return Number(float(source))
     if len(source) > MAX_LENGTH:
         raise ValueError(f"An expression is over the limit of {MAX_LENGTH} characters. Shorten it.")
-    parser = _Parser(source, functions or {})
+    parser = _Parser(source, functions or {}, grammar)
     tree = parser.expression(0, 0)
     if parser.peek():
         raise parser.error(f"expected an operator before {parser.peek()!r}")
@@ -64,12 +80,16 @@ def parse(source: str | float, functions: Builders | None = None) -> Expression:
 
 
 class _Parser:
-    def __init__(self, text: str, functions: Builders) -> None:
-        self.text, self.functions = text, functions
+    def __init__(self, text: str, functions: Builders, grammar: Grammar) -> None:
+        self.text, self.functions, self.grammar = text, functions, grammar
         self.tokens = _TOKEN.findall(text)[::-1]
 
     def peek(self) -> str:
         return self.tokens[-1] if self.tokens else ""
+
+    def rank(self) -> int:
+        """That of the operator ahead, or 0 if none is."""
+        return self.grammar.binary.get(self.peek(), (0, ""))[0]
 
     def take(self) -> str:
         return self.tokens.pop() if self.tokens else ""
@@ -87,21 +107,21 @@ class _Parser:
         if depth > MAX_DEPTH:
             raise self.error(f"it nests deeper than the limit of {MAX_DEPTH}")
         left = self.operand(depth + 1)
-        while (level := _BINARY.get(self.peek(), (0, ""))[0]) > floor:
+        while (level := self.rank()) > floor:
             if level in (_SUM, _PRODUCT):
                 left = self.chain(left, level, depth + 1)
                 continue
-            op = _BINARY[self.take()][1]
+            op = self.grammar.binary[self.take()][1]
             depth += 1
             left = Call(op, (left, self.expression(_SIGN if op == "pow" else level, depth)))
-            if level == _COMPARE == _BINARY.get(self.peek(), (0, ""))[0]:
+            if level == _COMPARE == self.rank() and not self.grammar.comparisons_chain:
                 raise self.error("comparisons do not chain; write 'a < t and t < b'")
         return left
 
     def chain(self, first: Expression, level: int, depth: int) -> Expression:
         """A sum or a product as one flat node, so that a long one is not a deep tree."""
         args = [first]
-        while _BINARY.get(self.peek(), (0, ""))[0] == level:
+        while self.rank() == level:
             inverse = {"-": "neg", "/": "inv"}.get(self.take())
             arg = self.expression(level, depth)
             args.append(Call(inverse, (arg,)) if inverse else arg)
@@ -119,7 +139,8 @@ class _Parser:
                 return signed
             return Number(-signed.value) if isinstance(signed, Number) else Call("neg", (signed,))
         if token in ("not", "!"):
-            return Call("not", (self.expression(_NOT, depth),))
+            rank = self.grammar.rank_of_bang if token == "!" else _NOT
+            return Call("not", (self.expression(rank, depth),))
         if re.fullmatch(NUMBER, token):
             if math.isinf(float(token)):
                 raise self.error(f"{token} is too large a number")

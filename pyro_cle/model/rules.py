@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 
 MAX_PENDING = 256
 
+#: A priority above any that a model gives. Such an event is over before others are looked at.
+FIRST = 1e30
+
 
 @dataclass(frozen=True)
 class Timed:

@@ -27,6 +27,7 @@ from pyro_cle.inference.priors.base import seeded
 from pyro_cle.likelihood.estimate import log_likelihood
 from pyro_cle.model.expression import unknown_name
 from pyro_cle.plugins import ByColumn
+from pyro_cle.problems.impossible import too_large_a_start, why_impossible
 from pyro_cle.simulation.dynamics.flows import solves
 from pyro_cle.simulation.simulator import Simulator
 from pyro_cle.simulation.tracing import AnyIntegrator
@@ -81,6 +82,8 @@ class PetabProblem:
         self.model = self._model(translation)
         self.simulator = self._simulator(translation, self.model)
         self.data = _data(translation, list(self._tables.experiments))
+        if excess := too_large_a_start(self.simulator, self._theta(self._values)):
+            warnings.warn(f"{self.path}: {excess}", stacklevel=4)
 
     def log_likelihood(
         self, values: Mapping[str, float] | None = None, *, seed: int | None = None
@@ -100,7 +103,13 @@ class PetabProblem:
         if given.keys() - self.prior.keys():
             translation = self._translate(chosen, self._settling, self._noisy)
             simulator = self._simulator(translation, self._model(translation))
-        return float(log_likelihood(simulator, self.data, self._theta(chosen)[None], seed))
+        found = float(log_likelihood(simulator, self.data, self._theta(chosen)[None], seed))
+        if not found > -math.inf:
+            cause = why_impossible(self.data, self._solution(chosen, self._settling), self._noisy)
+            warnings.warn(
+                f"{self.path}: The likelihood is 0 at these values. {cause}", stacklevel=2
+            )
+        return found
 
     def check_settled(self, values: Mapping[str, float]) -> None:
         """Warn if, at these values, the time allowed for a steady state is not enough."""

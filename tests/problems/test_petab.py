@@ -6,6 +6,10 @@ import pytest
 import torch
 from scipy import integrate, stats
 
+from pyro_cle.formats.petab.files import Row
+from pyro_cle.formats.petab.formulas import read_formula
+from pyro_cle.model.evaluation import evaluate_at
+from pyro_cle.model.parser import parse
 from pyro_cle.problems.loading import load_problem
 
 antimony = pytest.importorskip("antimony")
@@ -195,6 +199,122 @@ def test_periods_of_version_2(write):
     )
 
 
+def measured(*rows, before="experimentId"):
+    """Tables in which each of `rows`, `(formula, experiment, time, value)`, is an observable."""
+    return {
+        "observable": "observableId observableFormula noiseFormula"
+        + "".join(f"\ny{i} {row[0]} 1" for i, row in enumerate(rows)),
+        "measurement": f"observableId {before} time measurement"
+        + "".join(f"\ny{i} {row[1]} {row[2]} {row[3]}" for i, row in enumerate(rows)),
+    }
+
+
+def assert_fits_exactly(path):
+    problem = load_problem(path)
+    is_measured = problem.data.values.isfinite()
+    assert problem.log_likelihood() == normal(*[(0, 0, 1)] * int(is_measured.sum()))
+
+
+def test_the_models_events_see_only_what_a_period_leaves(write):
+    model = """A = 1; seen = 0; stale = 0; late = 0; k = 1; once = 0
+        at time >= 2: seen = A
+        at time >= 2 && A < 5: stale = 1
+        at A / 10 after time >= 2: late = time + A
+        at A > 0, t0=false: once = once + 1"""
+    rows = [("seen", 2, 20), ("stale", 9, 0), ("late", 3.9, 0), ("late", 4.1, 22), ("once", 9, 1)]
+    path = write(
+        2,
+        model,
+        condition="conditionId targetId targetValue\nfill A 20\nmore A A+2",
+        experiment="experimentId time conditionId\nrun 0 -\nrun 2 fill\nother 0 more",
+        **measured(*[(y, "run", t, value) for y, t, value in rows], ("seen+stale", "other", 2, 4)),
+    )
+    assert_fits_exactly(path)
+
+
+def test_after_a_pre_equilibration_a_condition_reads_its_own_constants(write):
+    model = """compartment c = 2 * dose; species A in c, B in c, C in c, D in c, E in c, F in c
+        A = 1; B = 1; C = 1; D = 1; E = 3; F = 4
+        dose = 1; k = 1; bolus = 2 * dose; ruled := bolus + 1; own = 3 * dose; total := E + F"""
+    right = {"A": 14, "B": 15, "C": 7, "D": 14, "E": 7, "F": 0, "c": 14, "own": 21}
+    path = write(
+        1,
+        model,
+        condition="""conditionId dose A B C D E F own
+            rest 1 NaN NaN NaN NaN NaN NaN NaN
+            treated 7 bolus ruled dose A total 0 NaN
+            other 2 NaN NaN NaN NaN NaN NaN 5""",
+        **measured(
+            *[(name, "rest treated", 0, value) for name, value in right.items()],
+            ("own+c", "- other", 0, 9),
+            ("own+c", "other rest", 0, 5),
+            before="preequilibrationConditionId simulationConditionId",
+        ),
+    )
+    assert_fits_exactly(path)
+
+
+def test_an_observable_may_use_others(write):
+    path = write(
+        1,
+        observable="""observableId observableFormula noiseFormula
+            y half_2+scaled half/5
+            half_2 2*half 1
+            half A/2 1
+            scaled observableParameter1_scaled*A 1""",
+        measurement="""observableId simulationConditionId time measurement observableParameters
+            y plain 0 41 -
+            half plain 0 5 -
+            half plain 0 6 -
+            scaled plain 0 30 3""",
+    )
+    expected = (41, 40, 1), (5, 5, 1), (6, 5, 1), (30, 30, 1)
+    assert load_problem(path).log_likelihood() == normal(*expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "value", "ours"),
+    [
+        ("1 || 0 && 0", 0, 1),
+        ("0 && 0 || 1", 1, 1),
+        ("!0 + 1", 2, 0),
+        ("!2 == 1", 0, 1),
+        ("!0 * 3", 3, 1),
+        ("-2^2 + 2^-1 + 2^3^2", 508.5, 508.5),
+        ("3 > 2 > 1", 0, None),
+        ("1 < 2 == true", 1, None),
+        ("piecewise(1, 0, 2, -3, 4) + (2 && 3) + log(8, 2) + sign(-2)", 5, None),
+    ],
+)
+def test_formulas_have_petabs_ranks_and_ours_keep_their_own(text, value, ours):
+    assert float(evaluate_at(read_formula(text, Row("", {}), {}), {})) == pytest.approx(value)
+    if ours is not None:
+        assert float(evaluate_at(parse(text), {})) == ours
+
+
+def test_the_mapping_table_names_a_local_parameter(write):
+    import libsbml
+
+    path = write(
+        2,
+        mapping="petabEntityId modelEntityId\ndecay lose.k",
+        parameter=(VERSION_2["parameter"].replace("k 0.01", "decay 0.01")),
+    )
+    document = libsbml.readSBML(str(path.with_name("model.xml")))
+    local = document.getModel().getReaction("lose").getKineticLaw().createLocalParameter()
+    local.setId("k")
+    local.setValue(9.0)
+    libsbml.writeSBML(document, str(path.with_name("model.xml")))
+    assert load_problem(path).log_likelihood() == normal((11, level(1), 2))
+
+
+def test_a_likelihood_of_zero_names_its_cause(write):
+    with pytest.warns(UserWarning, match=r"A starts at 4e\+32, past 1e\+30"):
+        load_problem(write(1, MODEL.replace("a0 = 5", "a0 = 1e32")))
+    with pytest.warns(UserWarning, match=r"no value of y at time 1: .* passed 1e\+30"):
+        assert load_problem(write(1)).log_likelihood({"k": -80}) == -math.inf
+
+
 @pytest.mark.parametrize(
     ("version", "cells", "law"),
     [
@@ -241,6 +361,13 @@ REFUSALS = {
     "Not supported: the PEtab extension sciml": {"top": {"extensions": {"sciml": {}}}},
     "Not supported: several problems": {"top": {"problems": [{}, {}]}},
     "Not supported: estimating k": {"model": MODEL + "\nat time > 1: k = 2"},
+    "y uses z, whose placeholders": {
+        "observable": "observableId observableFormula noiseFormula\n"
+        "y z 1\nz observableParameter1_z 1"
+    },
+    "defined in terms of itself": {
+        "observable": "observableId observableFormula noiseFormula\ny z 1\nz y 1"
+    },
     "format_version 1 or 2": {"top": {"format_version": 3}},
     "YAML alias": {"top": {"extra": [VERSION_2, VERSION_2]}},
 }

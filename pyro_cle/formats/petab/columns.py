@@ -40,6 +40,7 @@ def arrange(tables: Tables, series: Series) -> tuple[list[float], list[Column]]:
     """The times, of which the last is infinite if there are steady-state data, and the columns."""
     rows = {time: row for row, time in enumerate(sorted({datum.time for datum in tables.data}))}
     shape, columns = (len(tables.experiments), len(rows)), list[Column]()
+    helpers = _helpers(tables, series)
     for name, observable in tables.observables.items():
         data = [datum for datum in tables.data if datum.observable == name]
         is_known = not any(names_in(substitute(observable.spread, d.overrides)) for d in data)
@@ -47,6 +48,8 @@ def arrange(tables: Tables, series: Series) -> tuple[list[float], list[Column]]:
             set() if is_known else names_in(observable.spread)
         )
         slots = _slots(data, placeholders, list(tables.experiments))
+        if name in helpers and not data:
+            series.define(name, observable.formula)
         for index in range(max(map(len, slots))):
             if (len(columns) + 1) * math.prod(shape) > MAX_CELLS:
                 raise ValueError(
@@ -55,8 +58,44 @@ def arrange(tables: Tables, series: Series) -> tuple[list[float], list[Column]]:
                 )
             own = [each[index] if index < len(each) else None for each in slots]
             label = f"{name}_{index + 1}" if index else name
+            while index and label in tables.observables:
+                label += "_"
             columns.append(_column(label, observable, own, is_known, rows, series))
     return list(rows), columns
+
+
+def _helpers(tables: Tables, series: Series) -> set[str]:
+    """The observables that measured ones use. Where the model has the same id, that is meant."""
+    source = series.source
+    others = tables.observables.keys() - {*source.values, *source.species, *source.reactions}
+    helpers: set[str] = set()
+    for name, own in tables.observables.items():
+        experiments = {datum.experiment for datum in tables.data if datum.observable == name}
+        used, pending = set[str](), [own.formula, own.spread] if experiments else []
+        while pending:
+            for helper in sorted(names_in(pending.pop()) & others - used):
+                _check_overridden_once(helper, name, experiments, tables)
+                used.add(helper)
+                pending.append(tables.observables[helper].formula)
+        helpers |= used
+    return helpers
+
+
+def _check_overridden_once(helper: str, user: str, experiments: set[str], tables: Tables) -> None:
+    observable = tables.observables[helper]
+    placeholders = sorted(names_in(observable.formula) & set(observable.placeholders))
+    given = {
+        (datum.experiment, tuple(datum.overrides[name] for name in placeholders))
+        for datum in tables.data
+        if datum.observable == helper
+    }
+    if not placeholders or len({values for _, values in given}) == 1:
+        return
+    if any(sum(where == experiment for where, _ in given) != 1 for experiment in experiments):
+        raise ValueError(
+            f"The observable {user} uses {helper}, whose placeholders have no one value in each "
+            f"experiment. Write the formula out in {user}, with placeholders of its own."
+        )
 
 
 def _slots(data: list[Datum], placeholders: set[str], experiments: list[str]) -> list[list[_Slot]]:

@@ -7,7 +7,7 @@ from pyro_cle.formats.petab.files import Row
 from pyro_cle.formats.sbml.math import INVERSES, piecewise
 from pyro_cle.formats.sbml.trees import call, constant, negative, over, plus
 from pyro_cle.model.expression import ONE, TIME, ZERO, Expression, Number, substitute
-from pyro_cle.model.parser import parse
+from pyro_cle.model.parser import PETAB, parse
 
 _Builder = Callable[..., Expression]
 _WORDS: dict[str, Expression] = {
@@ -36,7 +36,7 @@ _FUNCTIONS: dict[str, _Builder] = {
 
 def read_formula(text: str, row: Row, aliases: Mapping[str, Expression]) -> Expression:
     try:
-        return substitute(parse(text, _FUNCTIONS), {**_WORDS, **aliases})
+        return substitute(parse(text, _FUNCTIONS, PETAB), {**_WORDS, **aliases})
     except ValueError as error:
         raise row.error(str(error)) from None
     except TypeError:

@@ -5,16 +5,18 @@ from collections.abc import Sequence
 
 from pyro_cle.formats.petab.series import Series
 from pyro_cle.formats.petab.tables import Changes, Periods
-from pyro_cle.formats.sbml.events import FIRST
 from pyro_cle.formats.sbml.source import Source, Trigger
 from pyro_cle.formats.sbml.trees import call, constant, over, times
-from pyro_cle.model.expression import ONE, TIME, Expression, Number, Symbol
+from pyro_cle.model.expression import ONE, TIME, Expression, Number, Symbol, substitute
+from pyro_cle.model.rules import FIRST
 
 
 def set_first_period(series: Series, experiments: Sequence[Periods]) -> None:
     source, changes = series.source, [next(iter(periods.values())) for periods in experiments]
     for target in _targets(changes):
-        trees = [own.get(target) or own_start(source, target) for own in changes]
+        # In its own new value, as in `A + dose`, an id stands for the model's start.
+        start = {target: own_start(source, target)}
+        trees = [substitute(own.get(target) or Symbol(target), start) for own in changes]
         source.initial_assignments[target] = series.choose(f"{target}_start", trees)
 
 

@@ -59,6 +59,8 @@ class Tables:
     #: Those that have data.
     experiments: dict[str, Periods]
     data: list[Datum]
+    #: The `reaction.parameter` that each of these ids stands for.
+    local_parameters: dict[str, str]
 
 
 def read_tables(path: Path) -> Tables:
@@ -68,11 +70,13 @@ def read_tables(path: Path) -> Tables:
 class _Reader:
     def __init__(self, files: Files) -> None:
         self._files, self._is_1 = files, files.version == 1
-        self._ids = {
+        mapped = {
             row.text("petabEntityId"): row.cells["modelEntityId"]
             for row in files.rows["mapping"]
             if "modelEntityId" in row.cells
         }
+        self._locals = {alias: name for alias, name in mapped.items() if "." in name}
+        self._ids = {alias: name for alias, name in mapped.items() if alias not in self._locals}
 
     def tables(self) -> Tables:
         version = self._files.version
@@ -95,7 +99,9 @@ class _Reader:
             data.append(self._datum(row, name, observables))
             if data[-1].time < (first := min(filter(math.isfinite, periods))):
                 raise row.error(f"It is before its experiment starts, at {first:g}. Move one.")
-        return Tables(version, self._files.model, parameters, observables, experiments, data)
+        return Tables(
+            version, self._files.model, parameters, observables, experiments, data, self._locals
+        )
 
     def _keyed(self, kind: str) -> dict[str, Row]:
         rows: dict[str, Row] = {}

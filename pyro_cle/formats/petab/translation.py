@@ -2,22 +2,22 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyro_cle.formats.petab.clock import set_clock
 from pyro_cle.formats.petab.columns import Column, arrange
-from pyro_cle.formats.petab.periods import add_later_periods, own_start, set_first_period
+from pyro_cle.formats.petab.periods import add_later_periods, set_first_period
+from pyro_cle.formats.petab.preequilibration import keep_constants_current
 from pyro_cle.formats.petab.series import Series
 from pyro_cle.formats.petab.tables import Periods, Tables
-from pyro_cle.formats.sbml.changes import Changes
 from pyro_cle.formats.sbml.events import watched_events
 from pyro_cle.formats.sbml.source import Source
 from pyro_cle.formats.sbml.symbols import Symbols
 from pyro_cle.formats.sbml.translation import model_arguments
 from pyro_cle.formats.sbml.units import Scales
 from pyro_cle.formats.sbml.unsupported import unsupported
-from pyro_cle.model.expression import Symbol, names_in, unknown_name
+from pyro_cle.model.expression import Symbol, names_in, substitute, unknown_name
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ def translate(
     """`values` has each parameter of the table. A steady state is the state after `settling`."""
     source = deepcopy(source)
     unknowns = [name for name, parameter in tables.parameters.items() if parameter.prior]
+    _make_global(source, tables.local_parameters)
     _set_parameters(source, values, unknowns)
     moving = {*source.rate_rules, *source.set_by_events}
     known = {name: v for name, v in values.items() if name not in {*unknowns, *moving}}
@@ -64,6 +65,18 @@ def translate(
             )
     times = [min(time, clock.last) for time in times]
     return Translation(model, series.conditions, clock.first, times, columns)
+
+
+def _make_global(source: Source, local_parameters: Mapping[str, str]) -> None:
+    for name, local in local_parameters.items():
+        if local not in source.local_parameters:
+            raise unknown_name(local, source.local_parameters, "the mapping table")
+        if name in {*source.values, *source.species, *source.reactions}:
+            raise ValueError(f"The mapping table calls {local} {name}, an id in use. Rename it.")
+        source.parameters[name] = source.local_parameters.pop(local)
+        reaction = source.reactions[owner := local.partition(".")[0]]
+        law = substitute(reaction.law, {local: Symbol(name)})
+        source.reactions[owner] = replace(reaction, law=law)
 
 
 def _set_parameters(source: Source, values: Mapping[str, float], unknowns: list[str]) -> None:
@@ -96,7 +109,7 @@ def _checked_experiments(tables: Tables, source: Source) -> list[Periods]:
         if target not in source.species and target not in source.values:
             _add_output_parameter(target, tables, source)
     if tables.version == 1:
-        _keep_constants_current(source, experiments, set(targets))
+        keep_constants_current(source, experiments, set(targets))
     return experiments
 
 
@@ -107,18 +120,3 @@ def _add_output_parameter(name: str, tables: Tables, source: Source) -> None:
     if not any(name in names_in(tree) for tree in formulas):
         raise unknown_name(name, source.species | source.values, "the condition table")
     source.parameters[name] = None
-
-
-def _keep_constants_current(source: Source, experiments: list[Periods], targets: set[str]) -> None:
-    """In version 1 only the state outlasts a pre-equilibration: constants are set anew."""
-    if all(len(periods) == 1 for periods in experiments):
-        return
-    varies = Changes(source).varies
-    for changes in (periods[0.0] for periods in experiments):
-        for name, tree in changes.items():
-            if tree is None and not varies(Symbol(name)):
-                changes[name] = own_start(source, name)
-    for name in (name for name in source.parameters if name not in targets):
-        tree = source.initial_assignments.get(name)
-        if tree and not varies(tree) and not varies(Symbol(name)):
-            source.rules[name] = source.initial_assignments.pop(name)

@@ -14,9 +14,7 @@ from pyro_cle.model.expression import (
     is_condition,
 )
 from pyro_cle.model.reaction import Event
-
-#: A priority above any that a model gives.
-FIRST = 1e30
+from pyro_cle.model.rules import FIRST
 
 
 def watched_events(symbols: Symbols) -> list[Event]:

@@ -6,14 +6,15 @@ All of it is hidden state and elementwise torch, so it runs wherever a step does
 import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
+from itertools import compress
 
 import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import Noise
 from pyro_cle.model.evaluation import evaluate, truth
-from pyro_cle.model.expression import TIME, ZERO, names_in
-from pyro_cle.model.rules import Rule, Timed, Triggered
+from pyro_cle.model.expression import TIME, ZERO, Number, names_in
+from pyro_cle.model.rules import FIRST, Rule, Timed, Triggered
 from pyro_cle.model.switches import SLACK, at_the_instant
 from pyro_cle.simulation.dynamics.assignments import assigned
 from pyro_cle.simulation.dynamics.crossings import differ
@@ -115,11 +116,16 @@ class Agenda:
         self, rules: Sequence[Rule], moving: Collection[str], amounts: Collection[str]
     ) -> None:
         self._amounts = amounts
-        self._ranked = len(rules) > 1 and any(rule.priority is not None for rule in rules)
+        changed = {name for rule in rules for name in rule.assignments}
+        leads = [_leads(rule, changed) for rule in rules]
+        others = [rule for rule, is_leading in zip(rules, leads, strict=True) if not is_leading]
+        self._ranked = len(others) > 1 and any(rule.priority is not None for rule in others)
         self._events = [
             _Timer(rule, i) if isinstance(rule, Timed) else _Trigger(rule, i, moving, self._ranked)
             for i, rule in enumerate(rules)
         ]
+        self._leading = list(compress(self._events, leads))
+        self._others = [event for event in self._events if event not in self._leading]
 
     def initial(self, start: float) -> dict[str, float]:
         """The hidden states."""
@@ -137,23 +143,27 @@ class Agenda:
     def settle(self, given: Mapping[str, Tensor], noise: Noise, draws: bool) -> Values:
         """The values after all that is due. Conditions are looked at again after each event."""
         values, source = dict(given), noise if draws else None
-        for event in self._events:
+        for event in self._leading:
             event.look(values, source)
-        lots = [noise.uniform() for _ in self._events] if self._ranked else []
+            is_due = event.due(values) <= values[TIME.name] + values[SLACK.name]
+            assign(values, event.take(values, is_due, source), is_due, self._amounts)
+        for event in self._others:
+            event.look(values, source)
+        lots = [noise.uniform() for _ in self._others] if self._ranked else []
         for turn in self._turns():
             chosen = self._choose(turn, values, lots)
-            results = [self._events[i].take(values, chosen[i], source) for i in turn]
+            results = [self._others[i].take(values, chosen[i], source) for i in turn]
             for i, result in zip(turn, results, strict=True):
                 assign(values, result, chosen[i], self._amounts)
             changed = {name for result in results for name in result}
-            for event in self._events:
+            for event in self._others:
                 if event.watched & changed:
                     event.look(values, source)
         return values
 
     def _turns(self) -> list[list[int]]:
         """For each turn, the events of which one may happen."""
-        count, events = len(self._events), self._events
+        count, events = len(self._others), self._others
         backward = sum(
             any(earlier.watched & event.rule.assignments.keys() for earlier in events[:i])
             for i, event in enumerate(events)
@@ -164,18 +174,26 @@ class Agenda:
 
     def _choose(self, turn: list[int], values: Values, lots: list[Tensor]) -> dict[int, Tensor]:
         t = values[TIME.name]
-        ready = {i: self._events[i].due(values) <= t + values[SLACK.name] for i in turn}
+        ready = {i: self._others[i].due(values) <= t + values[SLACK.name] for i in turn}
         if len(turn) == 1:
             return ready
         best, top, luck = (torch.full_like(t, value) for value in (-1.0, -math.inf, 0.0))
         for i in turn:
-            priority = self._events[i].rule.priority
+            priority = self._others[i].rule.priority
             rank = torch.full_like(t, -NEVER) if priority is None else evaluate(priority, values)
             is_luckier = (rank == top) & (rank > -NEVER) & (lots[i] > luck)
             wins = ready[i] & ((best < 0) | (rank > top) | is_luckier)
             best, top = torch.where(wins, float(i), best), torch.where(wins, rank, top)
             luck = torch.where(wins, lots[i], luck)
         return {i: best == i for i in turn}
+
+
+def _leads(rule: Rule, changed: Collection[str]) -> bool:
+    """Whether it goes first, and no event can set it off. It then needs no turn among them."""
+    is_alone = isinstance(rule, Timed) or (
+        rule.delay == ZERO and names_in(rule.condition).isdisjoint(changed)
+    )
+    return is_alone and rule.priority == Number(FIRST)
 
 
 def assign(values: Values, new: Values, chosen: Tensor, amounts: Collection[str]) -> None:

@@ -108,6 +108,10 @@ HEAVY = {
     "gamma": ({"k": VAGUE}, stats.gamma(2**-10, scale=2**10)),
     "vector": (VAGUE.expand([1]).to_event(1), stats.gamma(2**-10, scale=2**10)),
     "pyro": (site(VAGUE), stats.gamma(2**-10, scale=2**10)),
+    "truncated": (
+        {"k": Truncated(stats.gamma(2**-10, scale=2**10), 0, math.inf)},
+        stats.gamma(2**-10, scale=2**10),
+    ),
     "inverse": ({"k": dist.InverseGamma(2.0**-10, 1.0)}, stats.invgamma(2**-10)),
     "log-normal": ({"k": dist.LogNormal(0.0, 1000.0)}, stats.lognorm(1000)),
     "beta": ({"k": dist.Beta(2.0**-6, 2.0**-6)}, stats.beta(2**-6, 2**-6)),
