@@ -5,7 +5,7 @@ gives one result on any machine. A unit of it is about a nanosecond of one core.
 """
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple, Protocol, Self
+from typing import Any, Literal, NamedTuple, Protocol, Self
 
 from torch import Tensor
 
@@ -49,6 +49,8 @@ class Accuracy(NamedTuple):
     posterior_error: float = 0.0
     #: For each unknown, how many sds halving the integrator's step would move it. Empty if none.
     step_shifts: tuple[float, ...] = ()
+    #: Whether it has spared its full effort until it is adapted again, nearer to the posterior.
+    is_provisional: bool = False
 
 
 class Meter(Protocol):
@@ -65,36 +67,68 @@ class Meter(Protocol):
         """Raises once a limit is reached."""
 
 
+class Unsuitable(ValueError):
+    """Raised by `adapt` where the posterior is beyond this kind of likelihood."""
+
+
 class Likelihood(Protocol):
-    """It never changes, and can be pickled: `adapt` returns another."""
+    """It never changes, and can be pickled: `adapt` returns another.
+
+    A subclass has to give `kind`, `cost` and the call.
+    """
 
     @property
     def kind(self) -> Literal["exact", "unbiased", "approximate"]: ...
 
     @property
-    def surrogate(self) -> "Smooth | None":
-        """Smooth, and no more costly. A smooth likelihood is its own."""
-
-    @property
     def cost(self) -> Cost: ...
-
-    @property
-    def accuracy(self) -> Accuracy: ...
 
     def __call__(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Estimate:
         """A row's value follows from its `theta` and its stream, a whole number below 2^31."""
 
+    @property
+    def surrogate(self) -> "Smooth | None":
+        """Smooth, and no more costly. A smooth likelihood is its own."""
+        return None
+
+    def with_surrogate(self, surrogate: Any) -> Self:
+        """With its own surrogate, as that has been adapted since."""
+        return surrogate if self.surrogate is self else self
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy()
+
     def adapt(self, theta: Tensor, seed: int, meter: Meter) -> Self:
-        """Tuned for a posterior of which `theta` are some equally weighted draws."""
+        """Tuned for a posterior of which `theta` are some equally weighted draws.
+
+        To be asked again at the same place means that the estimates were too noisy.
+        """
+        return self
 
     def stored(self) -> dict[str, Tensor]:
         """What `adapt` found, for a checkpoint."""
+        return {}
 
-    def restored(self, stored: Mapping[str, Tensor]) -> Self: ...
+    def restored(self, stored: Mapping[str, Tensor]) -> Self:
+        return self
 
 
 class Smooth(Likelihood, Protocol):
     """It ignores the streams."""
+
+    @property
+    def surrogate(self) -> "Smooth | None":
+        return self
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it holds only near the values that it was last adapted to."""
+        return False
+
+    def rough(self) -> Self:
+        """Cheaper and less accurate, for the first steps of a search."""
+        return self
 
     def derivatives(self, theta: Tensor, threads: int = 1) -> Derivatives: ...
 
@@ -120,6 +154,7 @@ class ModelLikelihood(Likelihood, Protocol):
     @property
     def attributes(self) -> dict[str, object]:
         """Further ones for a result, as plain numbers and lists."""
+        return {}
 
     def hidden(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Hidden:
         """A draw given the data. It is the companion of the estimate with the same stream."""
