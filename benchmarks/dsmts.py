@@ -5,12 +5,13 @@
 FOLDER holds NNNNN-sbml-l3v1.xml, NNNNN-settings.txt and NNNNN-results.csv for cases 1 to 39.
 The exit status is 1 if a case fails.
 
-Gillespie takes the suite's own test: at each time, Z = sqrt(n) (mean - exact) / sd must be in
-meanRange and Y = sqrt(n / 2) (variance / sd^2 - 1) in sdRange. An exact simulator leaves
-(-3, 3) at 0.27% of the times, and neighbouring times miss together, so counting misses says
-little. The allowance is therefore a second look: a case with misses is run again on fresh paths,
-and fails if any statistic misses at the same time and on the same side in both runs. A bias
-repeats; a chance miss of Z does so with probability 2 * 0.00135^2, under 1% over the whole suite.
+Gillespie, and tau leaping at its default step, take the suite's own test: at each time, Z = sqrt(n)
+(mean - exact) / sd must be in meanRange and Y = sqrt(n / 2) (variance / sd^2 - 1) in sdRange. An
+exact simulator leaves (-3, 3) at 0.27% of the times, and neighbouring times miss together, so
+counting misses says little. The allowance is therefore a second look: a case with misses is run
+again on fresh paths, and fails if any statistic misses at the same time and on the same side in
+both runs. A bias repeats; a chance miss of Z does so with probability 2 * 0.00135^2, under 1% over
+the whole suite.
 
 Y has unit variance only for normal amounts. Where most paths are extinct it is several times
 wider, and an exact simulator misses sdRange routinely. So in the second run a miss of Y counts
@@ -32,6 +33,7 @@ import torch
 from pyro_cle import CLE
 
 CASES = range(1, 40)
+INTEGRATORS = ("gillespie", "tau_leap", "strang")
 PATHS = 10_000
 STEP = 0.05
 MEAN_BOUND = 0.1
@@ -67,9 +69,9 @@ class Case:
         return (statistic >= high).astype(int) - (statistic <= low)
 
 
-def suite_test(case, seed):
+def suite_test(case, seed, integrator):
     """The side on which Z and Y miss at each point, and Y in its own standard errors."""
-    values, sound = case.sample(seed, integrator="gillespie")
+    values, sound = case.sample(seed, integrator=integrator)
     standard = (values - case.mean[case.random]) / case.sd[case.random]
     z = np.sqrt(PATHS) * standard.mean(0)
     y = np.sqrt(PATHS / 2) * (standard.var(0, ddof=1) - 1)
@@ -78,12 +80,12 @@ def suite_test(case, seed):
     return case.side_missed(z, "meanRange"), case.side_missed(y, "sdRange"), significant, sound
 
 
-def check_gillespie(case, seed):
-    z, y, _, passed = suite_test(case, seed)
+def check_jumps(case, seed, integrator):
+    z, y, _, passed = suite_test(case, seed, integrator)
     report = f"misses Z {np.count_nonzero(z):2d} Y {np.count_nonzero(y):2d} of {z.size:3d}"
     repeated = 0
     if z.any() or y.any():
-        z_again, y_again, significant, sound = suite_test(case, seed + 1)
+        z_again, y_again, significant, sound = suite_test(case, seed + 1, integrator)
         repeated = np.sum(z * z_again > 0) + np.sum((y * y_again > 0) & significant)
         passed = passed and sound
     return passed and not repeated, f"{report}, repeated {repeated}"
@@ -98,14 +100,16 @@ def check_strang(case, seed):
     return passed, f"mean {mean_error:.3f} sd, sd {sd_error:5.1%}"
 
 
-def run_case(folder, number, seed):
+def run_case(folder, number, seed, integrators):
     """The case's verdict and its figures."""
     case = Case(folder, number)
     first_seed = 1000 * seed + 10 * number
     checks = {
-        "gillespie": check_gillespie(case, first_seed),
-        "strang": check_strang(case, first_seed + 2),
+        "gillespie": lambda: check_jumps(case, first_seed, "gillespie"),
+        "strang": lambda: check_strang(case, first_seed + 2),
+        "tau_leap": lambda: check_jumps(case, first_seed + 3, "tau_leap"),
     }
+    checks = {name: checks[name]() for name in integrators}
     figures = " | ".join(
         f"{name} {'ok' if passed else 'MISSED'}: {report}"
         for name, (passed, report) in checks.items()
@@ -123,6 +127,7 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases", type=int, nargs="+", default=CASES, help="run only these")
+    parser.add_argument("--integrators", nargs="+", choices=INTEGRATORS, default=INTEGRATORS)
     arguments = parser.parse_args()
     if not (arguments.folder / "00001-settings.txt").is_file():
         parser.error(f"{arguments.folder} has no 00001-settings.txt. Give the suite's folder.")
@@ -130,7 +135,7 @@ def main():
 
     verdicts = []
     for number in arguments.cases:
-        verdict, figures = run_case(arguments.folder, number, arguments.seed)
+        verdict, figures = run_case(arguments.folder, number, arguments.seed, arguments.integrators)
         print(f"{number:05d} {verdict:7s} {figures}", flush=True)
         verdicts.append(verdict)
     passed, limits, failed = map(verdicts.count, ("passed", "limit", "FAILED"))

@@ -14,8 +14,10 @@ from .multivariate_gaussian import MultivariateGaussian
 from .negative_binomial import NegativeBinomial
 from .ode import ODE
 from .poisson import Poisson
+from .rounded import Rounded
 from .strang import Strang
 from .student_t import StudentT
+from .tau_leap import TauLeap
 
 __all__ = [
     "ODE",
@@ -32,6 +34,8 @@ __all__ = [
     "MultivariateGaussian",
     "NegativeBinomial",
     "Poisson",
+    "Rounded",
     "Strang",
     "StudentT",
+    "TauLeap",
 ]

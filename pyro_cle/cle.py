@@ -91,7 +91,7 @@ class CLE(NetworkModule):
                 `"auto"`, the fastest that serves.
             start: The time at which the initial amounts hold. None is 0.
         """
-        engine, times, numbers = self._prepare(times, parameters, integrator, driver, start)
+        engine, times, numbers = self._prepare(times, parameters, integrator, driver, start, step)
         seed = resolve_seed(seed)
         initial, grid, _, cautions = self._plan(engine, times, numbers, num_paths, step)
         warn_of(cautions, stacklevel=2)
@@ -136,7 +136,7 @@ class CLE(NetworkModule):
 
         The arguments are those of `simulate`.
         """
-        engine, times, numbers = self._prepare(times, parameters, integrator, "auto", start)
+        engine, times, numbers = self._prepare(times, parameters, integrator, "auto", start, step)
         seed = resolve_seed(seed)
         with torch.no_grad():
             initial, grid, step, cautions = self._plan(engine, times, numbers, num_paths, step)
@@ -154,6 +154,7 @@ class CLE(NetworkModule):
         integrator: str | AnyIntegrator,
         driver: Driver,
         start: float | None,
+        step: float | None,
     ) -> tuple[Engine, list[float], dict[str, Tensor]]:
         start = checked_start(start)
         times = check_times(times, start)
@@ -162,7 +163,14 @@ class CLE(NetworkModule):
         timeline.check_range(timeline.start, times[-1])
         constants = _constants(numbers)
         varying = numbers.keys() - constants.keys()
-        engine = Engine(self._network, integrator, driver, varying=varying, timeline=timeline)
+        engine = Engine(
+            self._network,
+            integrator,
+            driver,
+            varying=varying,
+            timeline=timeline,
+            has_step=step is not None,
+        )
         engine.check_model(self, constants, stacklevel=3)
         return engine, times, numbers
 

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from pyro_cle.model.rates import Rate, Structure
 from pyro_cle.model.system import System, combine
+from pyro_cle.simd.gamma_quantile import gamma_quantile
+from pyro_cle.simd.quantiles import binomial_quantile, count_quantile, poisson_quantile
 
 __all__ = [
     "Integrator",
@@ -21,8 +23,12 @@ __all__ = [
     "Rate",
     "Structure",
     "System",
+    "binomial_quantile",
     "combine",
+    "count_quantile",
+    "gamma_quantile",
     "hookimpl",
+    "poisson_quantile",
 ]
 
 hookimpl = pluggy.HookimplMarker("pyro_cle")
@@ -44,7 +50,14 @@ class Integrator(Protocol):
 
     A step in elementwise torch, with no Python branch on a tensor's value, is compiled for the
     CPU. Any other runs as it is. An optional attribute `order` (default 1), the order of the
-    scheme without noise, guides the default step.
+    scheme without noise, guides the default step. A reaction's `rate_noise` is already in the
+    rates that it is given.
+
+    A scheme with `whole_numbers = True` is given whole amounts, and keeps them so. It draws each
+    count as a quantile of `noise.normal()`, such as `poisson_quantile`, so a filter can steer it.
+
+    With `discrete_time = True`, a `step` that the user gives defines the model, and has no error.
+    An attribute `without_step` is the integrator that takes its place when the user gives none.
     """
 
     def step(

@@ -14,7 +14,7 @@ from pyro_cle.model.expression import unknown_name
 Kind = Literal["integrators", "observation_models"]
 
 # Third parties were free to use these names before they were built in, and theirs still win.
-_YIELDING = ("binomial", "laplace", "student_t")
+_YIELDING = ("binomial", "laplace", "student_t", "tau_leap")
 
 
 class Entry(NamedTuple):
@@ -99,6 +99,13 @@ def find(kind: Kind, name: str) -> Callable[..., Any]:
     if name not in table:
         raise unknown_name(name, table, f"the {kind.replace('_', ' ')}")
     return table[name].factory
+
+
+def name_of(integrator: object) -> str:
+    """As messages call it: by its class, and by the name that it is registered under."""
+    kind = type(integrator)
+    names = [name for name, entry in available("integrators").items() if entry.factory is kind]
+    return f"{names[0]!r} ({kind.__name__})" if names else kind.__name__
 
 
 def describe(plugin: object) -> str:

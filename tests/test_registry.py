@@ -7,7 +7,7 @@ import pytest
 
 from pyro_cle import models, plugins, registry
 
-INTEGRATORS = ["euler_maruyama", "gillespie", "lie_trotter", "ode", "strang"]
+INTEGRATORS = ["euler_maruyama", "gillespie", "lie_trotter", "ode", "strang", "tau_leap"]
 OBSERVATION_MODELS = [
     "binomial",
     "exact",
@@ -68,7 +68,7 @@ def test_built_ins_come_through_the_entry_point_group():
             entry = registry.available(kind)[name]
             assert entry.source == f"{points[name].value} (pyro-cle)"
             found.add(entry.factory)
-    wrappers = {plugins.ByColumn, plugins.Censored}
+    wrappers = {plugins.ByColumn, plugins.Censored, plugins.Rounded}
     assert found | wrappers == {getattr(plugins, name) for name in plugins.__all__}
 
 

@@ -54,7 +54,7 @@ def _at_whole_level(op: str, amount: Expression, level: Expression) -> Expressio
 
 
 def warn_of_fractions(network: Network, numbers: Mapping[str, float], stacklevel: int) -> None:
-    """For an exact jump method, which rounds the initial amounts."""
+    """For an integrator in whole numbers, which rounds the initial amounts."""
     names = sorted(counted_species(network) & numbers.keys())
     names = [n for n in names if abs(numbers[n] - round(numbers[n])) > _ROUNDING * numbers[n]]
     if names:

@@ -54,7 +54,10 @@ _fusion = _Fusion()
 
 
 class Engine:
-    """`varying` are the parameters that may differ between paths."""
+    """`varying` are the parameters that may differ between paths.
+
+    `has_step` says whether the user gave a step.
+    """
 
     def __init__(
         self,
@@ -65,6 +68,7 @@ class Engine:
         varying: Collection[str] = (),
         timeline: Timeline | None = None,
         tally: Tally | None = None,
+        has_step: bool = True,
     ) -> None:
         if driver not in get_args(Driver):
             raise ValueError(f"driver must be one of {get_args(Driver)}, not {driver!r}.")
@@ -74,6 +78,10 @@ class Engine:
             raise TypeError(
                 f"{integrator!r} is no integrator. Give a name, or an instance such as Strang()."
             )
+        if not has_step:
+            integrator = getattr(integrator, "without_step", integrator)
+        #: Whether the user's step defines the model, and so has no error.
+        self.is_discrete_time: bool = has_step and getattr(integrator, "discrete_time", False)
         self.network, self.driver = network, driver
         self.integrator: Any = integrator
         self.timeline = timeline or Timeline(inputs=sources_of(network, [{}]))
@@ -134,7 +142,7 @@ class Engine:
                 check_start(self.network, own, self.start)
             warn_of_clamped_events(self.network, constants, stacklevel + 1)
             warn_of_net_rates(self.network, stacklevel + 1)
-        if self.process.jumps:
+        if self.process.in_whole_numbers:
             warn_of_fractions(self.network, constants, stacklevel + 1)
 
     def grid(self, times: Sequence[float], step: float, constants: Mapping[str, float]) -> Grid:
@@ -172,7 +180,7 @@ class Engine:
             steps *= max(abs(first), abs(last), last - first) / (last - first)
         # A variable has no natural unit, so no size says that it is safe in float32.
         is_delicate = process.max_leaps > 0 or process.interrupts or bool(self.network.variables)
-        return is_delicate or steps > SINGLE_STEPS
+        return is_delicate or bool(self.network.rate_noises) or steps > SINGLE_STEPS
 
     def run(
         self,

@@ -78,6 +78,7 @@ class Experiment:
         )
         timeline.check_range(timeline.start, self.times[-1])
         options = {"varying": self._numbers.varying, "timeline": timeline, "tally": tally}
+        options["has_step"] = self.step is not None
         self.engine = Engine(self.network, self.integrator, self.driver, **options)  # type: ignore[arg-type]
         self.integrator, self.process = self.engine.integrator, self.engine.process
 

@@ -103,7 +103,7 @@ def _about_predictions(fit: Fit, state: ChainState, count: int, seed: int) -> It
     summaries = summariser.means(coarse), summariser.means(fine)
     if state.verdict and not state.history[-1].blur > _MOST_BLUR:
         yield from _about_spread(*summaries)
-    if leaps(experiment.engine.integrator):
+    if leaps(experiment.engine.integrator) or experiment.engine.is_discrete_time:
         return
     check = compare_steps(step, *summaries, _STEP_TOLERANCE)
     if check.moves:

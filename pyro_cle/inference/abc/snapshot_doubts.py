@@ -49,7 +49,8 @@ def about_snapshots(fit: Fit, state: ChainState, budget: Budget, seed: int) -> I
 
     cells = simulated(step)
     yield from _about_the_shape(fit, jobs, cells, seed)
-    if not (cautions or leaps(fit.experiment.engine.integrator)):
+    engine = fit.experiment.engine
+    if not (cautions or leaps(engine.integrator) or engine.is_discrete_time):
         yield from _about_the_step(cells, simulated(step / 2), step, seed)
 
 

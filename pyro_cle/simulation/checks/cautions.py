@@ -46,7 +46,7 @@ def step_and_cautions(
     step: float | None,
 ) -> tuple[float, list[str]]:
     """The user's `step` or the default one, and what is wrong with a run at that step."""
-    if step is not None and leaps(engine.integrator):
+    if step is not None and (leaps(engine.integrator) or engine.is_discrete_time):
         return step, []
     pilot = Pilot(engine, state, parameters, times[-1], constants)
     if leaps(engine.integrator) or pilot.is_idle:
@@ -80,18 +80,19 @@ def warn_of(cautions: Sequence[str], stacklevel: int) -> None:
 @torch.no_grad()
 def fit_cautions(experiment: Experiment, theta: Tensor, step: float) -> list[str]:
     """What is wrong with the data simulated at `step`, for posterior draws `(draw, unknown)`."""
-    if leaps(experiment.engine.integrator):
+    if leaps(experiment.engine.integrator) or experiment.engine.is_discrete_time:
         return []
     trial = DataTrial(experiment, theta)
     if trial.pilot.is_idle:
         return []
-    text = (
-        _about_step(trial, step, _FAR_OFF_IN_A_FIT, _FIT_TRIAL_WORK)
-        or about_few_molecules(trial, step, _FIT_TRIAL_WORK)
-        or about_single_molecules(trial)
+    text = _about_step(trial, step, _FAR_OFF_IN_A_FIT, _FIT_TRIAL_WORK)
+    if text or experiment.process.in_whole_numbers:
+        return _said_of(text)
+    return _said_of(
+        about_few_molecules(trial, step, _FIT_TRIAL_WORK)
+        or about_single_molecules(trial, step)
         or about_single_events(experiment, trial.pilot, theta.detach().cpu(), step)
     )
-    return _said_of(text)
 
 
 def _said_of(text: str) -> list[str]:
@@ -121,7 +122,8 @@ def _remembered(trial: Trial, step: float, is_own: bool) -> list[str]:
         if len(said) < _ALWAYS_TRIED or len(said).bit_count() == 1:
             work = _work_for(pilot, step)
             text = _about_step(trial, step, _FAR_OFF, work) if is_own else ""
-            text = text or about_few_molecules(trial, step, work)
+            if not (text or pilot.process.in_whole_numbers):
+                text = about_few_molecules(trial, step, work)
         said[key] = _said_of(text)
     return said[key]
 

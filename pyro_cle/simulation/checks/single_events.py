@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from pyro_cle.simulation.checks.few_molecules import REMEDY
+from pyro_cle.simulation.checks.few_molecules import remedy
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.steps.pilot import Pilot, spread
 
@@ -30,7 +30,8 @@ def about_single_events(experiment: Experiment, pilot: Pilot, theta: Tensor, ste
         return ""
     return (
         f"Measured {experiment.observation.observed[int(false.argmax())]} has too few molecules "
-        f"for the Langevin equation: its noise is so small that single reactions show. {REMEDY}"
+        "for the Langevin equation: its noise is so small that single reactions show. "
+        + remedy(pilot, step)
     )
 
 

@@ -13,6 +13,7 @@ from pyro_cle.model.expression import (
     calls_of,
     difference,
     names_in,
+    product,
     substitute,
 )
 from pyro_cle.model.network import Motion, Network
@@ -23,6 +24,11 @@ from pyro_cle.simulation.dynamics.timeline import input_formula
 
 #: The time at which a jump method reads the rates that drift during its leap.
 CLOCK = Symbol("@clock")
+
+
+def pace_of(reaction: int) -> Symbol:
+    """The time for which a reaction with `rate_noise` acts in a step, over the step."""
+    return Symbol(f"@pace {reaction}")
 
 
 class Dynamics:
@@ -37,15 +43,19 @@ class Dynamics:
             for name, motion in network.variables.items()
             if name in network.moving
         }
+        noises = {j: substitute(noise, self.inputs) for j, noise in network.rate_noises.items()}
         self.rules = [self._with_inputs(rule) for rule in network.events]
         conditions = [rule.condition for rule in self.rules if isinstance(rule, Triggered)]
         self.laws = [frozen(law, moving) for law in laws]
+        #: By the reaction's position.
+        self.rate_noises = {j: frozen(noise, moving) for j, noise in noises.items()}
         #: Of the variables that move.
         self.motions = {
             name: Motion(*(frozen(part, moving) for part in parts))
             for name, parts in motions.items()
         }
         timed = [*laws, *(part for parts in motions.values() for part in parts), *conditions]
+        timed += noises.values()
         #: Functions of the time, at whose zeros something switches.
         self.gaps = list(dict.fromkeys(gap for tree in timed for gap in gaps(tree, moving)))
         comparisons = (call for tree in conditions for call in calls_of(tree, *COMPARISONS))
@@ -75,8 +85,12 @@ class Dynamics:
         return rule
 
     def for_a_step(self, tally: Tally) -> Network:
-        """Counters are species. Variables are given to it like parameters."""
-        return self._extended(tally, self.laws, ())
+        """Counters are species. Variables and paces are given to it like parameters."""
+        laws = [
+            product(pace_of(j), law) if j in self.rate_noises else law
+            for j, law in enumerate(self.laws)
+        ]
+        return self._extended(tally, laws, ())
 
     def for_jumps(self, tally: Tally) -> Network:
         """Rates that drift stand still during a leap."""

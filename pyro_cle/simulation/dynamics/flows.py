@@ -7,15 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_cle.hookspecs import Integrator, LeapingIntegrator, Noise
+from pyro_cle import registry
+from pyro_cle.hookspecs import Integrator, LeapingIntegrator, Noise, gamma_quantile
+from pyro_cle.model.counts import counted_species
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, names_in
 from pyro_cle.model.network import Network
 from pyro_cle.model.switches import MOMENT, SLACK
 from pyro_cle.model.system import System
+from pyro_cle.simd.smoothing import current_smoothing
 from pyro_cle.simulation.dynamics.agenda import NEVER, Values
 from pyro_cle.simulation.dynamics.crossings import differ
-from pyro_cle.simulation.dynamics.equations import CLOCK, Dynamics
+from pyro_cle.simulation.dynamics.equations import CLOCK, Dynamics, pace_of
 from pyro_cle.simulation.dynamics.motion import advance
 from pyro_cle.simulation.dynamics.tally import Tally
 
@@ -27,6 +30,8 @@ LONGEST = "@longest"
 # The hidden time by which a solver is known to cross a threshold.
 _CROSSED_BY = "@crossed by"
 _SLACKS_OF_A_CROSSING = 8
+# Of a pace. With it, a rate_noise of 0 needs no case of its own.
+_LEAST_VARIANCE = 1e-30
 
 
 def leaps(integrator: AnyIntegrator) -> bool:
@@ -93,6 +98,8 @@ class Stepping(Flow):
     def __init__(self, dynamics: Dynamics, tally: Tally, integrator: Any) -> None:
         super().__init__(dynamics, tally, integrator)
         self.network = dynamics.for_a_step(tally)
+        in_whole_numbers = getattr(integrator, "whole_numbers", False)
+        self._whole = sorted(counted_species(dynamics.network)) if in_whole_numbers else []
 
     def __call__(
         self, values: Values, h: Tensor, noise: Noise, scales: Scales
@@ -100,12 +107,23 @@ class Stepping(Flow):
         motions = self.dynamics.motions
         moved = advance(motions, values, 0.5 * h, noise) if motions else {}
         if self.network.propensities:
-            state = self.integrator.step(*self._arguments(values | moved, scales), h, noise)
+            given = values | moved | self._paces(values | moved, h, noise)
+            if not current_smoothing():
+                given |= {name: torch.round(given[name]) for name in self._whole}
+            state = self.integrator.step(*self._arguments(given, scales), h, noise)
             moved |= self._named(state, self.network.species)
         if motions:
             middle = values | moved | {TIME.name: values[MOMENT.name]}
             moved |= advance(motions, middle, 0.5 * h, noise)
         return moved, None
+
+    def _paces(self, values: Values, h: Tensor, noise: Noise) -> Values:
+        """Gamma draws of mean 1 and variance `s^2 / h`, which no integrator has to know of."""
+        paces = {}
+        for j, size in self.dynamics.rate_noises.items():
+            variance = evaluate(size, values) ** 2 / h + _LEAST_VARIANCE
+            paces[pace_of(j).name] = gamma_quantile(noise.normal(), 1 / variance) * variance
+        return paces
 
 
 class Jumping(Flow):
@@ -200,9 +218,10 @@ class Solving(Flow):
 
 def flow_for(dynamics: Dynamics, tally: Tally, integrator: AnyIntegrator) -> Flow:
     kind = Solving if solves(integrator) else Jumping if leaps(integrator) else Stepping
-    for j in dynamics.network.rate_noises:
+    if dynamics.rate_noises and kind is not Stepping:
         raise ValueError(
-            f"{type(integrator).__name__} cannot have the rate_noise of reaction "
-            f"{dynamics.network.labels[j]}. Remove it."
+            f"The integrator {registry.name_of(integrator)} cannot have the rate_noise of reaction "
+            f"{dynamics.network.labels[min(dynamics.rate_noises)]}, which needs fixed steps. Use "
+            "'tau_leap' or 'strang', or remove the rate_noise."
         )
     return kind(dynamics, tally, integrator)

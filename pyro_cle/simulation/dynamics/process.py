@@ -67,6 +67,7 @@ class Process:
         amounts: The positions of the species that cannot be negative.
         discrete: The positions of the hidden states that are mere bookkeeping.
         row_names: Numbers that hold over one segment, and may differ by series.
+        in_whole_numbers: Whether reactions happen a whole number of times.
         interrupts: Whether `horizon` and `settle` do anything. They need float64.
         arrives: Whether `arrive` does anything.
     """
@@ -80,6 +81,7 @@ class Process:
         self.max_leaps: int = integrator.max_leaps if leaps(integrator) else 0
         self._flow = flow_for(dynamics, tally, integrator)
         self.jumps = isinstance(self._flow, Jumping) and hasattr(integrator, "hazards")
+        self.in_whole_numbers = self.jumps or getattr(integrator, "whole_numbers", False)
         self.needs_short_leaps = self._flow.needs_short_leaps
         self.is_noisy = not solves(integrator)
         self.timing = timing = Timing(self._flow, varying)
@@ -132,10 +134,15 @@ class Process:
         values[MOMENT.name] = t if moment is None else moment
         position = {name: i for i, name in enumerate(self.state_names)}
         seen, channels = self._flow.network, []
-        for law, changes in zip(self.dynamics.laws, seen.stoichiometry, strict=False):
+        for j, (law, changes) in enumerate(
+            zip(self.dynamics.laws, seen.stoichiometry, strict=False)
+        ):
             moved = {position[name]: c for name, c in zip(seen.species, changes, strict=True) if c}
             rate = torch.relu(evaluate(law, values)) if self.is_noisy else evaluate(law, values)
-            channels.append(Channel(moved, rate, rate if self.is_noisy else None))
+            variance = rate if self.is_noisy else None
+            if j in self.dynamics.rate_noises:
+                variance = rate + (rate * evaluate(self.dynamics.rate_noises[j], values)) ** 2
+            channels.append(Channel(moved, rate, variance))
         for name in self.network.variables:
             drift, noise = self.dynamics.motions.get(name, (ZERO, ZERO))
             variance = evaluate(noise, values) ** 2 if self.is_noisy and noise != ZERO else None

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_cle.model.network import Network
 from pyro_cle.model.rate_equations import rate_equations
+from pyro_cle.model.system import combine
 from pyro_cle.simulation.dynamics.flows import AnyIntegrator
 from pyro_cle.simulation.dynamics.process import SERIES, Process
 from pyro_cle.simulation.engine import Engine
@@ -81,15 +82,15 @@ class Pilot:
         """On the kernel. None if the integrator does not compile, or refuses the network."""
         given = self.given
         varying = set(self.network.parameters) - self.constants.keys()
-        engine = Engine(
-            self.network,
-            integrator,
-            "kernel",
-            varying=varying,
-            timeline=given.timeline,
-            tally=self.process.tally,
-        )
         try:
+            engine = Engine(
+                self.network,
+                integrator,
+                "kernel",
+                varying=varying,
+                timeline=given.timeline,
+                tally=self.process.tally,
+            )
             engine.driver_for(torch.device("cpu"))
         except ValueError:
             return None
@@ -183,6 +184,14 @@ class Pilot:
             name: torch.where(is_there[name], square.sqrt(), 0.0)
             for name, square in zip(moved, squares, strict=True)
         }
+        if process.in_whole_numbers:
+            # Births and deaths that cancel in the mean still have to be resolved, each for itself.
+            for name, i in self.moving_species.items():
+                losses = (max(-changes[i], 0) for changes in self.network.stoichiometry)
+                used = combine(zip(losses, propensities, strict=True), zero)
+                rates[name] = rates[name].maximum(
+                    (used / values[name].clamp(min=1)).nan_to_num(0, 0)
+                )
         stacked = torch.stack([rates.get(name, zero) for name in names], 1)
         return Course(
             states[:, : len(names)],

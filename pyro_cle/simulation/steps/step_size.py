@@ -17,6 +17,8 @@ from pyro_cle.simulation.steps.pilot import RESOLUTION, Pilot, lower_quartile, s
 TOLERANCE = 0.05
 # The error that a default step aims at, beyond what the pilot cannot see.
 _AIM = 0.04
+# For steps in whole numbers. It leaves a mean off by about 0.005 sd.
+_ACCURACY_OF_JUMPS = 0.06
 # Errors are measured in sd, but no finer than in this share of an amount, this many molecules,
 # and this share of a variable's range.
 _LEAST_SHARE, _LEAST_AMOUNT, _LEAST_OF_RANGE = 1e-4, 0.3, 0.01
@@ -53,9 +55,12 @@ def step_from(pilot: Pilot, work: float) -> float:
         return rounded(_LEAP_IN_FORCING * bumps)
     order = getattr(integrator, "order", 1)
     step = min(pilot.resolving(pilot.course.rates), _STEP_IN_FORCING * forcing_time(pilot))
-    foreseen = _foreseen_step(pilot, order)
-    # A few paths cannot see an error that a longer step magnifies as little as at order 1.
-    step = min(step, foreseen) if order < 2 else step
+    if pilot.process.in_whole_numbers:
+        foreseen = step = min(step, _step_for_jumps(pilot, order))
+    else:
+        foreseen = _foreseen_step(pilot, order)
+        # A few paths cannot see an error that a longer step magnifies as little as at order 1.
+        step = min(step, foreseen) if order < 2 else step
     for _ in range(_MOST_MEASUREMENTS):
         if (measured := _measured_step(pilot, step, order, work)) is None:
             return rounded(min(step, foreseen))
@@ -77,6 +82,19 @@ def _foreseen_step(pilot: Pilot, order: int) -> float:
     accuracy = (0.4 if order > 1 else 0.06) / largest.clamp(1, _LEAST_SHARE**-2).sqrt()
     allowed = (accuracy ** (1 / order)).clamp(max=RESOLUTION) / rates.amax(1)
     return lower_quartile(allowed.amin(0))
+
+
+def _step_for_jumps(pilot: Pilot, order: int) -> float:
+    """One whose error is too small for a pilot to measure, from each species' own rate and size.
+
+    A step moves a mean by about `(rate * step)^order / 12` of itself, and the sd is about the
+    root of the mean.
+    """
+    amounts, rates, _ = pilot.course
+    # A threshold is seen only at a step's end, which is an error of first order.
+    order = 1 if pilot.process.dynamics.thresholds else order
+    accuracy = _ACCURACY_OF_JUMPS / amounts.abs().clamp(1, _LEAST_SHARE**-2).sqrt()
+    return lower_quartile((accuracy ** (1 / order) / rates).nan_to_num(math.inf).amin((0, 1)))
 
 
 def _measured_step(pilot: Pilot, step: float, order: int, work: float) -> float | None:
