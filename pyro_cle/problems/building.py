@@ -18,7 +18,7 @@ from pyro_cle.model.expression import unknown_name
 from pyro_cle.model.module import checked_numbers
 from pyro_cle.model.quantities import Input, Variable
 from pyro_cle.model.reaction import Event
-from pyro_cle.plugins import ByColumn, Censored
+from pyro_cle.plugins import ByColumn, Censored, Rounded
 
 #: As a setting, it stands for the error bars that `data.errors` names.
 ERRORS = "errors"
@@ -104,8 +104,12 @@ def _observation(
     (name, written), place, columns = section.choice, section.place, list(observed)
     own = inspect.signature(registry.find("observation_models", name)).parameters
     takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in own.values())
-    settings, limits = {}, {}
+    settings, limits, is_rounded = {}, {}, False
     for key, setting in written.items():
+        if key == "rounded" and key not in own and not takes_any:
+            if not isinstance(is_rounded := setting, bool):
+                raise ValueError(f"{place}.rounded must be true or false, not {setting!r}.")
+            continue
         if key in _NO_LIMIT and key not in own and not takes_any:
             is_by_column = isinstance(setting, dict)
             setting = dict.fromkeys(columns, _NO_LIMIT[key]) | setting if is_by_column else setting
@@ -117,6 +121,7 @@ def _observation(
     choice = PluginChoice(name, settings)
     model = build_plugin("observation_models", choice, place, [*observed.values()])
     with blaming(place):
+        model = Rounded(model) if is_rounded else model
         return Censored(model, **limits) if limits else model
 
 

@@ -87,7 +87,9 @@ class Engine:
         self.timeline = timeline or Timeline(inputs=sources_of(network, [{}]))
         self.start = self.timeline.start
         sloped = self.timeline.sloped
-        self.process = process_for(network, integrator, tally or Tally(), varying, sloped)
+        self.process = process_for(
+            network, integrator, tally or Tally(), varying, sloped, self.is_discrete_time
+        )
         self._grids: dict[tuple, Grid] = {}
 
     def _cached(self, *key: Any, build: Any) -> Any:

@@ -20,6 +20,9 @@ from pyro_cle.simulation.dynamics.timeline import CLOSE, Timeline
 MAX_STEPS = 10**9
 # Where a leap cannot see all that changes during it, a run takes at least this many.
 _SHORT_LEAPS = 512
+# The share by which a step may be too long. In discrete time one more step is another model, and
+# a week has to be seven days although its times were rounded for a table.
+_SLACK, _DISCRETE_SLACK = 1e-9, 5e-3
 
 #: Row values that are set for one segment: a number, or one a series.
 Flags = dict[str, Any]
@@ -116,8 +119,12 @@ def build_grid(
         for time in ends.add_all(event_times(rule, constants, start, end)):
             events[time][flag] = 1.0
     tables = [source for _, source in timeline.tables()]
-    jumps = ends.add_all({time for table in tables if table.hold for time in table.times})
-    ends.add_all({time for table in tables for time in table.times})
+    knots = {time: time for table in tables for time in table.times}
+    slack = _DISCRETE_SLACK if process.dynamics.discrete_time else _SLACK
+    if process.dynamics.discrete_time:
+        knots = {time: _next_step(ends.times, time, step) for time in knots}
+    jumps = ends.add_all({knots[time] for table in tables if table.hold for time in table.times})
+    ends.add_all(knots.values())
     ends.add_all(switch_times(process.timing.shared_gaps, constants, start, end))
 
     # What happens at one time has an order: inputs jump, events fire, the state is reported, and
@@ -133,7 +140,7 @@ def build_grid(
         if time in marks and time < end:
             stretches.append((time, time, marks[time]))
     segments = tuple(
-        Segment(number, a, b, _count(b - a, step), bool(flags) or process.interrupts)
+        Segment(number, a, b, _count(b - a, step, slack), bool(flags) or process.interrupts)
         for number, (a, b, flags) in enumerate(stretches)
     )
     rows = _rows(process, timeline, segments, [flags for *_, flags in stretches])
@@ -181,5 +188,17 @@ def _rows(
     return rows
 
 
-def _count(length: float, step: float) -> int:
-    return max(1, math.ceil(length / step * (1 - 1e-9))) if length else 0
+def _count(length: float, step: float, slack: float) -> int:
+    steps = length / step
+    return max(1, math.ceil(steps - min(steps * slack, 0.5))) if length else 0
+
+
+def _next_step(ends: Sequence[float], time: float, step: float) -> float:
+    """The first start of a step from `time` on, if the steps are equal between the `ends`."""
+    if not ends[0] < time < ends[-1]:
+        return time
+    place = bisect_left(ends, time)
+    before, after = ends[place - 1 : place + 1]
+    h = (after - before) / _count(after - before, step, _DISCRETE_SLACK)
+    # One that is a little before `time` moves onto it.
+    return max(time, before + h * math.ceil((time - before) / h - _DISCRETE_SLACK))

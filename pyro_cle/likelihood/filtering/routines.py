@@ -16,6 +16,7 @@ from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.system import combine
 from pyro_cle.simd.derivatives import jacobian
 from pyro_cle.simd.program import Program, Untraceable, trace_program
+from pyro_cle.simd.smoothing import Smoothing, smoothed
 from pyro_cle.simd.terms import needed_nodes
 from pyro_cle.simulation.dynamics.process import Process
 from pyro_cle.simulation.experiment import Experiment
@@ -29,7 +30,7 @@ _tracing = threading.Lock()
 
 
 class Jump(NamedTuple):
-    """Events. `linearised` takes its draws as further inputs, each a standard normal."""
+    """Events, or a step. `linearised` takes its draws as further inputs, each a standard normal."""
 
     apply: Routine
     linearised: Routine
@@ -73,6 +74,11 @@ class Routines:
     moves: bool = True
     #: Those of one step, which are steered.
     num_normals: int = 0
+    #: For a step that takes quantiles: `flow` with each smoothed. One more input is 1 for the
+    #: share of their variance that can be steered, and 0 for the rest.
+    smoothed: Routine | None = None
+    #: In discrete time the Kalman pass follows the smoothed step, and not the moment equations.
+    stepping: Jump | None = None
     hazards: Routine | None = None
     #: Of the smooth states: what each reaction changes, and which move in whole numbers.
     changes: tuple[dict[int, float], ...] = ()
@@ -162,8 +168,8 @@ class _Tracer:
             lambda a, _: [evaluate(tree, a.others | process.values(*a.place)) for tree in trees]
         )
         flow, normals, uniforms = self.flow()
-        settling = self.jump(process.settle) if process.interrupts else None
-        arrival = self.jump(process.arrive) if process.arrives else None
+        settling = self.events(process.settle) if process.interrupts else None
+        arrival = self.events(process.arrive) if process.arrives else None
         horizon = self.trace(lambda a, _: [process.horizon(*a.place, a.h)])
         routines = Routines(
             self.num_states,
@@ -193,7 +199,7 @@ class _Tracer:
         slopes = jacobian(observe, self.smooth)
         wanted = len(trees) + len(measurement.signals) * len(self.smooth)
         return replace(
-            self.with_moments(routines, normals + uniforms),
+            self.with_smoothing(self.with_moments(routines, normals + uniforms)),
             is_random=True,
             num_normals=0 if process.max_leaps else normals,
             observe_linearised=Routine(replace(slopes, outputs=slopes.outputs[:wanted])),
@@ -219,10 +225,34 @@ class _Tracer:
         ops = [node.op for node in program.nodes]
         return Routine(program), ops.count("normal"), ops.count("uniform")
 
-    def jump(self, function: Callable[..., list[Tensor]]) -> Jump:
-        program = self.trace(lambda a, noise: function(*a.place, noise))
+    def with_smoothing(self, routines: Routines) -> Routines:
+        if routines.max_leaps or routines.flow.program is None:
+            return routines
+        shares = Smoothing()
+
+        def step(a: _Arguments, noise: Any, smoothing: Smoothing) -> list[Tensor]:
+            with smoothed(smoothing):
+                return self.process.flow(*a.place, a.h, noise)[0]
+
+        def either_share(a: _Arguments, noise: Any) -> list[Tensor]:
+            shares.steered, shares.unsteered = a.further[0], 1 - a.further[0]
+            return step(a, noise, shares)
+
+        program = self.trace(either_share, 1)
+        if shares.is_used:
+            routines = replace(routines, smoothed=Routine(program))
+        if self.process.dynamics.discrete_time:
+            stepping = self.jump(lambda a, noise: step(a, noise, Smoothing()))
+            routines = replace(routines, stepping=stepping)
+        return routines
+
+    def events(self, function: Callable[..., list[Tensor]]) -> Jump:
+        return self.jump(lambda a, noise: function(*a.place, noise))
+
+    def jump(self, function: Callable[[_Arguments, Any], list[Tensor]]) -> Jump:
+        program = self.trace(function)
         draws = sum(node.op in ("normal", "uniform") for node in program.nodes)
-        given = self.trace(lambda a, _: function(*a.place, _GivenNoise(a.further)), draws)
+        given = self.trace(lambda a, _: function(a, _GivenNoise(a.further)), draws)
         wrt = [*self.smooth, *range(self.num_inputs, self.num_inputs + draws)]
         slopes = jacobian(given, wrt)
         found = _nonzero(slopes, self.num_states, self.smooth, len(wrt))

@@ -1,13 +1,14 @@
 """A leg as a linear Gaussian map, from the moment equations of the network.
 
 The implicit midpoint rule is of second order, is stable on stiff networks, keeps conserved totals,
-and gives a linear network its exact steady covariance at any step.
+and gives a linear network its exact steady covariance at any step. A model in discrete time has no
+such equations, and there the map is that of its own steps.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-from pyro_cle.likelihood.filtering.legs import IS_ARRIVAL, SPAN, START
+from pyro_cle.likelihood.filtering.legs import IS_ARRIVAL, SPAN, START, STEPS, H
 from pyro_cle.likelihood.filtering.routines import Jump
 from pyro_cle.likelihood.filtering.workspace import Workspace
 from pyro_cle.likelihood.machines import algebra
@@ -38,14 +39,53 @@ def cross(w: Workspace, leg: Index, start: Sequence[Value], nudge: Array, slot: 
         for _ in m.when(w.legs[leg, IS_ARRIVAL] > 0):
             _jump(w, routines.arrival, start, context, t, result)
     for _ in m.when(w.legs[leg, IS_ARRIVAL] < 1):
-        if routines.settling:
-            _in_pieces(w, start, context, t, span, nudge, result)
+        if routines.stepping:
+            _in_steps(w, leg, start, nudge, result)
         else:
-            _drift(w, start, context, t, span, nudge, result)
-    middle = [0.5 * (a + b) for a, b in zip(start, w.state(result.end), strict=True)]
+            _across(w, start, context, t, span, nudge, result)
+    share = 0.5
+    if routines.stepping:
+        # Such a step reads its rates at its start.
+        share = 0.5 - 0.5 / m.apply("maximum", m.number(w.legs[leg, STEPS]), 1.0)
+    middle = [a + share * (b - a) for a, b in zip(start, w.state(result.end), strict=True)]
     kept = [middle[i] if i in routines.smooth else x for i, x in enumerate(start)]
-    w.put(w.shifted(kept, nudge, 0.5), w.middle, slot)
+    w.put(w.shifted(kept, nudge, share), w.middle, slot)
     return result
+
+
+def _in_steps(w: Workspace, leg: Index, x: Sequence[Value], nudge: Array, into: Map) -> None:
+    m, steps, h, piece = w.m, w.legs[leg, STEPS], w.clock[leg, H], _empty(w)
+    _stand_still(w, x, into)
+    for step in m.range(steps):
+        t, done = w.clock[leg, START] + h * m.number(step), m.number(step) / m.number(steps)
+        so_far = algebra.tabulate(m, w.size, lambda i: done * nudge[i])
+        _across(w, w.state(into.end), w.context(leg), t, h, so_far, piece)
+        _join(w, into, piece)
+
+
+def _across(w: Workspace, *arguments: Any) -> None:
+    """With the arguments of `_drift`."""
+    (_in_pieces if w.routines.settling else _smoothly(w))(w, *arguments)
+
+
+def _smoothly(w: Workspace) -> Callable[..., None]:
+    return _step if w.routines.stepping else _drift
+
+
+def _step(
+    w: Workspace,
+    x: Sequence[Value],
+    context: Sequence[Value],
+    t: Value,
+    h: Value,
+    nudge: Array,
+    into: Map,
+) -> None:
+    m, n, nudged = w.m, w.size, w.shifted(x, nudge)
+    assert w.routines.stepping
+    _jump(w, w.routines.stepping, nudged, context, t, into, h)
+    back = algebra.applied(m, of(into.slope), algebra.vector(m, w.offset(x, nudged)), (n, n))
+    w.put(w.shifted(w.state(into.end), back), into.end)
 
 
 def _drift(
@@ -88,10 +128,16 @@ def _drift(
 
 
 def _jump(
-    w: Workspace, jump: Jump, x: Sequence[Value], context: Sequence[Value], t: Value, into: Map
+    w: Workspace,
+    jump: Jump,
+    x: Sequence[Value],
+    context: Sequence[Value],
+    t: Value,
+    into: Map,
+    h: Value = 0.0,
 ) -> None:
     m, n, draws = w.m, w.size, jump.num_draws
-    outputs = m.call(jump.linearised, [*x, *context, t, 0.0, *[0.0] * draws])
+    outputs = m.call(jump.linearised, [*x, *context, t, h, *[0.0] * draws])
     w.put(outputs[: len(x)], into.end)
     slopes = m.local(n, n + draws)
     fill(m, slopes, (n, n + draws), lambda i, j: 0.0)
@@ -113,35 +159,44 @@ def _in_pieces(
     into: Map,
 ) -> None:
     """Each lane stops at its own switches and events."""
-    m, n, piece, remaining = w.m, w.size, _empty(w), algebra.vector(w.m, [h])
+    m, piece, remaining = w.m, _empty(w), algebra.vector(w.m, [h])
     assert w.routines.horizon
     assert w.routines.settling
+    _stand_still(w, x, into)
+    for _ in m.repeat(_MOST_PIECES, lambda: remaining[0] > 0):
+        left, state = remaining[0], w.state(into.end)
+        now, moving = t + h - left, left > 0
+        (length,) = w.call(w.routines.horizon, state, context, now, left)
+        _smoothly(w)(w, state, context, now, length, nudge, piece)
+        _join(w, into, piece, moving)
+        state = w.state(into.end)
+        _jump(w, w.routines.settling, state, context, now + length, piece)
+        changed = m.sum(len(x), lambda i: m.apply("abs", piece.end[i] - into.end[i])) > 0
+        for _ in m.when(moving & changed):
+            _join(w, into, piece, moving & changed)
+        remaining[0] = m.where(moving, left - length, left)
+
+
+def _stand_still(w: Workspace, x: Sequence[Value], into: Map) -> None:
+    m, n = w.m, w.size
     w.put(x, into.end)
     fill(m, into.noise, (n, n), lambda i, j: 0.0)
     fill(m, into.slope, (n, n), lambda i, j: m.where(m.apply("eq", m.number(i), j), 1.0, 0.0))
 
-    def join(lanes: Value) -> None:
+
+def _join(w: Workspace, into: Map, piece: Map, lanes: Value | None = None) -> None:
+    """Adds `piece` to the end of `into`, in some lanes or in all."""
+    m, n = w.m, w.size
+    if lanes is not None:
+
         def slope(i: Index, j: Index) -> Value:
             same = m.where(m.apply("eq", m.number(i), j), 1.0, 0.0)
             return m.where(lanes, piece.slope[i, j], same)
 
         fill(m, piece.slope, (n, n), slope)
         fill(m, piece.noise, (n, n), lambda i, j: m.where(lanes, piece.noise[i, j], 0.0))
-        algebra.push_forward(m, into.noise, of(piece.slope), of(piece.noise), n)
-        both = algebra.product(m, of(piece.slope), of(into.slope), (n, n, n))
-        fill(m, into.slope, (n, n), of(both))
-        for i in range(len(x)):
-            into.end[i] = m.where(lanes, piece.end[i], into.end[i])
-
-    for _ in m.repeat(_MOST_PIECES, lambda: remaining[0] > 0):
-        left, state = remaining[0], w.state(into.end)
-        now, moving = t + h - left, left > 0
-        (length,) = w.call(w.routines.horizon, state, context, now, left)
-        _drift(w, state, context, now, length, nudge, piece)
-        join(moving)
-        state = w.state(into.end)
-        _jump(w, w.routines.settling, state, context, now + length, piece)
-        changed = m.sum(len(x), lambda i: m.apply("abs", piece.end[i] - into.end[i])) > 0
-        for _ in m.when(moving & changed):
-            join(moving & changed)
-        remaining[0] = m.where(moving, left - length, left)
+    algebra.push_forward(m, into.noise, of(piece.slope), of(piece.noise), n)
+    both = algebra.product(m, of(piece.slope), of(into.slope), (n, n, n))
+    fill(m, into.slope, (n, n), of(both))
+    for i in range(w.routines.num_states):
+        into.end[i] = piece.end[i] if lanes is None else m.where(lanes, piece.end[i], into.end[i])

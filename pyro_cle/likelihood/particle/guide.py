@@ -38,7 +38,7 @@ def backward(w: Workspace, is_last_sweep: Index) -> None:
             for _ in m.when(is_last_sweep):
                 for _ in m.when(w.legs[leg, STEPS] > 0):
                     _steering(w, leg, precision, pull)
-        _blur(w, leg, precision, pull)
+        _blur(m, algebra.cholesky(m, of(w.noise, leg), n)[0], (n, n), precision, pull)
         _keep(w, precision, pull, w.leg_precision, w.leg_pull, leg)
         fill(m, precision, (n, n), of(w.leg_precision, leg))
         algebra.push_forward(m, precision, transposed(w.slope, leg), lambda i, j: 0.0, n)
@@ -110,15 +110,14 @@ def _with_pull(
     return both
 
 
-def _blur(w: Workspace, leg: Index, precision: Array, pull: Array) -> None:
-    """Averages the chance over the leg's noise."""
-    m, n = w.m, w.size
-    spread, _ = algebra.cholesky(m, of(w.noise, leg), n)
-    felt, factors = _condition(m, spread, (n, n), precision)
+def _blur(m: Machine, spread: Array, shape: tuple[int, int], precision: Array, pull: Array) -> None:
+    """Averages the chance over the noise `spread @ z`."""
+    n, width = shape
+    felt, factors = _condition(m, spread, shape, precision)
     lost_root = algebra.solve_lower(
-        m, factors, of(_with_pull(m, of(felt), spread, pull, (n, n))), (n, n + 1)
+        m, factors, of(_with_pull(m, of(felt), spread, pull, shape)), (width, n + 1)
     )
-    lost = times(m, transposed(lost_root), of(lost_root), n)
+    lost = times(m, transposed(lost_root), of(lost_root), width)
     fill_symmetric(m, precision, n, lambda i, j: precision[i, j] - lost(i, j))
     for i in m.range(n):
         pull[i] = pull[i] - lost(i, n)
@@ -127,6 +126,12 @@ def _blur(w: Workspace, leg: Index, precision: Array, pull: Array) -> None:
 def _steering(w: Workspace, leg: Index, precision: Array, pull: Array) -> None:
     """The normal law of the leg's summed draws, given its start and the data to come."""
     m, n, width = w.m, w.size, w.routines.num_normals
+    if w.routines.smoothed:
+        # What the draws cannot steer is noise that comes after them.
+        given, precision = precision, m.local(n, n)
+        pull = algebra.vector(m, [pull[i] for i in range(n)])
+        fill(m, precision, (n, n), of(given))
+        _blur(m, _response(w, leg, steered=False), (n, width), precision, pull)
     spread = _response(w, leg)
     felt, (factor, reciprocal) = _condition(m, spread, (n, width), precision)
     right = _with_pull(m, times(m, of(felt), of(w.slope, leg), n), spread, pull, (n, width))
@@ -144,17 +149,19 @@ def _steering(w: Workspace, leg: Index, precision: Array, pull: Array) -> None:
     w.log_volume[leg] = m.where(usable, log_volume, 0.0)
 
 
-def _response(w: Workspace, leg: Index) -> Array:
+def _response(w: Workspace, leg: Index, steered: bool = True) -> Array:
     """How each summed draw moves the leg's end, found by trying the integrator's own step.
 
-    Whole sds, not slopes: near zero a step is no smooth function of its draws.
+    Whole sds, not slopes: near zero a step is no smooth function of its draws. A count has
+    no slope at all, so a share of its variance stands for it, as in `simd.smoothing`.
     """
     m, n, width, h = w.m, w.size, w.routines.num_normals, w.clock[leg, H]
     state, context, ends = w.state(w.middle, leg), w.context(leg), m.local(width + 1, n)
     t = w.clock[leg, START] + 0.5 * (w.clock[leg, SPAN] - h)
     for tried in m.repeat(width + 1, lambda: m.number(1) > 0):
         normals = [m.where(m.apply("eq", m.number(tried), k), 1.0, 0.0) for k in range(width)]
-        moved = w.call(w.routines.flow, state, context, t, h, Supplied(m, normals))
+        inputs = [*state, *context, t, h, *[float(steered)] * bool(w.routines.smoothed)]
+        moved = m.call(w.routines.smoothed or w.routines.flow, inputs, Supplied(m, normals))
         w.put(w.offset(moved, state), ends, tried)
     steps, first, spread = m.number(w.legs[leg, STEPS]), m.local(n, width), m.local(n, width)
     root, later = m.apply("sqrt", steps), 0.5 - 0.5 / steps

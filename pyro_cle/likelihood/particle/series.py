@@ -93,9 +93,11 @@ class SeriesFilter:
 
     def legs(self, settings: FilterSettings) -> tuple[Legs, Tensor]:
         """With each segment's row, `(series, segment, value)`."""
-        key, experiment = (settings.step, settings.span, settings.halvings), self.experiment
+        experiment = self.experiment
+        step = (experiment.engine.is_discrete_time and experiment.step) or settings.step
+        key = (step, settings.span, settings.halvings)
         if key not in self._grids:
-            grid = experiment.grid(settings.step)
+            grid = experiment.grid(step)
             span = settings.span if self.routines.is_random else math.inf
             halvings = settings.halvings * self.routines.is_random
             rows = experiment.rows(grid).cpu().permute(2, 0, 1).expand(experiment.shape[0], -1, -1)
@@ -111,7 +113,8 @@ class SeriesFilter:
             0.05 * len(routine.program.nodes) if routine.program else 100.0
             for routine in (routines.flow, routines.moments, routines.all_terms)
         )
-        sweep = len(legs) * (20 + 3 * moments + 0.9 * n**3) + times * (30 + 20 * density)
+        maps = max(len(legs), legs.steps * bool(routines.stepping))
+        sweep = maps * (20 + 3 * moments + 0.9 * n**3) + times * (30 + 20 * density)
         steering = len(legs) * ((width + 1) * step + 0.3 * width * (n + width) * n)
         if not settings.particles:
             return 0.45 * sweep, 0.0
@@ -240,7 +243,7 @@ class SeriesFilter:
         """The sds and the log heights, for the particles and then for the guide."""
         sds = list(settings.tolerance or [1.0] * self.routines.num_columns)
         heights = [-math.log(math.sqrt(2 * math.pi) * sd) for sd in sds]
-        hits = [sd == ROUNDING and self.experiment.process.jumps for sd in sds]
+        hits = [sd == ROUNDING and self.experiment.process.in_whole_numbers for sd in sds]
         exact = [
             (_HIT, 0.0) if hit else pair for hit, *pair in zip(hits, sds, heights, strict=True)
         ]

@@ -32,10 +32,13 @@ def pace_of(reaction: int) -> Symbol:
 
 
 class Dynamics:
-    """Inputs are written in row values, and switches are frozen. `sloped` names inputs."""
+    """Inputs are written in row values, and switches are frozen. `sloped` names inputs.
 
-    def __init__(self, network: Network, sloped: frozenset[str]) -> None:
-        self.network, moving = network, network.moving
+    In `discrete_time` the steps are part of the model, so no switch cuts one short.
+    """
+
+    def __init__(self, network: Network, sloped: frozenset[str], discrete_time: bool) -> None:
+        self.network, moving, self.discrete_time = network, network.moving, discrete_time
         self.inputs = {name: input_formula(name, name in sloped) for name in network.inputs}
         laws = [substitute(law, self.inputs) for law in network.propensities]
         motions = {
@@ -56,8 +59,9 @@ class Dynamics:
         }
         timed = [*laws, *(part for parts in motions.values() for part in parts), *conditions]
         timed += noises.values()
+        cutting = conditions if discrete_time else timed
         #: Functions of the time, at whose zeros something switches.
-        self.gaps = list(dict.fromkeys(gap for tree in timed for gap in gaps(tree, moving)))
+        self.gaps = list(dict.fromkeys(gap for tree in cutting for gap in gaps(tree, moving)))
         comparisons = (call for tree in conditions for call in calls_of(tree, *COMPARISONS))
         #: Functions of the state, at whose zeros an event's condition may turn between events.
         self.thresholds = list(
@@ -132,5 +136,5 @@ def _positive_side(comparison: Call) -> Expression:
 
 
 @lru_cache(maxsize=64)
-def dynamics_of(network: Network, sloped: frozenset[str]) -> Dynamics:
-    return Dynamics(network, sloped)
+def dynamics_of(network: Network, sloped: frozenset[str], discrete_time: bool = False) -> Dynamics:
+    return Dynamics(network, sloped, discrete_time)

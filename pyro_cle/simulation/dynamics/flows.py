@@ -13,7 +13,7 @@ from pyro_cle.model.counts import counted_species
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME, names_in
 from pyro_cle.model.network import Network
-from pyro_cle.model.switches import MOMENT, SLACK
+from pyro_cle.model.switches import SLACK
 from pyro_cle.model.system import System
 from pyro_cle.simd.smoothing import current_smoothing
 from pyro_cle.simulation.dynamics.agenda import NEVER, Values
@@ -113,7 +113,7 @@ class Stepping(Flow):
             state = self.integrator.step(*self._arguments(given, scales), h, noise)
             moved |= self._named(state, self.network.species)
         if motions:
-            middle = values | moved | {TIME.name: values[MOMENT.name]}
+            middle = values | moved | {TIME.name: values[TIME.name] + 0.5 * h}
             moved |= advance(motions, middle, 0.5 * h, noise)
         return moved, None
 

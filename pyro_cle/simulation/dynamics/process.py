@@ -44,6 +44,8 @@ from pyro_cle.simulation.dynamics.timing import Timing
 SERIES = "@series"
 #: A path that needs more pieces than this for one fixed step counts as exploded.
 MAX_PIECES = 100_000
+# In discrete time, switches are read at a step's start: this share into it, clear of rounding.
+_JUST_AFTER = 0.01
 
 Tensors = Sequence[Tensor]
 
@@ -160,7 +162,8 @@ class Process:
         scales: Scales = None,
     ) -> tuple[list[Tensor], Tensor | None]:
         """One step, or one leap and the time that it took. `scales` multiply the propensities."""
-        values = self.values(state, parameters, row, t) | {MOMENT.name: t + 0.5 * h}
+        moment = t + (_JUST_AFTER if self.dynamics.discrete_time else 0.5) * h
+        values = self.values(state, parameters, row, t) | {MOMENT.name: moment}
         moved, taken = self._flow(values, h, noise, scales)
         return self._state(values | moved), taken
 
@@ -232,7 +235,8 @@ def process_for(
     tally: Tally,
     varying: Collection[str],
     sloped: frozenset[str],
+    discrete_time: bool = False,
 ) -> Process:
     """The same object for the same dynamics, so that traced programs can be cached on it."""
-    dynamics = dynamics_of(network, sloped)
+    dynamics = dynamics_of(network, sloped, discrete_time)
     return _process(dynamics, integrator, tally, dynamics.timing_names.intersection(varying))
