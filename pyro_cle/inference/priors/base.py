@@ -39,6 +39,8 @@ class Prior:
     upper: Tensor
     #: The user's own object, if that is one distribution over the vector.
     given: Any = None
+    #: The names whose two bounds are one point of a circle.
+    circular: frozenset[str] = frozenset()
 
     @cached_property
     def coordinates(self) -> Unconstrained:

@@ -9,10 +9,17 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pyro_cle.inference.priors.base import Prior, seeded
-from pyro_cle.inference.priors.checks import PROBES, check_continuous, check_draws, check_reach
+from pyro_cle.inference.priors.checks import (
+    PROBES,
+    check_continuous,
+    check_draws,
+    check_reach,
+    no_density,
+)
 from pyro_cle.inference.priors.families import by_family
+from pyro_cle.inference.priors.mixtures import with_parts_apart
 from pyro_cle.inference.priors.precision import in_float64
-from pyro_cle.inference.priors.support import bounds_of, checked_log_prob
+from pyro_cle.inference.priors.support import bounds_of, checked_log_prob, is_circular
 from pyro_cle.inference.priors.tails import with_tails_held
 from pyro_cle.model.expression import unknown_name
 
@@ -22,13 +29,14 @@ class VectorPrior(Prior):
         self.names, self.given = tuple(names), distribution
         check_continuous(distribution, ", ".join(names))
         try:
-            self._adopt(with_tails_held(in_float64(distribution)))
+            self._adopt(with_tails_held(with_parts_apart(in_float64(distribution))))
         # A user's own class may insist on float32.
         except (RuntimeError, TypeError, AssertionError):
             self._adopt(distribution)
         draws = self.sample(PROBES, seed=0)
         check_draws(self, draws, self._inside.dtype)
         check_reach(self, draws)
+        self.circular = frozenset(names if is_circular(distribution) else ())
 
     def _adopt(self, law: Any) -> None:
         names = ", ".join(self.names)
@@ -51,7 +59,10 @@ class VectorPrior(Prior):
         self._bounds = bounds_of(law, self._inside)
         self.lower, self.upper = (end.detach().double().cpu().flatten() for end in self._bounds)
         # A density that fails on its own draws must not pass for one that is zero everywhere.
-        law.log_prob(self._inside[None])
+        try:
+            law.log_prob(self._inside[None])
+        except (ValueError, NotImplementedError) as error:
+            raise no_density(names) from error
 
     def draw(self, count: int) -> Tensor:
         return self.law.sample((count,)).reshape(count, -1)
@@ -78,6 +89,7 @@ class NamedPrior(Prior):
         self._parts = [VectorPrior(distributions[name], [name]) for name in names]
         self.lower = torch.cat([part.lower for part in self._parts])
         self.upper = torch.cat([part.upper for part in self._parts])
+        self.circular = frozenset(name for part in self._parts for name in part.circular)
         self._families, self._others = by_family([part.law for part in self._parts])
 
     def describe(self) -> dict[str, str]:

@@ -10,12 +10,17 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from pyro_cle.inference.priors.mixtures import UnevenMixture, with_parts_apart
 from pyro_cle.inference.priors.precision import in_float64
 from pyro_cle.inference.priors.support import bounds_of
 from pyro_cle.inference.priors.tails import HeldTails, with_tails_held
 
 
 class _HeldTails(HeldTails, TorchDistributionMixin):
+    """As Pyro's handlers take it."""
+
+
+class _UnevenMixture(UnevenMixture, TorchDistributionMixin):
     """As Pyro's handlers take it."""
 
 
@@ -32,7 +37,7 @@ class InFloat64(Messenger):
     def _pyro_sample(self, message: Any) -> None:
         if message["is_observed"] or site_is_subsample(message):
             return
-        law = message["fn"] = in_float64(message["fn"])
+        law = message["fn"] = with_parts_apart(in_float64(message["fn"]), _UnevenMixture)
         if self.is_probing or message["name"] in self.heavy:
             message["fn"] = with_tails_held(law, _HeldTails)
             if message["fn"] is not law:

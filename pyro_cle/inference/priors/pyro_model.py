@@ -17,7 +17,7 @@ from torch import Tensor
 from pyro_cle.inference.priors.base import Prior, seeded
 from pyro_cle.inference.priors.checks import PROBES, check_continuous, check_draws
 from pyro_cle.inference.priors.pyro_handlers import InFloat64, Substitute, check_unweighted
-from pyro_cle.inference.priors.support import bounds_of, row_by_row_if_refused
+from pyro_cle.inference.priors.support import bounds_of, is_circular, row_by_row_if_refused
 from pyro_cle.model.expression import unknown_name
 
 # Draws that show whether the sites and their bounds stay the same, and those run in a batch.
@@ -70,10 +70,10 @@ class PyroPrior(Prior):
         points = torch.cat([self._point(trace, 1) for trace in traces[:_BATCH_PROBES]])
         self._batched = False
         one_by_one = self._evaluate(points)
-        drawn = [[float(_quantities(t)[name]) for name in unknowns] for t in traces[:_BATCH_PROBES]]
-        inside = one_by_one[:, 0] > -math.inf
-        if not torch.allclose(one_by_one[inside, 1:], points.new_tensor(drawn)[inside], 1e-4, 0):
-            raise ValueError("The Pyro prior draws random numbers at no site. Use pyro.sample.")
+        self._check_randomness(traces[:_BATCH_PROBES], points, one_by_one)
+        self.circular = frozenset(
+            name for name in self.names if is_circular(sites[name.partition("[")[0]]["fn"])
+        )
         ends = torch.stack([self._bounds(trace) for trace in traces])
         steady = (ends == ends[0]).all(0) & ~self._moving_bounds(points[:1])
         self.lower, self.upper = torch.where(
@@ -82,6 +82,27 @@ class PyroPrior(Prior):
         self._batched = self._survives_a_plate(points, one_by_one)
         draws = self.sample(PROBES if self._batched else 4 * _PROBES, seed=0)
         check_draws(self, draws, torch.float64 if self._is_double else torch.float32)
+
+    def _check_randomness(self, traces: list[Any], points: Tensor, replayed: Tensor) -> None:
+        """All of it must be in the sites, so that their values give the same run again."""
+        if (points == points[0]).all():
+            raise ValueError("The Pyro prior draws the same on every run. Set no seed inside it.")
+        drawn = points.new_tensor(
+            [
+                [
+                    sum(
+                        float(t.nodes[s]["fn"].log_prob(t.nodes[s]["value"]).sum())
+                        for s in self._shapes
+                    ),
+                    *(float(_quantities(t)[name]) for name in self._unknowns),
+                ]
+                for t in traces
+            ]
+        )
+        if not _agree(replayed, drawn)[replayed[:, 0] > -math.inf].all():
+            raise ValueError(
+                "The Pyro prior draws random numbers at no site, or a hidden one. Use pyro.sample."
+            )
 
     def _model(self) -> Any:
         with InFloat64(self._heavy, self._is_probing) if self._is_double else nullcontext():
@@ -136,13 +157,7 @@ class PyroPrior(Prior):
         """A model need not broadcast. It runs in one batch only if that changes nothing."""
         self._batched = True
         try:
-            # The unknowns are compared by ratio alone, since rates can be tiny.
-            tolerance = 1e-4 * one_by_one.abs()
-            tolerance[:, 0] += 1e-5
-            together = self._evaluate(points)
-            return bool(
-                ((together == one_by_one) | ((together - one_by_one).abs() < tolerance)).all()
-            )
+            return bool(_agree(self._evaluate(points), one_by_one).all())
         except Exception:
             return False
 
@@ -177,6 +192,13 @@ class PyroPrior(Prior):
         if set(self._unknowns) <= set(self.names):
             return points[:, [self.names.index(name) for name in self._unknowns]]
         return self._evaluate(points)[:, 1:]
+
+
+def _agree(found: Tensor, right: Tensor) -> Tensor:
+    """For rows of a log density and the unknowns. Those go by ratio alone: rates can be tiny."""
+    tolerance = 1e-4 * right.abs()
+    tolerance[:, 0] += 1e-5
+    return (found == right) | ((found - right).abs() < tolerance)
 
 
 def _sites(trace: Any) -> dict[str, Any]:

@@ -25,6 +25,20 @@ def elementwise_support(distribution: Any) -> Any:
     return None if constraints.is_dependent(support) else support
 
 
+def is_plainly_transformed(distribution: Any) -> bool:
+    """Whether its density is worked out from its base's. Gumbel, for one, has its own."""
+    return getattr(type(distribution), "log_prob", None) is TransformedDistribution.log_prob
+
+
+def is_circular(distribution: Any) -> bool:
+    inner = getattr(
+        distribution, "component_distribution", getattr(distribution, "base_dist", None)
+    )
+    return type(distribution).__name__.endswith("VonMises") or (
+        inner is not None and is_circular(inner)
+    )
+
+
 def bounds_of(distribution: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     """Elementwise bounds in the shape of the draw `like`."""
     if isinstance(distribution, Independent):
@@ -47,7 +61,7 @@ def bounds_of(distribution: Any, like: Tensor) -> tuple[Tensor, Tensor]:
         lows, highs = zip(*map(bounds_of, distribution.dists, draws), strict=True)
         return torch.cat([end.flatten() for end in lows]), torch.cat([e.flatten() for e in highs])
     # Its own `support` is that of the last transform: all positive numbers, for a log-uniform.
-    if isinstance(distribution, TransformedDistribution) and all(
+    if is_plainly_transformed(distribution) and all(
         transform.bijective and not transform.domain.event_dim
         for transform in distribution.transforms
     ):

@@ -4,6 +4,7 @@ No model can tell 1e-100 from 1e-1000. So the weight beyond such a value is spre
 that float64 does hold, evenly in the logarithm, and both the posterior and the evidence keep it.
 """
 
+import copy
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -85,6 +86,11 @@ class HeldTails(Distribution):
 
 def with_tails_held(given: Any, kind: type[HeldTails] = HeldTails) -> Any:
     """`given` itself, if it has no such tail or does not tell its weight. It is in float64."""
+    # sbi's product of several.
+    if isinstance(given, Distribution) and hasattr(given, "dists"):
+        product = copy.copy(given)
+        vars(product)["dists"] = [with_tails_held(part) for part in given.dists]
+        return product
     law = given
     while isinstance(law, Independent):
         law = law.base_dist

@@ -12,7 +12,14 @@ from hypothesis import strategies as st
 from pyro import poutine
 from pyro.infer.reparam import LocScaleReparam, TransformReparam
 from scipy import stats
-from torch.distributions import AffineTransform, Distribution, ExpTransform, constraints
+from torch.distributions import (
+    AbsTransform,
+    AffineTransform,
+    Distribution,
+    ExpTransform,
+    PowerTransform,
+    constraints,
+)
 
 from pyro_cle.formats.truncated import Truncated, TruncatedNormal
 from pyro_cle.inference.priors.kinds import as_prior
@@ -142,6 +149,7 @@ def test_a_law_on_the_circle_has_one_turn(wrap, scale):
     prior = as_prior(wrap(law), ["k"])
     grid = torch.linspace(-50, 50, 100_001, dtype=torch.float64)[:, None]
     assert float(prior.log_prob(grid).exp().sum()) * 1e-3 == pytest.approx(1, abs=1e-3)
+    assert prior.circular == {"k"}
     assert float(prior.upper) == pytest.approx(math.pi * (scale or 1))
 
 
@@ -175,6 +183,20 @@ def test_a_model_that_insists_on_float32_still_serves():
     )
 
 
+@pytest.mark.parametrize("wrap", [lambda law: {"k": law}, site], ids=["dict", "pyro"])
+def test_a_mixture_has_weight_wherever_one_part_has(wrap):
+    parts = dist.Uniform(torch.tensor([0.0, 0.0, 3.0]), torch.tensor([0.25, 2.0, 4.0]))
+    shares = dist.Categorical(torch.tensor([0.5, 0.25, 0.25]))
+    prior = as_prior(wrap(dist.MixtureSameFamily(shares, parts)), ["k"])
+    points = torch.tensor([[0.1], [1.0], [2.5], [3.5], [5.0]], dtype=torch.float64)
+    assert prior.log_prob(points).exp().tolist() == pytest.approx([2.125, 0.125, 0, 0.25, 0])
+
+
+def test_a_tail_goes_on_beyond_the_reach_of_torchs_draws():
+    found = as_prior({"k": dist.Gumbel(0.0, 1.0)}, ["k"]).log_prob(torch.tensor([[30.0]]).double())
+    assert float(found) == pytest.approx(stats.gumbel_r.logpdf(30))
+
+
 def test_the_given_distribution_is_left_as_it_is():
     law = exp_of(dist.Normal(0.0, 1.0))
     as_prior({"k": law}, ["k"])
@@ -193,6 +215,12 @@ UNIT = dist.Normal(0.0, 1.0)
         ({"k": Own(lambda u: u.clamp(max=0.95), torch.zeros_like)}, "point mass at 0.95"),
         ({"k": Own(lambda u: 2 * math.pi * u, torch.zeros_like)}, "k draws nothing beyond"),
         ({"k": Own(lambda u: (1000 * u).exp(), lambda x: -x.log())}, "too small or too large"),
+        ({"k": Own(lambda u: u, lambda x: (x < 0.5).log())}, "k has no density at values"),
+        ({"k": dist.TransformedDistribution(UNIT, [PowerTransform(2)])}, "not one to one"),
+        (site(dist.TransformedDistribution(UNIT, [AbsTransform()])), "not one to one"),
+        ({"k": dist.Empirical(torch.arange(9.0), torch.zeros(9))}, "k is discrete"),
+        (site(UNIT, poutine.seed(rng_seed=0)), "Set no seed"),
+        (lambda: pyro.sample("k", dist.Normal(torch.randn(()), 1.0)), "at no site"),
         ({"k": UNIT.mask(False)}, "k is masked"),
         ({"k": dist.ImproperUniform(constraints.positive, (), ())}, "cannot be drawn from"),
         (site(dist.ImproperUniform(constraints.positive, (), ())), "cannot be drawn from"),
