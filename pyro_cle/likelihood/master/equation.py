@@ -1,0 +1,154 @@
+"""The master equation within given caps, solved for values of the unknowns."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_cle.likelihood.master.building import build
+from pyro_cle.likelihood.master.chain import Stage, restricted
+from pyro_cle.likelihood.master.densities import Densities
+from pyro_cle.likelihood.master.formulas import Formulas
+from pyro_cle.likelihood.master.kernel import Propagation
+from pyro_cle.likelihood.master.layout import Layout
+from pyro_cle.likelihood.master.solver import Solver
+from pyro_cle.simulation.experiment import Numbers
+
+_WIDEST = 8
+#: The numbers that one call of the kernel may take or give.
+MOST_NUMBERS = 2**22
+#: Random effects are integrated out to so many sds.
+_REACH = 5.0
+
+
+class Solution(NamedTuple):
+    #: `(batch, reading)`: log chances, which are too low by `errors` at most.
+    terms: Tensor
+    errors: Tensor
+    #: `(batch, cap)`: the mass that passed each.
+    lost: Tensor
+    #: `(batch,)`: the steps of the costliest lane, and whether they were too few for the result.
+    steps: Tensor
+    gave_up: Tensor
+    work: float
+
+
+class Nodes(NamedTuple):
+    """The trapezoidal rule, which is exponentially accurate against a normal density."""
+
+    #: `(node, effect)`.
+    z: Tensor
+    log_weights: Tensor
+
+    @classmethod
+    def of(cls, effects: Sequence[bool], spacing: float) -> "Nodes":
+        half = math.floor(_REACH / spacing)
+        axes = [spacing * np.arange(-half, half + 1) if varies else [0.0] for varies in effects]
+        z = torch.from_numpy(np.array(list(itertools.product(*axes)), float))
+        z = z[z.square().sum(1) <= _REACH**2]
+        return cls(z, (-0.5 * z.square().sum(1)).log_softmax(0))
+
+
+class Equation:
+    """`caps` has a number for each coordinate, infinite where it needs none."""
+
+    def __init__(self, layout: Layout, caps: np.ndarray) -> None:
+        self.layout, self.caps, self.experiment = layout, caps, layout.experiment
+        self.coefficients = Formulas(layout.free)
+        self.densities = densities = Densities(self.experiment.measurement, Formulas(layout.free))
+        self.stages = build(layout, caps, self.coefficients, densities)
+        self._algorithm = Propagation(
+            min(max(map(_most_incoming, self.stages)), _WIDEST),
+            self.experiment.snapshots,
+            self.experiment.times[-1] == math.inf,
+            densities.columns if densities.routine else 0,
+            densities.routine,
+            densities.varying if densities.routine else (),
+        )
+        #: On all states within the caps. It alone knows what is lost past them.
+        self.wide = Solver(self._algorithm, self.stages, int((caps < math.inf).sum()))
+
+    def solver(self, stages: Sequence[Stage], stride: int = 1) -> Solver:
+        return Solver(self._algorithm, stages, 0, stride)
+
+    @cached_property
+    def pruned(self) -> Solver:
+        """It gives the same likelihood as `wide`."""
+        return self.wide if self.experiment.snapshots else self.solver(restricted(self.stages))
+
+    @cached_property
+    def _moves_rates(self) -> list[bool]:
+        """For each random effect. The others need no solution of their own at each node."""
+        effects = len(self.experiment.random_effects)
+        z = torch.from_numpy(np.eye(effects + 1, effects))
+        theta = self.layout.example.expand(len(z), -1)
+        table = self.coefficients(self.numbers(theta, z))
+        return (table[:, :-1] != table[:, -1:]).any(0).tolist()
+
+    def nodes(self, spacing: float) -> tuple[Nodes, Nodes]:
+        """Those of the random effects on rates, and those of the effects on the measurement."""
+        moves = self._moves_rates if self.experiment.random_effects else []
+        return Nodes.of(moves, spacing), Nodes.of([not each for each in moves], spacing)
+
+    def numbers(self, theta: Tensor, z: Tensor) -> Numbers:
+        series = len(self.experiment.conditions)
+        return self.experiment.numbers(theta, z[:, None].expand(-1, series, -1))
+
+    def inputs(self, numbers: Numbers, copies: int = 1) -> tuple[Tensor, Tensor]:
+        """The coefficients and the settings, from numbers in the order (copy, lane)."""
+        settings = self.densities.formulas(numbers).unflatten(1, (copies, -1)).transpose(0, 1)
+        lanes = {name: values[: settings.shape[-1]] for name, values in numbers.items()}
+        coefficients = self.coefficients(lanes)
+        is_unsound = torch.stack(list(self.experiment.out_of_range(lanes).values())).any(0).any(1)
+        return torch.where(is_unsound, math.nan, coefficients), settings
+
+    def chunks(self, rows: int, each: int) -> Iterator[slice]:
+        """Of rows that take `each` numbers, besides their coefficients."""
+        size = max(1, MOST_NUMBERS // (each + self.coefficients.size))
+        return (slice(first, first + size) for first in range(0, rows, size))
+
+    def solve(
+        self, theta: Tensor, solver: Solver, most_steps: float, spacing: float, threads: int = 1
+    ) -> Solution:
+        rates, readings = self.nodes(spacing)
+        z = rates.z + readings.z[:, None]
+        each = z.shape[:2].numel() * (self.densities.formulas.size + 4 * len(self.layout.repeats))
+        each += (len(rates.z) - 1) * self.coefficients.size
+        parts = []
+        for rows in self.chunks(len(theta), each):
+            shape = (len(z), len(theta[rows]), len(rates.z), -1)
+            both = (x.expand(shape).flatten(0, 2) for x in (theta[rows, None], z[:, None]))
+            found = solver(*self.inputs(self.numbers(*both), len(z)), most_steps, threads)
+            terms, slack, lost, steps, gave_up = (
+                x.unflatten(-1, shape[1:3])
+                for x in (found.terms, found.slack, found.lost, found.steps, found.gave_up)
+            )
+            if z.numel():
+                weights = readings.log_weights[:, None, None, None] + rates.log_weights
+                terms, slack = ((x + weights).logsumexp((0, 3)) for x in (terms, slack))
+            else:
+                terms, slack = terms[0, ..., 0], slack[0, ..., 0]
+            shares = rates.log_weights.exp()
+            lost, gave_up = (lost.nan_to_num(1.0) @ shares).T, gave_up.double() @ shares > 1e-5
+            parts.append((terms.T, (slack - terms).T, lost, steps.amax(1), gave_up, found.work))
+        terms, ratios, lost, steps, gave_up = (torch.cat(x) for x in list(zip(*parts))[:-1])  # noqa: B905
+        errors = (
+            torch.nn.functional.softplus(ratios.nan_to_num(-math.inf))
+            if solver.sinks
+            else ratios[:0]
+        )
+        return Solution(terms, errors, lost, steps, gave_up, sum(part[-1] for part in parts))
+
+    def total(self, terms: Tensor) -> Tensor:
+        """`(batch,)`, from a number for each reading."""
+        return (terms.contiguous() * self.layout.repeats).sum(1)
+
+
+def _most_incoming(stage: Stage) -> int:
+    flows = 0 < stage.duration < math.inf
+    return int(np.bincount(stage.moves.inside().target).max(initial=1)) if flows else 1

@@ -1,0 +1,192 @@
+"""The exact likelihood of a jump process whose likely states are few."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_cle.likelihood.master.differences import by_differences
+from pyro_cle.likelihood.master.equation import Equation
+from pyro_cle.likelihood.master.focus import Focus, outermost
+from pyro_cle.likelihood.master.lattice import OutOfReach
+from pyro_cle.likelihood.master.layout import Layout
+from pyro_cle.likelihood.master.paths import Smoother
+from pyro_cle.likelihood.master.solver import Solver
+from pyro_cle.likelihood.master.truncation import (
+    Trials,
+    Truncation,
+    affordable,
+    for_posterior,
+    for_prior,
+)
+from pyro_cle.likelihood.protocol import (
+    Accuracy,
+    Cost,
+    Derivatives,
+    Estimate,
+    Hidden,
+    Meter,
+    ModelLikelihood,
+    Smooth,
+    Unsuitable,
+)
+from pyro_cle.simulation.experiment import Experiment, Numbers
+
+_OUTER_DRAWS, _LEAST_DRAWS, _MOST_DRAWS, _WORK_OF_A_CHECK = 16, 16, 496, 5e7
+#: Below this work, a value costs too little for fewer states to be worth finding.
+_CHEAP = 3e4
+
+
+def master_likelihood(
+    experiment: Experiment, data: Tensor, theta: Tensor
+) -> "MasterLikelihood | None":
+    """None if it cannot serve, or another way is cheaper. `theta` are some draws of the prior."""
+    try:
+        return MasterLikelihood.of(experiment, data, theta)
+    except OutOfReach:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class MasterLikelihood(Smooth, ModelLikelihood):
+    truncation: Truncation
+    focus: Focus
+    #: What `by_differences` nudges each unknown by.
+    widths: Tensor
+    #: Of a typical value of the unknowns.
+    steps: float
+    #: In the log likelihood: the most that mass past the caps could add, and the expected error.
+    bound: float = 0.0
+    error: float = 0.0
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, experiment: Experiment, data: Tensor, theta: Tensor) -> Self:
+        """Raises `OutOfReach`, with the reason."""
+        theta = theta.detach().double().cpu()
+        truncation, steps = for_prior(Layout(experiment, data, theta), theta)
+        has_both_signs = (theta > 0).any(0) & (theta < 0).any(0)
+        focus = Focus(truncation.equation, truncation.most_steps)
+        return cls(truncation, focus, has_both_signs * 0.1 * theta.abs().median(0).values, steps)
+
+    @property
+    def kind(self) -> Literal["exact"]:
+        return "exact"
+
+    @property
+    def name(self) -> str:
+        return "master equation"
+
+    @property
+    def surrogate(self) -> Self:
+        return self
+
+    @property
+    def equation(self) -> Equation:
+        return self.truncation.equation
+
+    @property
+    def step(self) -> float:
+        return self.equation.experiment.step or math.inf
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(self.truncation.work(self.focus.whole, self.steps))
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy(evidence_error=self.error, posterior_error=self.error)
+
+    @property
+    def attributes(self) -> dict[str, object]:
+        return {
+            "states": max(stage.size for stage in self.focus.whole.stages),
+            "truncation_bound": self.bound,
+            "truncation_error": self.error,
+        }
+
+    def _smoother(self, solver: Solver, threads: int = 1) -> Smoother:
+        return Smoother(self.equation, solver, 16 * self.truncation.most_steps, threads)
+
+    @torch.no_grad()
+    def __call__(self, theta: Tensor, streams: Tensor | None = None, threads: int = 1) -> Estimate:
+        if not len(theta):
+            return Estimate(theta.new_zeros(0), 0.0)
+        solution = self.truncation.solve(theta, self.focus.whole, threads)
+        return Estimate(self.equation.total(solution.terms), solution.work)
+
+    def derivatives(self, theta: Tensor, threads: int = 1) -> Derivatives:
+        return by_differences(lambda points: self(points, None, threads), theta, self.widths)
+
+    @torch.no_grad()
+    def adapt(self, theta: Tensor, seed: int, meter: Meter) -> Self:
+        count = int(np.clip(_WORK_OF_A_CHECK / self.cost.work, _LEAST_DRAWS, _MOST_DRAWS))
+        outer, spaced = outermost(theta, _OUTER_DRAWS), theta[:: -(-len(theta) // count)]
+        trials = Trials(torch.cat([outer, spaced]), meter.threads)
+        try:
+            trial, bound, error = for_posterior(self.truncation, trials)
+        except OutOfReach as reason:
+            raise Unsuitable(
+                f"The master equation cannot follow the posterior: {reason}."
+            ) from None
+        truncation, steps = trial.truncation, float(trial.solution.steps[len(outer) :].mean())
+        focus, work = Focus(truncation.equation, truncation.most_steps), trials.work
+        is_dear = truncation.work(truncation.equation.wide, steps) > _CHEAP
+        if is_dear and not self.equation.experiment.snapshots:
+            if trial.values[: len(outer)].isfinite().any():
+                focus, work = replace(focus, draws=outer), work + trial.solution.work
+            narrow = truncation.solve(spaced, focus.whole, meter.threads)
+            dropped = trial.values[len(outer) :] - focus.equation.total(narrow.terms)
+            error += float(dropped.nan_to_num(0.0, 10.0).clamp(0, 10).mean())
+            steps, work = float(narrow.steps.mean()), work + narrow.work
+        meter.spend(trials.count, work)
+        adapted = type(self)(truncation, focus, self.widths, steps, bound, error)
+        if adapted.cost.work > affordable(self.equation.layout):
+            raise Unsuitable("The master equation would take too long near the posterior.")
+        return adapted
+
+    def stored(self) -> dict[str, Tensor]:
+        truncation = self.truncation
+        numbers = {
+            "caps": self.equation.caps,
+            "most_steps": truncation.most_steps,
+            "spacing": truncation.spacing,
+            "steps": self.steps,
+            "bound": self.bound,
+            "error": self.error,
+        }
+        found = {name: torch.from_numpy(np.array(v, float)) for name, v in numbers.items()}
+        return found | ({} if self.focus.draws is None else {"focus": self.focus.draws})
+
+    def restored(self, stored: Mapping[str, Tensor]) -> Self:
+        equation, caps = self.equation, stored["caps"].numpy()
+        if not np.array_equal(caps, equation.caps):
+            equation = Equation(equation.layout, caps)
+        truncation = Truncation(equation, float(stored["most_steps"]), float(stored["spacing"]))
+        steps, bound, error = (float(stored[name]) for name in ("steps", "bound", "error"))
+        focus = Focus(equation, truncation.most_steps, stored.get("focus"))
+        return type(self)(truncation, focus, self.widths, steps, bound, error)
+
+    @torch.no_grad()
+    def hidden(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Hidden:
+        numbers = self.equation.experiment.numbers(theta)
+        return Hidden(
+            numbers, self._smoother(self.focus.whole, threads).drawn_paths(numbers, streams)
+        )
+
+    @torch.no_grad()
+    def log_densities(self, numbers: Numbers, seed: int, threads: int = 1) -> Tensor:
+        equation, smoother, found = self.equation, self._smoother(self.focus.row_by_row), []
+        for _, part in smoother.parts(numbers):
+            inputs = equation.inputs(part)
+            found.append(self.focus.row_by_row(*inputs, smoother.most_steps, threads).terms[0].T)
+        reading = torch.from_numpy(equation.layout.reading)
+        return torch.where(reading >= 0, torch.cat(found)[:, reading], 0.0)
+
+    @torch.no_grad()
+    def predicted(self, numbers: Numbers, repeats: int, seed: int, threads: int = 1) -> Tensor:
+        return self._smoother(self.focus.row_by_row, threads).predicted(numbers, repeats, seed)
