@@ -308,7 +308,8 @@ class _Pass:
     def _report(self, copy: Index, reading: Index, chance: Value, peak: Value) -> None:
         m, terms = self.m, self.arrays["terms"]
         terms[copy, reading, 0] = m.apply("log", chance) + self.scale[0] + peak
-        terms[copy, reading, 1] = m.apply("log", self.lost[0]) + peak
+        # Past the caps the chance of a count may be higher than within them, but not above 1.
+        terms[copy, reading, 1] = m.apply("log", self.lost[0]) + m.apply("relu", peak)
 
     def _read_cells(self, reading: Index) -> None:
         chance = self.m.local(1)
