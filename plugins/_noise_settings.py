@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_cle.hookspecs import Columns
+
+#: One species or expression, a list of one a column, or a dict of them by the column's name.
+Observed = str | Sequence[str] | Mapping[str, str]
 #: A number or a formula, for all columns or in a list of one a column; or one number a datum.
 Setting = float | str | Sequence[Any] | Tensor
 
@@ -35,11 +39,8 @@ class PerDatum:
 Entry = float | str | PerDatum
 
 
-def columns_of(observed: str | Sequence[str]) -> tuple[str, ...]:
-    columns = (observed,) if isinstance(observed, str) else tuple(observed)
-    if not columns or not all(isinstance(column, str) for column in columns):
-        raise ValueError(f"observed must list species or expressions as text, not {observed!r}.")
-    return columns
+def columns_of(observed: Observed) -> Columns:
+    return Columns(observed)
 
 
 def plain(value: Any) -> Any:

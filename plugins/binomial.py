@@ -1,7 +1,7 @@
 """Counts of which each unit is detected or missed by chance."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from pyro_cle.hookspecs import hookimpl
 
 from ._counts import NORMAL_FROM, is_count, log_binomial, refuse_non_counts
 from ._noise_settings import (
+    Observed,
     Range,
     Setting,
     arrays_among,
@@ -36,7 +37,7 @@ class Binomial:
 
     whole_numbers = True
 
-    def __init__(self, observed: str | Sequence[str], probability: Setting) -> None:
+    def __init__(self, observed: Observed, probability: Setting) -> None:
         self.observed = columns_of(observed)
         self.probability = checked_setting(
             "probability", probability, len(self.observed), _PROBABILITY, "Write 30% as 0.3."

@@ -1,10 +1,14 @@
 """Different observation models for different columns."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from operator import add
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from ._noise_settings import columns_of
 
 
 class ByColumn:
@@ -30,7 +34,7 @@ class ByColumn:
 
     @property
     def observed(self) -> tuple[str, ...]:
-        return tuple(column for model in self.models for column in model.observed)
+        return reduce(add, (columns_of(model.observed) for model in self.models))
 
     @property
     def parameters(self) -> tuple[str, ...]:

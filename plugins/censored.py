@@ -14,6 +14,7 @@ from ._noise_settings import (
     Setting,
     arrays_among,
     checked_setting,
+    columns_of,
     names_among,
     values_of,
 )
@@ -52,7 +53,7 @@ class Censored:
 
     @property
     def observed(self) -> tuple[str, ...]:
-        return tuple(self.model.observed)
+        return columns_of(self.model.observed)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -116,6 +117,17 @@ def with_marked_cells(model: Any, data: Tensor, marks: Tensor) -> tuple[Any, Ten
         least, most = (values_of(s, model.per_datum, _LIKE) for s in (model.lower, model.upper))
         lower, upper = torch.maximum(lower, least), torch.minimum(upper, most)
     return Censored(inner, *(None if x.isinf().all() else x for x in (lower, upper))), data
+
+
+def sides_of(model: Any, data: Tensor) -> Tensor:
+    """In the shape of `data`: -1 where a datum stands for the lower tail, 1 the upper, else 0."""
+    if isinstance(model, ByColumn):
+        return torch.cat([sides_of(part, data[..., own]) for part, own in parts_of(model)], -1)
+    if not isinstance(model, Censored):
+        return torch.zeros_like(data, dtype=torch.int8)
+    limits = (values_of(side, model.per_datum, data) for side in (model.lower, model.upper))
+    below, above = _censored(data, *limits)
+    return above.to(torch.int8) - below.to(torch.int8)
 
 
 def _censored(data: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:

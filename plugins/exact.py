@@ -1,13 +1,13 @@
 """Observation without measurement noise."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import hookimpl
 
-from ._noise_settings import columns_of
+from ._noise_settings import Observed, columns_of
 
 
 class Exact:
@@ -20,7 +20,7 @@ class Exact:
     parameters = ()
     noiseless = True
 
-    def __init__(self, observed: str | Sequence[str]) -> None:
+    def __init__(self, observed: Observed) -> None:
         self.observed = columns_of(observed)
 
     def sample(

@@ -1,7 +1,7 @@
 """Independent Gaussian measurement noise."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_cle.hookspecs import hookimpl
 
 from ._noise_settings import (
+    Observed,
     Setting,
     arrays_among,
     columns_of,
@@ -23,12 +24,13 @@ class Gaussian:
     """Measurements `(..., column)` scatter normally about the signal.
 
     Args:
-        observed: One species or expression a column, such as `"scale * (A + B)"`.
+        observed: One species or expression a column, such as `"scale * (A + B)"`. A dict
+            of them by the names of a table's columns will do too, in every observation model.
         sigma: The sd: a number, a parameter's name or a formula such as `"a + b * P"`; a list
             with one of them a column; or an array with one value a datum.
     """
 
-    def __init__(self, observed: str | Sequence[str], sigma: Setting) -> None:
+    def __init__(self, observed: Observed, sigma: Setting) -> None:
         self.observed = columns_of(observed)
         self.sigma = positive_setting("sigma", sigma, len(self.observed))
 

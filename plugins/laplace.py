@@ -1,7 +1,7 @@
 """Measurement noise with exponential tails."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_cle.hookspecs import hookimpl
 
 from ._noise_settings import (
+    Observed,
     Setting,
     arrays_among,
     columns_of,
@@ -29,7 +30,7 @@ class Laplace:
         log: Whether that distance is between natural logs, as for `LogNormal`.
     """
 
-    def __init__(self, observed: str | Sequence[str], scale: Setting, *, log: bool = False) -> None:
+    def __init__(self, observed: Observed, scale: Setting, *, log: bool = False) -> None:
         if not isinstance(log, bool):
             raise ValueError(f"log must be true or false, not {log!r}.")
         self.observed = columns_of(observed)

@@ -1,7 +1,7 @@
 """Multiplicative measurement noise."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_cle.hookspecs import hookimpl
 
 from ._noise_settings import (
+    Observed,
     Setting,
     arrays_among,
     columns_of,
@@ -31,7 +32,7 @@ class LogNormal:
         sigma: The sd of the natural log, in any form that `Gaussian` takes.
     """
 
-    def __init__(self, observed: str | Sequence[str], sigma: Setting) -> None:
+    def __init__(self, observed: Observed, sigma: Setting) -> None:
         self.observed = columns_of(observed)
         self.sigma = positive_setting("sigma", sigma, len(self.observed))
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_cle.hookspecs import hookimpl
 
 from ._noise_settings import (
+    Observed,
     columns_of,
     is_number,
     names_among,
@@ -35,7 +36,7 @@ class MultivariateGaussian:
     """
 
     def __init__(
-        self, observed: str | Sequence[str], covariance: Sequence[Sequence[float | str]] | Tensor
+        self, observed: Observed, covariance: Sequence[Sequence[float | str]] | Tensor
     ) -> None:
         self.observed = columns_of(observed)
         self.covariance = _square_matrix(covariance, len(self.observed))

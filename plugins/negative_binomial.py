@@ -1,7 +1,7 @@
 """Counts that scatter more than Poisson counts do."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from ._counts import (
     refuse_non_counts,
 )
 from ._noise_settings import (
+    Observed,
     Setting,
     arrays_among,
     columns_of,
@@ -40,7 +41,7 @@ class NegativeBinomial:
 
     whole_numbers = True
 
-    def __init__(self, observed: str | Sequence[str], dispersion: Setting) -> None:
+    def __init__(self, observed: Observed, dispersion: Setting) -> None:
         self.observed = columns_of(observed)
         self.dispersion = positive_setting(
             "dispersion", dispersion, len(self.observed), at_zero="For none, use Poisson."

@@ -1,7 +1,7 @@
 """Poisson counts."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from pyro_cle.hookspecs import hookimpl
 
 from ._counts import POISSON_SIZE, draw_poisson, is_count, log_poisson, refuse_non_counts
-from ._noise_settings import columns_of
+from ._noise_settings import Observed, columns_of
 from ._tails import Tails, log_count_tails
 
 
@@ -23,7 +23,7 @@ class Poisson:
     parameters = ()
     whole_numbers = True
 
-    def __init__(self, observed: str | Sequence[str]) -> None:
+    def __init__(self, observed: Observed) -> None:
         self.observed = columns_of(observed)
 
     def sample(

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._noise_settings import refuse_data
+from ._noise_settings import columns_of, refuse_data
 from .by_column import ByColumn
 from .censored import Censored
 
@@ -30,7 +30,7 @@ class Rounded:
 
     @property
     def observed(self) -> tuple[str, ...]:
-        return tuple(self.model.observed)
+        return columns_of(self.model.observed)
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Measurement noise with outliers."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_cle.hookspecs import hookimpl
 
 from ._noise_settings import (
+    Observed,
     Setting,
     arrays_among,
     columns_of,
@@ -34,7 +35,7 @@ class StudentT:
             nearly Gaussian.
     """
 
-    def __init__(self, observed: str | Sequence[str], sigma: Setting, df: Setting) -> None:
+    def __init__(self, observed: Observed, sigma: Setting, df: Setting) -> None:
         self.observed = columns_of(observed)
         self.sigma = positive_setting("sigma", sigma, len(self.observed))
         self.df = positive_setting("df", df, len(self.observed), at_zero="4 is a usual choice.")

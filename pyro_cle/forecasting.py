@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,20 +11,17 @@ import xarray as xr
 from torch import Tensor
 
 from pyro_cle.formats.tables.data import Data
-from pyro_cle.formats.tables.dates import to_time
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.workers import plain_torch
-from pyro_cle.model.description import describe_model
-from pyro_cle.model.expression import Number
-from pyro_cle.model.module import NetworkModule, with_network
-from pyro_cle.model.rules import Timed
-from pyro_cle.results.dates import date_texts
-from pyro_cle.results.file import group_names, group_of, stored_json, wrap
+from pyro_cle.results.dates import date_texts, time_of
+from pyro_cle.results.file import group_names, group_of, wrap
 from pyro_cle.results.groups import variable_name
-from pyro_cle.results.last_state import continued, last_state
+from pyro_cle.results.last_state import as_bound, continued, last_state, observes_the_same
+from pyro_cle.results.new_events import with_new_events_ahead
 from pyro_cle.results.stored_fit import labels_of, table_of
 from pyro_cle.simulation.dynamics.timeline import check_times
 from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.intervals import are_alike, counting_columns, interval_starts
 from pyro_cle.simulation.simulator import Simulator, experiment_of
 from pyro_cle.simulation.streams import derive_seed, generator_for, resolve_seed
 
@@ -77,6 +73,7 @@ def forecast(simulator: Simulator, idata: Any, times: Any, *, seed: int | None =
             FitWarning,
             stacklevel=2,
         )
+    _warn_of_other_intervals(longer, known)
     groups = {name: group_of(idata, name) for name in group_names(idata)}
     for name, labels, values in (
         ("predictions", longer.observation.observed, measured),
@@ -115,8 +112,7 @@ def _model_times(times: Any, idata: Any) -> list[float]:
             raise ValueError(
                 f"times must be numbers, since the data had no dates, but one is {given[0]}."
             )
-        calendar = (idata.attrs["time_origin"], idata.attrs["time_unit"])
-        given = np.array([to_time(str(date), *calendar, "One of times") for date in given])
+        given = np.array([time_of(idata, str(date), "One of times") for date in given])
     return check_times(given, -math.inf)
 
 
@@ -139,31 +135,29 @@ def _as_fitted(experiment: Experiment, table: Data, now: float, idata: Any) -> E
             f"The simulator has {len(experiment.conditions)} conditions, but the result has "
             f"{count} series. Give one condition a series, in the order of the fit."
         )
-    return experiment.replaced(
-        model=_with_new_events_ahead(experiment, now, idata),
-        conditions=list(experiment.conditions) * (count // len(experiment.conditions)),
-    )
+    conditions = list(experiment.conditions) * (count // len(experiment.conditions))
+    experiment = experiment.replaced(conditions=conditions)
+    has_own = table.since is not None and observes_the_same(idata, experiment)
+    since = as_bound(idata, experiment)[0].since if has_own else None
+    return experiment.replaced(model=with_new_events_ahead(experiment, now, idata), since=since)
 
 
-def _with_new_events_ahead(experiment: Experiment, now: float, idata: Any) -> NetworkModule:
-    """A what-if's event at the very time of the last row comes just after it."""
-    events, texts = list(experiment.network.events), describe_model(experiment.model).get("events")
-    old = stored_json(idata, "model", {"events": texts}).get("events") or []
-    for i, (rule, text) in enumerate(zip(events, texts or [], strict=False)):
-        is_new = text.partition(": ")[0] not in [other.partition(": ")[0] for other in old]
-        if not (is_new and isinstance(rule, Timed) and isinstance(rule.time, Number)):
+def _warn_of_other_intervals(longer: Experiment, known: int) -> None:
+    """Counts over another length of time than the data's read as a surge or a collapse."""
+    times = np.array(longer.times)
+    for column in counting_columns(longer):
+        lengths = times - interval_starts(longer, column)
+        # The first row counts from the start, and a series that ended early from its own end.
+        past, ahead = lengths[:, 1:known], np.r_[np.diff(times)[known:], lengths[:, known].min()]
+        if not (past := past[past > 0]).size or not are_alike(past, usual := np.median(past)).all():
             continue
-        if rule.time.value == now:
-            later = now + 1e-9 * max(abs(now), now - experiment.engine.start, 1e-9)
-            events[i] = replace(rule, time=Number(later))
-        elif rule.time.value < now and rule.every is None:
-            raise ValueError(
-                f"The new event {text} lies in the past, which a what-if cannot change. "
-                f"Give it a time from {now:.10g} on."
+        if (unlike := ahead[~are_alike(ahead, usual)]).size:
+            warnings.warn(
+                f"The data's {longer.observation.observed[column]!r} are counts over intervals of "
+                f"{usual:.4g}, but a forecast of it is over {unlike[0]:.4g}, since it counts from "
+                "the time before. For numbers like the data's, keep their spacing.",
+                stacklevel=3,
             )
-    if events == list(experiment.network.events):
-        return experiment.model
-    return with_network(experiment.model, experiment.network.changed(events=tuple(events)))
 
 
 def _group(

@@ -10,12 +10,14 @@ import pluggy
 import torch
 from torch import Tensor
 
+from pyro_cle.model.columns import Columns
 from pyro_cle.model.rates import Rate, Structure
 from pyro_cle.model.system import System, combine
 from pyro_cle.simd.gamma_quantile import gamma_quantile
 from pyro_cle.simd.quantiles import binomial_quantile, count_quantile, poisson_quantile
 
 __all__ = [
+    "Columns",
     "Integrator",
     "LeapingIntegrator",
     "Noise",
@@ -108,7 +110,7 @@ class ObservationModel(Protocol):
 
     @property
     def observed(self) -> Sequence[str]:
-        """One species or expression a column."""
+        """One species or expression a column. A dict of them, or `Columns`, names the columns."""
 
     @property
     def parameters(self) -> Sequence[str]:

@@ -82,17 +82,19 @@ def _forecasts(source: Source, fit: Any, arguments: argparse.Namespace) -> tuple
     """The one that was asked for and, if that is a what-if, the one without the change."""
     from pyro_cle.forecasting import forecast
     from pyro_cle.results.file import group_of
-    from pyro_cle.simulation.simulator import changed_from
+    from pyro_cle.simulation.intervals import counting_columns
+    from pyro_cle.simulation.simulator import changed_from, experiment_of
 
     measured = group_of(fit, "observed_data").dropna("time", how="all")["time"].values
-    times, last = _times(fit, measured, arguments), float(measured[-1])
+    simulator = source.load().simulator
+    are_counts = bool(counting_columns(experiment_of(simulator)))
+    times, last = _times(fit, measured, arguments, are_counts), float(measured[-1])
     start = _time(fit, arguments.start, "--from") if arguments.start else last
     if not last <= start <= times[-1]:
         raise ValueError(
             f"--from {arguments.start} is outside the forecast. Give a time between the last "
             "datum and the forecast's end."
         )
-    simulator = source.load().simulator
     changed = changed_from(simulator, start, dict(arguments.set)) if arguments.set else None
     # With one seed for both, they differ by the change and hardly by chance.
     seed = int(fit.attrs["seed"]) if arguments.seed is None else arguments.seed
@@ -100,13 +102,20 @@ def _forecasts(source: Source, fit: Any, arguments: argparse.Namespace) -> tuple
     return (forecast(changed, fit, times, seed=seed), plain) if changed else (plain, None)
 
 
-def _times(fit: Any, measured: np.ndarray, arguments: argparse.Namespace) -> list[float]:
+def _times(
+    fit: Any, measured: np.ndarray, arguments: argparse.Namespace, are_counts: bool
+) -> list[float]:
+    """Counts come in whole intervals, of which the last holds `--until`."""
     import numpy as np
+
+    from pyro_cle.results.dates import later_times
 
     if arguments.times:
         return [_time(fit, text, "--times") for text in arguments.times.split(",")]
-    last = float(measured[-1])
-    spacing = float(np.median(np.diff(measured))) if len(measured) > 1 else abs(last) or 1.0
+    last, gaps = float(measured[-1]), np.diff(measured)
+    # A trough and its peak are at one time.
+    gaps = gaps[gaps > (hair := 1e-9 * np.abs(measured).max())]
+    spacing = float(np.median(gaps)) if len(gaps) else abs(last) or 1.0
     if arguments.every and not (spacing := as_number(arguments.every) or 0.0) > 0:
         raise ValueError(f"--every {arguments.every} is not a positive number.")
     until = last + max((last - measured[0]) / 4, spacing)
@@ -114,15 +123,16 @@ def _times(fit: Any, measured: np.ndarray, arguments: argparse.Namespace) -> lis
         raise ValueError(f"--until {arguments.until} is not after the data. Give a later time.")
     if (count := int(np.ceil((until - last) / spacing - 1e-9))) > _MAX_TIMES:
         raise ValueError(f"That is over {_MAX_TIMES:,} times. Give a larger --every.")
-    times = [float(f"{last + n * spacing:.12g}") for n in range(1, count + 1)]
-    return [*times[:-1], until] if arguments.until else times
+    times = later_times(fit, measured, spacing, count + count // 8 + 2)
+    times = times[: np.searchsorted(times, until - max(hair, 1e-9 * spacing)) + 1]
+    return [*times[:-1], until] if arguments.until and not are_counts else times
 
 
 def _time(fit: Any, text: str, option: str) -> float:
-    from pyro_cle.formats.tables.dates import to_time
+    from pyro_cle.results.dates import time_of
 
     if (time := as_number(text)) is not None:
         return time
     if "time_origin" not in fit.attrs:
         raise ValueError(f"{option} {text} is no number, and the data have no dates. Give a time.")
-    return to_time(text.strip(), fit.attrs["time_origin"], fit.attrs["time_unit"], option)
+    return time_of(fit, text.strip(), option, is_row=option != "--from")

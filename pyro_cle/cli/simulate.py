@@ -174,6 +174,7 @@ def _paths(
 
     from pyro_cle.model.module import network_of
     from pyro_cle.plugins import Exact
+    from pyro_cle.simulation.dynamics.timeline import start_before
 
     model, file, numbers = problem.model, problem.file, problem.numbers(values)
     network = network_of(model)
@@ -190,7 +191,7 @@ def _paths(
             step=file.step,
             seed=seed,
             driver=file.driver,  # type: ignore[arg-type]
-            start=problem.start,
+            start=start_before(times, problem.start),
         )
     known = numbers | dict(values)
     _require([*measuring, *(s for s in effects.values() if isinstance(s, str))], known)

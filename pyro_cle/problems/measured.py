@@ -72,7 +72,15 @@ class Measured:
                 f"{given.place} is a date, but the data have none. Give a number, or set "
                 "data.time_origin and data.time_unit."
             )
-        return to_time(given.text, origin, unit, given.place)
+        return to_time(given.text, origin, unit, given.place, self._zone)
+
+    @cached_property
+    def _zone(self) -> str | None:
+        """That of the table, if there is one yet."""
+        try:
+            return self.table.time_zone
+        except (OSError, ValueError):
+            return self.file.data_options.get("time_zone")
 
     def courses(self, source: InputSource) -> Courses:
         if isinstance(source, WrittenInput):
@@ -83,11 +91,11 @@ class Measured:
             table, values = self._column(source)
             rows = torch.atleast_2d(values)
             if table.series is not None and rows.allclose(rows[:1], 0, 0, equal_nan=True):
-                return {"": _input(table.times, rows[0], source.hold)}
+                return {"": _input(table, rows[0], source.hold)}
             courses = {}
             for label, row in zip(table.series or [""], rows, strict=True):
                 with blaming(f"column {source.column!r}" + f" of series {label!r}" * bool(label)):
-                    courses[label] = _input(table.times, row, source.hold)
+                    courses[label] = _input(table, row, source.hold)
             return courses
 
     def _column(self, source: TabledInput) -> tuple[Data, Tensor]:
@@ -96,6 +104,8 @@ class Measured:
         origin, unit = self._calendar
         shared = {"time_origin": origin or self.file.data_options.get("time_origin")}
         options: dict[str, Any] = shared | {"time_unit": unit} | source.options
+        if origin and self._zone:
+            options.setdefault("time_zone", self._zone)
         table = read_data(source.file, columns=source.column, **options)
         if table.censored is not None:
             raise ValueError(f"{source.file} has cells such as <0.1. Give an input plain numbers.")
@@ -104,12 +114,12 @@ class Measured:
                 f"{source.file} has dates, but the data have none. Set data.time_origin and "
                 "data.time_unit."
             )
-        times = table.times
-        if unit and table.time_unit:
-            times = times * (SECONDS[table.time_unit] / SECONDS[unit])
+        scale = SECONDS[table.time_unit] / SECONDS[unit] if unit and table.time_unit else 1.0
+        shift = 0.0
         if unit and origin and table.time_origin:
-            times = times + to_time(table.time_origin, origin, unit)
-        return replace(table, times=times), table.values[..., 0]
+            shift = to_time(table.time_origin, origin, unit, zone=self._zone)
+        since = None if table.since is None else table.since * scale + shift
+        return replace(table, times=table.times * scale + shift, since=since), table.values[..., 0]
 
 
 def course_of(label: str, courses: Mapping[str, Input], place: str) -> Input:
@@ -129,6 +139,11 @@ def leading_parts(label: str) -> list[str]:
     return ["/".join(parts[: count + 1]) for count in range(len(parts))]
 
 
-def _input(times: Tensor, values: Tensor, hold: bool) -> Input:
+def _input(table: Data, values: Tensor, hold: bool) -> Input:
+    """A period's value stands at its start, and the last lasts to its end."""
     known = ~values.isnan()
-    return Input(times[known], values[known], hold)
+    times, values = table.times[known], values[known]
+    if table.period and table.since is not None and known.any():
+        starts = table.since.movedim(-2, 0).flatten(1).nanmedian(1).values[known]
+        times, values = torch.cat([starts, times[-1:]]), torch.cat([values, values[-1:]])
+    return Input(times, values, hold)

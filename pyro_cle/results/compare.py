@@ -1,15 +1,19 @@
 """Ranking models of the same data by their evidence."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.results.dates import dates_of
 from pyro_cle.results.file import group_names, group_of, stored_json
+
+_LIMITS = re.compile(r"lower=\([^)]*\), upper=\([^)]*\)")
 
 
 def compare(results: Mapping[str, Any]) -> pd.DataFrame:
@@ -47,8 +51,10 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
         if not np.array_equal(data[first], theirs):
             raise ValueError(
                 f"{first} and {name} were fitted to different data, so their evidence cannot be "
-                "compared. Fit both to the same measurements, in the same units."
+                "compared. Fit both to the same measurements, in the same units, with the same "
+                "limits of detection."
             )
+    _warn_of_unrecorded_limits(results)
     for name, idata in results.items():
         if doubts := stored_json(idata, "warnings", []):
             message = f"The fit of {name} raised a warning, so its evidence may be off: {doubts[0]}"
@@ -74,10 +80,31 @@ def _data_of(idata: Any, by_date: bool) -> np.ndarray:
         times = stamps.astype("M8[s]").astype(float)
     measured = ~np.isnan(values)
     rows = np.c_[np.broadcast_to(times, values.shape)[measured], values[measured].astype("f4")]
-    if "constant_data" in group_names(idata) and "censored" in (
-        table := group_of(idata, "constant_data")
-    ):
-        # A cell such as `<0.1` is another datum than 0.1, so it gets a second row, for its side.
-        sides = table["censored"].values
+    table = _table(idata)
+    if (marks := table.get("at_limit", table.get("censored"))) is not None:
+        # A limit is another datum than its number, so it gets a second row, for its side.
+        sides = marks.values
         rows = np.r_[rows, np.c_[times[sides.nonzero()[1]], np.inf * sides[sides != 0]]]
     return rows[np.lexsort(rows.T)]
+
+
+def _table(idata: Any) -> xr.Dataset:
+    return (
+        group_of(idata, "constant_data") if "constant_data" in group_names(idata) else xr.Dataset()
+    )
+
+
+def _warn_of_unrecorded_limits(results: Mapping[str, Any]) -> None:
+    """Earlier results name their observation model, but not the data that lay at its limits."""
+    texts = {name: idata.attrs.get("observation_model", "") for name, idata in results.items()}
+    if len({tuple(_LIMITS.findall(text)) for text in texts.values()}) < 2:
+        return
+    for name, text in texts.items():
+        is_recorded = "num_at_limit" in results[name].attrs or "censored" in _table(results[name])
+        if _LIMITS.search(text) and not is_recorded:
+            warnings.warn(
+                f"{name} was fitted with limits of detection that another fit lacks. If a "
+                "datum lies at one, the evidence is of different data and cannot be compared. "
+                "Give all the same limits.",
+                stacklevel=3,
+            )

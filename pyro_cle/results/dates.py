@@ -1,18 +1,31 @@
-"""The dates behind a result's times."""
+"""The dates behind a result's times, and the times of dates."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pyro_cle.formats.tables.dates import SECONDS
+from pyro_cle.formats.tables import periods
+from pyro_cle.formats.tables.dates import SECONDS, to_time
+from pyro_cle.formats.tables.numbers import Entry
+from pyro_cle.formats.tables.zones import zone_named
+
+_DAYS_A_MONTH = SECONDS["month"] / SECONDS["day"]
 
 
 def dates_of(idata: Any, times: np.ndarray) -> np.ndarray | None:
-    """None unless the data were dated."""
+    """As the clocks of the data's time zone show them. None unless the data were dated."""
     if not idata.attrs.get("time_origin") or not np.isfinite(times).all():
         return None
-    unit = SECONDS[idata.attrs["time_unit"]]
-    return np.datetime64(idata.attrs["time_origin"]) + (1e3 * unit * times).round().astype("m8[ms]")
+    seconds = SECONDS[idata.attrs["time_unit"]] * np.asarray(times, float)
+    # A trough lies a hair before its time.
+    is_whole = np.abs(seconds - seconds.round()) <= 1e-9 * np.abs(seconds).max(initial=0)
+    passed = (1e3 * np.where(is_whole, seconds.round(), seconds)).round().astype("m8[ms]")
+    if not (name := idata.attrs.get("time_zone")):
+        return np.datetime64(idata.attrs["time_origin"]) + passed
+    origin, zone = pd.Timestamp(idata.attrs["time_origin"]), zone_named(name)
+    origin = origin if origin.tzinfo else origin.tz_localize(zone)
+    return (origin + pd.to_timedelta(passed)).tz_convert(zone).tz_localize(None).to_numpy("M8[ms]")
 
 
 def date_texts(idata: Any, times: np.ndarray) -> list[str] | None:
@@ -21,3 +34,37 @@ def date_texts(idata: Any, times: np.ndarray) -> list[str] | None:
         return None
     unit = next((u for u in "Dms" if (stamps == stamps.astype(f"M8[{u}]")).all()), "ms")
     return [str(stamp).replace("T", " ") for stamp in stamps.astype(f"M8[{unit}]")]
+
+
+def time_of(idata: Any, date: str, what: str, is_row: bool = True) -> float:
+    """A label such as `2024-W07` is its period's end if it names a row, and else its start."""
+    attrs, kind = idata.attrs, idata.attrs.get("period")
+    if periods.is_label(date):
+        # The CDC's weeks end where a Sunday begins.
+        stamps = dates_of(idata, np.asarray(idata["observed_data"]["time"].values[-1:]))
+        if kind == "week" and stamps is not None and pd.Timestamp(stamps[0]).day_name() == "Sunday":
+            kind = periods.MMWR
+        if found := periods.from_labels([Entry(1, kind or what, date)], None):
+            date = (found.ends if is_row and kind else found.starts)[0].isoformat()
+    return to_time(date, attrs["time_origin"], attrs["time_unit"], what, attrs.get("time_zone"))
+
+
+def later_times(idata: Any, times: np.ndarray, spacing: float, count: int) -> list[float]:
+    """Times after `times`, in whole months or days of the calendar if the data are so."""
+    plain = [float(f"{times[-1] + n * spacing:.12g}") for n in range(1, count + 1)]
+    if (stamps := dates_of(idata, times)) is None:
+        return plain
+    dates, days = pd.DatetimeIndex(stamps), spacing * SECONDS[idata.attrs["time_unit"]] / 86400
+    months = round(days / _DAYS_A_MONTH)
+    is_monthly = months and abs(days - months * _DAYS_A_MONTH) < 3 and len(dates) > 1
+    step: pd.DateOffset
+    if is_monthly and dates.is_month_end.all():
+        step = pd.offsets.MonthEnd(months)
+    elif is_monthly and len(set(dates.day)) == 1:
+        step = pd.DateOffset(months=months)
+    elif "time_zone" in idata.attrs and round(days) and abs(days - round(days)) < 0.05:
+        step = pd.DateOffset(days=round(days))
+    else:
+        return plain
+    ahead = [time_of(idata, str(dates[-1] + n * step), "A time") for n in range(count + 1)]
+    return [time + (times[-1] - ahead[0]) for time in ahead[1:]]

@@ -1,6 +1,7 @@
 """The state that a fit's data led to, in the terms of an experiment that goes on after them."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from pyro_cle.formats.tables.data import Data
 from pyro_cle.likelihood.estimate import plan_for
 from pyro_cle.likelihood.likelihood import Likelihood, why_no_likelihood
 from pyro_cle.likelihood.particle.tuning import first_plan
+from pyro_cle.model.columns import Columns
 from pyro_cle.model.description import describe_model
 from pyro_cle.model.expression import names_in
 from pyro_cle.results.file import group_names, group_of, stored_json
@@ -23,6 +25,7 @@ from pyro_cle.simulation.binding import bound
 from pyro_cle.simulation.conditions import Numbers
 from pyro_cle.simulation.dynamics.timeline import CLOSE
 from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.intervals import previous_rows
 from pyro_cle.simulation.streams import derive_seed
 
 _PARTICLES = 128
@@ -49,12 +52,37 @@ def continued(
     times, present = [*table.times[:known].tolist(), *future], table.rows
     if present is not None:
         present = torch.cat([present[:, :known], present.new_ones(len(present), len(future))], 1)
-    longer = experiment.replaced(times=times, present=present)
+    since = experiment.since
+    if since is not None:
+        since = _since_with(since[:, :known], times, experiment.engine.start)
+    longer = experiment.replaced(times=times, present=present, since=since)
     # Error bars and their like keep their last value.
     at = np.searchsorted(experiment.times, times + CLOSE * np.abs(times), "right").clip(1) - 1
-    arrays = longer.measurement.per_datum
-    arrays.update({key: array[:, at] for key, array in arrays.items()})
+    longer.measurement.take_rows(at, known)
     return longer
+
+
+def _since_with(past: np.ndarray, times: Sequence[float], start: float) -> np.ndarray:
+    """A column with intervals of its own counts on from its last row."""
+    has_row = np.pad(
+        ~np.isnan(past), ((0, 0), (0, len(times) - past.shape[1]), (0, 0)), constant_values=True
+    )
+    since = np.stack([previous_rows(own, times, start) for own in np.moveaxis(has_row, 2, 0)], 2)
+    since[:, : past.shape[1]] = past
+    return np.where(np.isnan(past).all((0, 1)), np.nan, since)
+
+
+def as_bound(idata: Any, experiment: Experiment) -> tuple[Experiment, Tensor]:
+    """The experiment and the data of the fit, for a simulator that observes the same."""
+    table = table_of(idata)
+    if table.censored is None and table.since is None:
+        # These are in the order of what is observed, under its labels.
+        observed = Columns(experiment.observation.observed)
+        table = replace(
+            table, names=[n or text for n, text in zip(observed.names, observed, strict=True)]
+        )
+    with warnings.catch_warnings(action="ignore"):
+        return bound(experiment.replaced(times=table.times), table, has_series=True)
 
 
 def last_state(
@@ -68,10 +96,10 @@ def last_state(
     theta, numbers = theta_of(idata, longer.unknowns, draws), numbers_at(idata, longer, draws)
     state, parameters = longer.start(numbers)
     if lack:
-        if not _observes_the_same(idata, longer):
+        if not observes_the_same(idata, longer):
             raise ValueError(f"{lack}. Forecast with the observation model of the fit.")
         table = table_of(idata)
-        fitted, data = bound(experiment.replaced(times=table.times), table, has_series=True)
+        fitted, data = as_bound(idata, experiment)
         fitted = continued(fitted, table, known, longer.times[known:])
         _check_same_past(idata, fitted, known, lack)
         data = pad(data[:, :known], (0, 0, 0, len(longer.times) - known), value=math.nan)
@@ -95,13 +123,19 @@ def _why_not_stored(idata: Any, longer: Experiment, known: int) -> str | None:
     used = {name for signal in longer.signals for name in names_in(signal)}
     lacks_total = any(f"@total {n}" in used and f"@banked {n}" not in stored for n in tally.totals)
     is_within_a_row = present is not None and not present[:, known - 1].all()
-    if lacks_total or (is_within_a_row and not _observes_the_same(idata, longer)):
+    is_within_a_row |= _ends_unevenly(idata)
+    if lacks_total or (is_within_a_row and not observes_the_same(idata, longer)):
         return "The fit did not count what this simulator observes"
     return None
 
 
-def _observes_the_same(idata: Any, experiment: Experiment) -> bool:
+def observes_the_same(idata: Any, experiment: Experiment) -> bool:
     return list(group_of(idata, "observed_data")) == labels_of(experiment.observation.observed)
+
+
+def _ends_unevenly(idata: Any) -> bool:
+    since = table_of(idata).since
+    return since is not None and bool(since[:, -1].isnan().any())
 
 
 def _stored(idata: Any, longer: Experiment, known: int, draws: np.ndarray, first: Tensor) -> Tensor:

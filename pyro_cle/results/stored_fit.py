@@ -1,6 +1,7 @@
 """Reading back from a result what its fit was given, and what it drew."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import xarray as xr
 from torch import Tensor
 
 from pyro_cle.formats.tables.data import Data
-from pyro_cle.results.file import group_names, group_of, with_attributes, wrap
+from pyro_cle.results.file import group_names, group_of, wrap
 from pyro_cle.results.groups import variable_name
+from pyro_cle.simulation.column_order import column_order
 from pyro_cle.simulation.conditions import Numbers
 from pyro_cle.simulation.experiment import Experiment
 
@@ -18,22 +20,57 @@ _TABLE = "constant_data"
 _CELLS = ("series", "time", "column")
 
 
-def with_table(idata: Any, x_o: Any) -> Any:
-    """With what a table says beyond its values: snapshots, uneven rows, cells such as `<0.1`."""
-    if isinstance(x_o, Data) and x_o.snapshots:
-        return with_attributes(idata, {"snapshots": 1})
-    if not isinstance(x_o, Data) or (x_o.rows is None and x_o.censored is None):
-        return idata
-    shape = (-1, len(x_o.times), len(x_o.names))
-    table = xr.Dataset(coords={"time": x_o.times.numpy()})
+def with_table(idata: Any, x_o: Any, experiment: Experiment | None = None) -> Any:
+    """With what a table says beyond its values, and which data `experiment` takes for limits."""
+    groups = {name: group_of(idata, name) for name in group_names(idata)}
+    attributes, table = dict(groups["posterior"].attrs), xr.Dataset()
+    if isinstance(x_o, Data):
+        facts = {"snapshots": int(x_o.snapshots), "time_zone": x_o.time_zone, "period": x_o.period}
+        attributes |= {name: value for name, value in facts.items() if value}
+        table = table if x_o.snapshots else _beyond_values(x_o, experiment)
+        if "row" in groups.get("log_likelihood", xr.Dataset()).dims and x_o.series:
+            groups["log_likelihood"] = _by_label(groups, x_o.series, x_o.snapshots)
+    if experiment is not None:
+        from pyro_cle.plugins.censored import sides_of
+
+        sides = sides_of(experiment.observation, paths_in(groups["observed_data"])[0])
+        attributes["num_at_limit"] = int(sides.count_nonzero())
+        if sides.any():
+            table["at_limit"] = (("series", "time", "observed"), sides.numpy())
+    if table.data_vars:
+        groups[_TABLE] = table.assign_coords(time=groups["observed_data"]["time"].values)
+    return wrap(groups, attributes)
+
+
+def _beyond_values(x_o: Data, experiment: Experiment | None) -> xr.Dataset:
+    """Uneven rows, cells such as `<0.1`, and the intervals of counts."""
+    shape, table = (-1, len(x_o.times), len(x_o.names)), xr.Dataset()
     if x_o.rows is not None:
         table["rows"] = (_CELLS[:2], x_o.rows.reshape(shape[:2]).to(torch.int8).numpy())
-    if x_o.censored is not None:
-        table["value"] = (_CELLS, x_o.values.reshape(shape).numpy())
-        table["censored"] = (_CELLS, x_o.censored.reshape(shape).numpy())
+    arrays = {"censored": x_o.censored, "since": x_o.since}
+    if given := {name: array for name, array in arrays.items() if array is not None}:
+        for name, array in {"value": x_o.values, **given}.items():
+            table[name] = (_CELLS, array.reshape(shape).numpy())
         table = table.assign_coords(column=list(x_o.names))
-    groups = {name: group_of(idata, name) for name in group_names(idata)}
-    return wrap(groups | {_TABLE: table}, groups["posterior"].attrs)
+        if experiment is not None:
+            with warnings.catch_warnings(action="ignore"):
+                table = table.isel(column=column_order(x_o.names, experiment))
+    return table
+
+
+def _by_label(
+    groups: Mapping[str, xr.Dataset], labels: Sequence[str], are_cells: bool
+) -> xr.Dataset:
+    """arviz pairs the rows of two fits by position, so their order must not be the table's.
+
+    The cells of a snapshot are numbered as they come, and so go by their values.
+    """
+    terms, observed = groups["log_likelihood"], groups["observed_data"]
+    series, times = terms["series_number"].values, terms["row_time"].values
+    names = [label.rpartition("/")[0] if are_cells else label for label in labels]
+    values = paths_in(observed[sorted(map(str, observed))])[0].numpy()
+    values = values[series, np.searchsorted(observed["time"].values, times)]
+    return terms.isel(row=np.lexsort((*values.T, times, np.array(names)[series])))
 
 
 def table_of(idata: Any) -> Data:
@@ -48,6 +85,8 @@ def table_of(idata: Any) -> Data:
         [str(name) for name in names],
         censored=stored.get("censored"),
         rows=stored["rows"].bool() if "rows" in stored else None,
+        period=idata.attrs.get("period"),
+        since=stored.get("since"),
     )
 
 

@@ -1,18 +1,18 @@
 """Reading a user's `x_o` as the data of an experiment, or saying why it is not."""
 
 import math
-import re
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_cle.model.expression import names_in
+from pyro_cle.model.columns import Columns
 from pyro_cle.model.precision import narrowed
+from pyro_cle.simulation.column_order import column_order
 from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.intervals import own_intervals
 
 
 def bound(experiment: Experiment, x_o: Any, has_series: bool) -> tuple[Experiment, Tensor]:
@@ -50,6 +50,8 @@ def bound(experiment: Experiment, x_o: Any, has_series: bool) -> tuple[Experimen
             marks = torch.as_tensor(marks)[..., order].reshape(data.shape)
             changes["observation"], data = with_marked_cells(experiment.observation, data, marks)
     experiment = experiment.replaced(**changes) if changes else experiment
+    if (since := own_intervals(experiment, x_o)) is not None:
+        experiment = experiment.replaced(since=since)
     return experiment, experiment.measurement.checked(data)
 
 
@@ -94,9 +96,11 @@ def _check_error_bars(errors: Tensor, order: Any, experiment: Experiment) -> Non
             array.allclose(e, equal_nan=True) for e in (errors, errors[..., order])
         )
         if as_read and not in_order:
+            observed = Columns(experiment.observation.observed)
+            names = [name or text for name, text in zip(observed.names, observed, strict=True)]
             raise ValueError(
                 "The columns of the error bars are in another order than what is observed. Read "
-                f"the table with columns={list(experiment.observation.observed)}."
+                f"the table with columns={names}."
             )
 
 
@@ -104,9 +108,11 @@ def _values(x_o: Any, experiment: Experiment) -> tuple[Tensor, list[int] | slice
     """In float64, and the columns in the order of what is observed."""
     if _is_table(x_o):
         given, times = np.asarray(x_o.times), experiment.times
-        if given.shape != (len(times),) or not np.allclose(given, times, rtol=1e-6, atol=0):
+        # The least difference puts a trough on the other side of its dose.
+        tolerance = 1e-6 if getattr(x_o, "before", None) is None else 0.0
+        if given.shape != (len(times),) or not np.allclose(given, times, tolerance, atol=0):
             raise ValueError("The data's times are not the simulator's. Build it on data.times.")
-        return _numbers(x_o.values), _column_order(list(x_o.names), experiment)
+        return _numbers(x_o.values), column_order(list(x_o.names), experiment)
     if hasattr(x_o, "to_frame"):
         x_o = x_o.to_frame()
     if hasattr(x_o, "columns"):
@@ -117,7 +123,7 @@ def _values(x_o: Any, experiment: Experiment) -> tuple[Tensor, list[int] | slice
                 f"x_o has the columns {', '.join(names)}, more than are observed. "
                 "Pass read_data(x_o), which finds the times and the series."
             )
-        return _numbers(x_o.astype(float)), _column_order(names, experiment)
+        return _numbers(x_o.astype(float)), column_order(names, experiment)
     return torch.atleast_1d(_numbers(x_o)), slice(None)
 
 
@@ -131,47 +137,3 @@ def _numbers(values: Any) -> Tensor:
             f"x_o must be an array of numbers, or what read_data returned ({error})."
         ) from None
     return torch.from_numpy(np.array(filled))
-
-
-def _column_order(names: Sequence[str], experiment: Experiment) -> list[int]:
-    """By name if each observed has its column; else by position, unless a name speaks against."""
-    observed = list(experiment.observation.observed)
-    for spelling in (str, _loosely):
-        have, wanted = [spelling(n) for n in names], [spelling(n) for n in observed]
-        if len(set(wanted)) == len(wanted) and all(have.count(name) == 1 for name in wanted):
-            order = [have.index(name) for name in wanted]
-            if not any(_is_another(names[i], k, experiment) for k, i in enumerate(order)):
-                return order
-    if len(names) != len(observed):
-        raise ValueError(
-            f"x_o has the columns {', '.join(names)}, but the simulator observes "
-            f"{', '.join(observed)}. Pick the columns with read_data(..., columns=)."
-        )
-    for position, name in enumerate(names):
-        if _is_another(name, position, experiment):
-            raise ValueError(
-                f"The column {name!r} of x_o would be read as {observed[position]!r}. Pick and "
-                "order the columns with read_data(..., columns=), or pass the bare values."
-            )
-    return list(range(len(names)))
-
-
-def _is_another(name: str, position: int, experiment: Experiment) -> bool:
-    """Whether a column's name means something else than what is observed at `position`."""
-    observed, species = experiment.observation.observed, experiment.network.species
-    inside = names_in(experiment.signals[position])
-    for spelling in (str, _loosely):
-        for meanings, agrees in (
-            ([observed[position]], True),
-            (observed, False),
-            (inside, True),
-            (species, False),
-        ):
-            if spelling(name) in map(spelling, meanings):
-                return not agrees
-    return False
-
-
-def _loosely(name: str) -> str:
-    """Without letter case, spaces, or a unit in brackets at the end."""
-    return re.sub(r"(?<=\w)\s*(\[[^]]*\]|\s\([^)]*\))$|\s", "", name).casefold()

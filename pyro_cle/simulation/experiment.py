@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,16 @@ from pyro_cle.model.module import NetworkModule, network_of, numbers_of
 from pyro_cle.model.structure import rate_constants
 from pyro_cle.simulation.conditions import Condition, Numbers, SeriesNumbers
 from pyro_cle.simulation.dynamics.flows import AnyIntegrator
+from pyro_cle.simulation.dynamics.openings import ColumnTallyBuilder
 from pyro_cle.simulation.dynamics.process import SERIES
-from pyro_cle.simulation.dynamics.tally import TallyBuilder
-from pyro_cle.simulation.dynamics.timeline import Timeline, check_finite, check_times, sources_of
+from pyro_cle.simulation.dynamics.rounded_times import meeting_events
+from pyro_cle.simulation.dynamics.timeline import (
+    Timeline,
+    check_finite,
+    check_times,
+    sources_of,
+    start_before,
+)
 from pyro_cle.simulation.engine import Driver, Engine
 from pyro_cle.simulation.grid import Grid, check_step
 from pyro_cle.simulation.measurement import Measurement, Values
@@ -47,18 +55,25 @@ class Experiment:
     present: Any = None
     #: Whether each series is a cell that was measured once.
     snapshots: bool = False
+    #: `(series, time, column)`: where `change()` runs from, NaN where the column has no row.
+    #: A column of NaN alone, like None, runs from the series' previous row.
+    since: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         check_step(self.step)
         self.network, conditions = network_of(self.model), self.conditions
+        given_times, self.start_time = self.times, start_before(self.times, self.start_time)
         self.times = check_times(self.times, self.start_time, may_settle=True)
         self.unknowns = tuple(self.unknowns)
         if isinstance(conditions, Mapping) or not all(isinstance(c, Mapping) for c in conditions):
             raise TypeError(f"conditions must be a list of one dict a series, not {conditions!r}.")
         self.conditions = conditions = tuple(dict(condition) for condition in conditions)
         given = {*self.unknowns, *(name for condition in conditions for name in condition)}
-        builder = TallyBuilder(self.network, self.times, given)
+        if self.network.events:
+            self.times = meeting_events(given_times, self.times, self.network, self._known())
+        builder = ColumnTallyBuilder(self.network, self.times, given, self.since)
         self.measurement = Measurement(self.observation, builder.resolve)
+        self.observation = self.measurement.observation
         self.signals, tally = self.measurement.signals, builder.tally()
         if self.times[-1] == math.inf and tally.row_names:
             raise ValueError(
@@ -75,12 +90,23 @@ class Experiment:
             sources_of(self.network, conditions),
             self.times,
             np.asarray(self.present) if has_gaps else None,
+            self.since,
         )
         timeline.check_range(timeline.start, self.times[-1])
         options = {"varying": self._numbers.varying, "timeline": timeline, "tally": tally}
         options["has_step"] = self.step is not None
         self.engine = Engine(self.network, self.integrator, self.driver, **options)  # type: ignore[arg-type]
         self.integrator, self.process = self.engine.integrator, self.engine.process
+
+    def _known(self) -> list[dict[str, float]]:
+        """The model's numbers that are not inferred, for each distinct condition."""
+        own = {name: float(v.detach()) for name, v in numbers_of(self.model).items()}
+        own = {name: value for name, value in own.items() if name not in self.unknowns}
+        distinct = {
+            tuple((name, float(v)) for name, v in condition.items() if isinstance(v, Real))
+            for condition in self.conditions
+        }
+        return [own | dict(entries) for entries in distinct]
 
     def replaced(self, **changes: Any) -> "Experiment":
         return replace(self, **changes)
@@ -110,6 +136,7 @@ class Experiment:
             "marks": self.process.tally.marks,
             "rows": present is not None and present.tolist(),
             "snapshots": self.snapshots,
+            "intervals": self.since is not None and self.since.tolist(),
         }
         return {
             "model": self.network.describe(),

@@ -13,6 +13,7 @@ import numpy as np
 from pyro_cle.model.switches import SLACK
 from pyro_cle.simulation.dynamics.breakpoints import event_times, switch_times
 from pyro_cle.simulation.dynamics.flows import LONGEST
+from pyro_cle.simulation.dynamics.openings import OwnIntervals
 from pyro_cle.simulation.dynamics.process import Process
 from pyro_cle.simulation.dynamics.tally import AFTER_ROW, AT_START
 from pyro_cle.simulation.dynamics.timeline import CLOSE, Timeline
@@ -154,6 +155,11 @@ def _marks(process: Process, timeline: Timeline, ends: _Ends) -> dict[float | No
             present = 1.0 if timeline.present is None else timeline.present[:, i]
             marks[ends.add(time)][AFTER_ROW] = present
         for window in process.tally.windows:
+            if isinstance(window, OwnIntervals) and timeline.since is not None:
+                for time, opens in window.openings(timeline.since, timeline.times).items():
+                    flags = marks[ends.add(time)]
+                    flags[window.opening] = np.maximum(flags.get(window.opening, -1), opens - 1.0)
+                continue
             for i, time in enumerate(timeline.times):
                 marks[ends.add(time - window.length)][window.opening] = i % window.places
     return marks
@@ -177,7 +183,7 @@ def _rows(
     # A little over, so that rounding leaves no sliver after the last step.
     columns[LONGEST] = np.array([[min(s.h, longest) * (1 + 1e-9)] for s in segments])
     widths = [column.shape[-1] for column in columns.values() if column.ndim]
-    width = max(*widths, 1 if timeline.present is None else len(timeline.present))
+    width = max(*widths, *(1 if x is None else len(x) for x in (timeline.present, timeline.since)))
     rows = np.stack(
         [np.broadcast_to(columns.get(n, 0.0), (len(segments), width)) for n in names], 1
     )

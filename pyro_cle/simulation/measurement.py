@@ -4,12 +4,14 @@ import hashlib
 import math
 import re
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyro_cle import registry
 from pyro_cle.hookspecs import ObservationModel
+from pyro_cle.model.columns import Columns
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import Expression, Symbol, names_in
 from pyro_cle.model.parser import NAME, parse
@@ -18,11 +20,27 @@ from pyro_cle.model.parser import NAME, parse
 Values = Mapping[str, Tensor]
 #: Known numbers that differ from datum to datum, each `(series or 1, time, column)`.
 PerDatum = Mapping[str, Tensor]
-Resolver = Callable[[Expression, str], Expression]
+Resolver = Callable[..., Expression]
+
+
+class ByName:
+    """A plugin's model whose `observed` is a dict, with that as `Columns`."""
+
+    def __init__(self, model: ObservationModel) -> None:
+        self.model = model
+
+    @property
+    def observed(self) -> Columns:
+        return Columns(self.model.observed)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "model" or name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self.model, name)
 
 
 class Measurement:
-    """`resolve(tree, where)` puts an expression in terms of the names in `Values`.
+    """`resolve(tree, where[, column])` puts an expression in terms of the names in `Values`.
 
     The density of a row is `observation.log_prob(data, signal, parameters)`, where `signal` holds
     the values of `signals`, and `parameters` those of `settings` and the row of `per_datum`.
@@ -34,10 +52,9 @@ class Measurement:
             raise TypeError(
                 f"{observation!r} is no observation model. Give one such as Gaussian(['A'], 1.0)."
             )
-        self.observation = observation
-        self.signals = [
-            resolve(parse(text), f"the observed {text!r}") for text in observation.observed
-        ]
+        is_dict = isinstance(observation.observed, Mapping)
+        self.observation = observation = ByName(observation) if is_dict else observation
+        self.signals = [_signal(observation, k, resolve) for k in range(len(observation.observed))]
         self.settings = {text: _setting(text, resolve) for text in observation.parameters}
         given: PerDatum = getattr(observation, "per_datum", {})
         # A missing datum needs no error bar, but is simulated all the same.
@@ -62,6 +79,14 @@ class Measurement:
             for key, values in self.per_datum.items()
         }
         return text + "".join(repr(part) for part in (formulas, digests) if part)
+
+    def take_rows(self, rows: Any, known: int) -> None:
+        """Keep `rows` of `per_datum`. Those after `known` get each series' last value so far."""
+        for key, array in self.per_datum.items():
+            places = torch.arange(array.shape[1])[:, None].expand_as(array)
+            latest = torch.where(self._gaps[key], 0, places).cummax(1).values
+            held = array.gather(1, latest)
+            self.per_datum[key] = torch.cat([array[:, rows[:known]], held[:, rows[known:]]], 1)
 
     def check_arrays(self, data: Tensor) -> None:
         """Refuse settings that lack a value for one of `data` `(series, time, column)`."""
@@ -124,6 +149,19 @@ class Measurement:
         )
         terms = self.observation.log_prob(data, signal, parameters)  # type: ignore[attr-defined]
         return torch.where(data.isnan(), 0.0, terms.nan_to_num(*[-math.inf] * 3))
+
+
+def _signal(observation: ObservationModel, column: int, resolve: Resolver) -> Expression:
+    text = observation.observed[column]
+    try:
+        return resolve(parse(text), f"the observed {text!r}", column)
+    except ValueError as error:
+        if isinstance(observation.observed, Columns) or not re.fullmatch(r"[\w ]+", text):
+            raise
+        raise ValueError(
+            f"{error} If {type(observation).__name__} was given a dict, it has kept only the "
+            "keys: set its attribute observed to that dict."
+        ) from None
 
 
 def _setting(text: str, resolve: Resolver) -> Expression:

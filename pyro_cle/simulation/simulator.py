@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.model.module import NetworkModule, with_network
-from pyro_cle.model.revision import revised
+from pyro_cle.model.module import NetworkModule
 from pyro_cle.simulation.binding import bound
 from pyro_cle.simulation.checks.cautions import step_and_cautions, warn_of
 from pyro_cle.simulation.conditions import Condition
-from pyro_cle.simulation.dynamics.tally import looks_back
 from pyro_cle.simulation.dynamics.timeline import check_finite, checked_start, warn_of_late_times
 from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.intervals import warn_of_intervals
 from pyro_cle.simulation.names import warn_of_shared_names
 from pyro_cle.simulation.streams import resolve_seed
 from pyro_cle.simulation.tracing import AnyIntegrator
+from pyro_cle.simulation.what_if import changed
 
 
 class Simulator:
@@ -137,11 +137,7 @@ def changed_from(
 ) -> Simulator:
     """A what-if: after `time` parameters take new values, and species or variables are set."""
     experiment, other = experiment_of(simulator), copy.copy(simulator)
-    if time in experiment.times:
-        # What was measured at that very time came first.
-        time += 1e-9 * max(abs(time), experiment.times[-1] - experiment.engine.start)
-    model = with_network(experiment.model, revised(experiment.network, time, changes))
-    other._experiment = experiment.replaced(model=model)  # noqa: SLF001
+    other._experiment = changed(experiment, time, changes)  # noqa: SLF001
     return other
 
 
@@ -157,17 +153,5 @@ def bind(simulator: Simulator, x_o: Any) -> tuple[Experiment, Tensor]:
     Several series given to a simulator without conditions are replicates.
     """
     experiment, data = bound(experiment_of(simulator), x_o, simulator._has_series)  # noqa: SLF001
-    if experiment.times[0] == experiment.engine.start:
-        _warn_of_empty_interval(experiment, data[:, 0])
+    warn_of_intervals(experiment, data.numpy(), x_o)
     return experiment, data
-
-
-def _warn_of_empty_interval(experiment: Experiment, first_rows: Tensor) -> None:
-    columns = zip(experiment.observation.observed, experiment.signals, first_rows.T, strict=True)
-    for text, signal, values in columns:
-        if looks_back(signal) and (values.abs() > 0).any():
-            warnings.warn(
-                f"The first row lies at the start, so no time has passed for {text!r} to change, "
-                "but its datum is not 0. Set start= one interval earlier, or blank that cell.",
-                stacklevel=4,
-            )

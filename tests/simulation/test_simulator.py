@@ -229,6 +229,7 @@ def test_the_observation_model_checks_the_data():
         (["A", "B"], ["red", "green"], [0, 1]),
         (["A", "B"], ["A", "green"], [0, 1]),
         (["2 * A", "2 * B"], ["A", "B"], [0, 1]),
+        (["2 * A", "2 * B"], ["B", "A"], [1, 0]),
         (["A", "A"], ["A", "again"], [0, 1]),
     ],
 )
@@ -248,7 +249,7 @@ def test_spare_columns_of_a_table_are_left_out():
         (["A", "B"], ["B", "green"]),
         (["A", "B"], ["green", "a"]),
         (["A + B", "A"], ["A", "total"]),
-        (["2 * A", "2 * B"], ["B", "A"]),
+        (["2 * A", "2 * B"], ["B", "green"]),
     ],
 )
 def test_a_column_named_for_something_else_is_refused(form, observed, names):

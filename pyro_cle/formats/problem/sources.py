@@ -8,8 +8,8 @@ from typing import Any
 
 from pyro_cle.formats.problem.toml_table import Table, Time
 
-_TEXTS = ("decimal", "encoding", "sheet", "time_unit")
-_TABLE_KEYS = ("file", "time", "series", "day_first", "time_origin", *_TEXTS)
+_TEXTS = ("decimal", "encoding", "sheet", "time_unit", "time_zone")
+_TABLE_KEYS = ("file", "time", "series", "day_first", "time_origin", "period", *_TEXTS)
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,14 @@ def file_at(table: Table, key: str, folder: Path) -> Path:
 
 def data_options(table: Table) -> dict[str, Any]:
     """Keyword arguments of `read_data`, but for `columns` and `covariates`."""
-    table.allow_only((*_TABLE_KEYS, "columns", "errors", "cells", "snapshots"))
+    table.allow_only((*_TABLE_KEYS, "columns", "errors", "cells", "snapshots", "before"))
     options = _table_options(table)
     if "cells" in table:
         options["cells"] = table.text("cells")
     if "snapshots" in table:
         options["snapshots"] = table.flag("snapshots")
+    if "before" in table:
+        options["before"] = _text_or_flag(table, "before")
     if isinstance(table.entries.get("errors"), dict):
         errors = table.table("errors")
         options["errors"] = {column: errors.text(column) for column in errors}
@@ -76,6 +78,10 @@ def input_source(inputs: Table, name: str, folder: Path) -> InputSource:
     return TabledInput(table.place, column, file, _table_options(table), hold)
 
 
+def _text_or_flag(table: Table, key: str) -> str | bool:
+    return table.flag(key) if isinstance(table.value(key), bool) else table.text(key)
+
+
 def _table_options(table: Table) -> dict[str, Any]:
     options: dict[str, Any] = {key: table.text(key) for key in _TEXTS if key in table}
     if table.entries.get("time") == math.inf:
@@ -87,6 +93,8 @@ def _table_options(table: Table) -> dict[str, Any]:
         options["series"] = table.texts("series")
     if "day_first" in table:
         options["day_first"] = table.flag("day_first")
+    if "period" in table:
+        options["period"] = _text_or_flag(table, "period")
     if "time_origin" in table:
         options["time_origin"] = str(table.value("time_origin"))
     return options

@@ -4,9 +4,12 @@ import re
 import unicodedata
 from datetime import UTC, date, datetime, timedelta, timezone
 
+from pyro_cle.formats.tables.zones import localized, zone_named
 from pyro_cle.model.expression import unknown_name
 
-SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800, "year": 31557600}
+SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
+# A twelfth of the Julian year, so that time passes evenly.
+SECONDS |= {"month": 2629800, "year": 31557600}
 _SHORT_UNITS = {
     "s": "second",
     "sec": "second",
@@ -14,15 +17,18 @@ _SHORT_UNITS = {
     "h": "hour",
     "hr": "hour",
     "d": "day",
+    "wk": "week",
+    "mo": "month",
+    "yr": "year",
 }
 
 _MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {"sept": 9} | {
+MONTH_NUMBERS = {"sept": 9} | {
     spelling: number
     for number, name in enumerate(_MONTHS.split(), 1)
     for spelling in (name, name[:3])
 }
-_MONTH = rf"(?P<name>{'|'.join(_MONTH_NUMBERS)})\.?"
+MONTH = rf"(?P<name>{'|'.join(MONTH_NUMBERS)})\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _CLOCK = (
@@ -37,12 +43,12 @@ _DATES = [
     for form in (
         r"(?P<year>\d{4})(?:[-/年]|\. ?) ?(?P<month>\d\d?)(?:[-/月]|\. ?) ?(?P<day>\d\d?)[日.]?",
         r"(?P<first>\d\d?)(?P<mark>[-/]|\. ?)(?P<next>\d\d?)(?P=mark)" + _YEAR,
-        rf"{_DAY}[-/ ]?{_MONTH}[-/, ]{{0,2}}{_YEAR}",
-        rf"{_MONTH}[- ]{_DAY}[-, ]{{1,2}}{_YEAR}",
-        rf"(?P<year>\d{{4}})[-/ ]{_MONTH}[-/ ]{_DAY}",
+        rf"{_DAY}[-/ ]?{MONTH}[-/, ]{{0,2}}{_YEAR}",
+        rf"{MONTH}[- ]{_DAY}[-, ]{{1,2}}{_YEAR}",
+        rf"(?P<year>\d{{4}})[-/ ]{MONTH}[-/ ]{_DAY}",
         r"(?P<year>\d{4})-?w(?P<week>\d\d)(?:-?(?P<day>\d))?",
         r"(?P<year>\d{4})[-/](?P<month>\d\d)",
-        rf"{_MONTH}[- ](?P<year>\d{{4}})",
+        rf"{MONTH}[- ](?P<year>\d{{4}})",
     )
 ]
 _DURATION = re.compile(rf"(?:(?P<days>-?\d+)(?: days?,? \+?|\.)|(?P<minus>-))?{_CLOCK}")
@@ -77,14 +83,17 @@ def clock_seconds(cell: object) -> float | None:
     return -seconds if "minus" in fields else seconds
 
 
+def full_year(text: str) -> int:
+    century = 1900 if int(text) >= _FIRST_SHORT_YEAR else 2000
+    return int(text) + century * (len(text) == 2)
+
+
 def to_datetime(fields: Fields, day_first: bool) -> datetime | None:
     """None if the calendar has no such day."""
-    year = int(fields["year"])
-    if len(fields["year"]) == 2:
-        year += 1900 if year >= _FIRST_SHORT_YEAR else 2000
+    year = full_year(fields["year"])
     day, month = (
         fields.get("day", 1),
-        fields.get("month") or _MONTH_NUMBERS.get(fields.get("name", "")),
+        fields.get("month") or MONTH_NUMBERS.get(fields.get("name", "")),
     )
     if "first" in fields:
         day, month = (fields["first"], fields["next"])[:: 1 if day_first else -1]
@@ -108,12 +117,16 @@ def one_date(given: object, what: str) -> datetime:
     return found
 
 
-def to_time(given: object, origin: str, unit: str, what: str = "The date") -> float:
-    """The model's time at a date, for the `time_origin` and `time_unit` of some data."""
-    moment = one_date(given, what)
-    if moment.tzinfo:
-        raise ValueError(f"{what} is {given!r}. Leave out the time zone: the table's own applies.")
-    return (moment - datetime.fromisoformat(origin)).total_seconds() / SECONDS[unit]
+def to_time(
+    given: object, origin: str, unit: str, what: str = "The date", zone: str | None = None
+) -> float:
+    """The model's time at a date, for the `time_origin`, `time_unit` and `time_zone` of data."""
+    moment, zero = one_date(given, what), datetime.fromisoformat(origin)
+    if zone:
+        moment, zero = (localized(each, zone_named(zone)) for each in (moment, zero))
+    elif moment.tzinfo:
+        raise ValueError(f"{what} is {given!r}. Leave out the time zone: the data have none.")
+    return (moment - zero).total_seconds() / SECONDS[unit]
 
 
 def _fields(pattern: re.Pattern[str], cell: object) -> Fields | None:

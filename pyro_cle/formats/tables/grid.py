@@ -8,10 +8,13 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
+from pyro_cle.disk.csv_file import FORMULA_LIKE
+from pyro_cle.formats.tables.zones import name_of
 from pyro_cle.formats.text import decode
 
 MAX_CELLS = 10_000_000
@@ -21,7 +24,15 @@ MAX_UNZIPPED_BYTES = 200_000_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*$', re.IGNORECASE)
 # A leading # and a unit in brackets stay with their word.
-_SPACED_CELL = re.compile(r'"([^"]*)"|((?:^# *)?\S+(?: [(\[][^()\[\]]{0,30}[)\]])?)')
+_SPACED_CELL = re.compile(
+    r'"([^"]*)"|((?:^# *)?(?:[\w(]{1,60}\[[-+.\w, ]{1,60}\]\S*|\S+)(?: [(\[][^()\[\]]{0,30}[)\]])?)'
+)
+_OPEN_INDEX, _REST_OF_INDEX = re.compile(r".*\w\[[-+.\w, ]+"), re.compile(r"[-+.\w, ]+\]")
+_MOST_INDICES = 8
+_ONLY_CLOCK = re.compile(r"(?i)[^dy]*[hs][^dy]*")
+_FORMAT_TEXT = re.compile(r'"[^"]*"|\[[^]]*\]|\\.')
+#: A spreadsheet's day numbers from here on, in 1927, are dates.
+_MOST_DAYS = 10_000
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 _OLD_OR_ENCRYPTED_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
@@ -46,6 +57,8 @@ class Grid:
     rows: Iterator[Row]
     separator: str | None = None
     sheet: str | None = None
+    #: The time zones of a data frame's columns.
+    zones: Mapping[str, str | None] = field(default_factory=dict)
 
 
 def file_grids(content: bytes, encoding: str | None, sheet: str | None) -> list[Grid]:
@@ -75,12 +88,20 @@ def frame_grid(frame: Any) -> Grid:
     check_size(frame.size)
     if frame.index.name is None and frame.index.dtype.kind in "Mm":
         frame = frame.rename_axis("date" if frame.index.dtype.kind == "M" else "time")
+    if frame.index.name is None and isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.rename_axis("period")
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if levels:
         frame = frame.reset_index(levels)
     body = frame.astype(object).where(frame.notna(), "").to_numpy()
     rows = enumerate([frame.columns, *body], start=-1)
-    return Grid(_within_limit(Row(number, [*map(_to_cell, row)]) for number, row in rows))
+    zones = {
+        clean(str(name)): name_of(dtype.tz)
+        for name, dtype in frame.dtypes.items()
+        if isinstance(dtype, pd.DatetimeTZDtype)
+    }
+    cells = (Row(number, [*map(_to_cell, row)]) for number, row in rows)
+    return Grid(_within_limit(cells), zones=zones)
 
 
 def check_size(cells: int) -> None:
@@ -135,13 +156,32 @@ def _text_rows(text: str, separator: str) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > start + 1:
                 _check_quotes(lines[start : reader.line_num], separator, len(cells))
-            yield Row(start + 1, [clean(cell) for cell in cells])
+            if separator == "," and "[" in lines[start]:
+                cells = _with_whole_indices(cells)
+            yield Row(start + 1, [_unguarded(clean(cell)) for cell in cells])
             start = reader.line_num
     except csv.Error:
         raise ValueError(
             f"row {start + 1}: a cell is very long, or a quote mark is not closed in its row; "
             "close or remove it"
         ) from None
+
+
+def _with_whole_indices(cells: list[str]) -> list[str]:
+    """A name such as `C[a,b]` is one cell, also without quotes."""
+    joined: list[str] = []
+    for position, cell in enumerate(cells):
+        is_open = joined and _OPEN_INDEX.fullmatch(joined[-1])
+        if is_open and _REST_OF_INDEX.match(",".join(cells[position : position + _MOST_INDICES])):
+            joined[-1] += f",{cell}"
+        else:
+            joined.append(cell)
+    return joined
+
+
+def _unguarded(text: str) -> str:
+    """Without the quote mark that keeps a spreadsheet from taking text for a formula."""
+    return clean(text[1:]) if text[:1] == "'" and FORMULA_LIKE.match(text[1:]) else text
 
 
 def _check_quotes(lines: list[str], separator: str, width: int) -> None:
@@ -199,7 +239,16 @@ def _sheet_cell(result: Any, formula: Any) -> Cell:
     # A formula that no spreadsheet program has computed must not pass for a missing value.
     if formula.data_type == "f" and result.value is None and result.data_type == "n":
         return formula.value if isinstance(formula.value, str) else "=..."
-    return _to_cell(result.value)
+    value = result.value
+    if isinstance(value, datetime) and _ONLY_CLOCK.fullmatch(
+        _FORMAT_TEXT.sub("", result.number_format)
+    ):
+        # Under a format of hours alone, a day or more comes back as a date of the first years.
+        from openpyxl.utils.datetime import to_excel
+
+        days = to_excel(value, result.parent.parent.epoch)
+        value = timedelta(seconds=round(days * 86400, 3)) if days < _MOST_DAYS else value
+    return _to_cell(value)
 
 
 def _unreadable(error: Exception) -> ValueError:

@@ -7,6 +7,7 @@ from itertools import chain, islice, pairwise
 
 from pyro_cle.formats.tables.grid import Cell, Grid, Row, as_text, clean
 from pyro_cle.formats.tables.numbers import is_measurement, is_number
+from pyro_cle.formats.tables.periods import named_in
 from pyro_cle.formats.tables.times import is_time
 
 MAX_ROWS_ABOVE_HEADER = 500
@@ -31,8 +32,14 @@ _TIME_NAMES = (
 _FIRST_COLUMN_TIME = re.compile(rf"T{_WITH_UNIT}|h|hrs?|mins?|secs?")
 _DATE_NAME = re.compile(
     r"(?i)(?:.*[ _.])?(?:dates?|date[ _/]?time|time[ _]?stamp|datum|fecha|дата|日期|日付|날짜)"
-    r"(?:[ _.].*)?|week[ _.]?(?:end|start|beginn?)(?:ing)?"
+    r"(?:[ _.].*)?|(?:week|month)[ _.]?(?:end|start|beginn?|commenc)(?:ing)?"
 )
+_PERIOD_NAME = re.compile(
+    r"(?i)(?:(?:iso|epi|epidemiological|mmwr|cdc|calendar|year|yr|report(?:ing)?|onset)"
+    r"[-_ ./]?){0,2}(?:week|wk|month|quarter)(?:[-_ .]?(?:no\.?|number|code|year|of[-_ ]\w+|of))?"
+    r"|(?:time[_ ])?period|(?:kalender)?woche|kw|monat|semaine|mois|semana|mes"
+)
+_YEAR_NAME = re.compile(r"(?i)(?:(?:iso|epi|mmwr|calendar)[-_ .]?)?(?:year|yr)|jahr|année|año")
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$|#+$)")
 
 
@@ -45,6 +52,8 @@ class Table:
     time: int | None
     rows: list[Row]
     grid: Grid
+    #: The columns that may tell the time together: a year, its week or month, and perhaps a day.
+    calendar: tuple[int, ...] = ()
 
 
 def find_table(grids: Sequence[Grid], time: str | None) -> Table:
@@ -125,12 +134,17 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
     """Indices of the names that match best: exactly, else but for a unit, else but for case."""
     wanted = clean(wanted)
     bare = [without_unit(name) for name in names]
-    for fold in (str, str.casefold):
+    for fold in (str, _tight, str.casefold):
         for spellings in (names, bare):
             hits = [index for index, name in enumerate(spellings) if fold(name) == fold(wanted)]
             if hits:
                 return hits
     return []
+
+
+def _tight(name: str) -> str:
+    """`C[a, b]` and `C[a,b]` are one name."""
+    return name.replace(", ", ",")
 
 
 def without_unit(name: str) -> str:
@@ -146,14 +160,25 @@ def _names(row: Row) -> list[str]:
 def _time_columns(names: list[str], time: str | None) -> list[int]:
     if time is not None:
         return matches(time, names)
-    bare = [without_unit(name) for name in names]
+    bare, together = [without_unit(name) for name in names], _calendar_columns(names)
     for pattern in _TIME_NAMES:
         if hits := [index for index, name in enumerate(bare) if pattern.fullmatch(name)]:
-            return hits
+            return [together[-1]] if set(hits) <= set(together) else hits
     first = next((index for index, name in enumerate(bare) if name), 0)
     if _FIRST_COLUMN_TIME.fullmatch(bare[first]):
         return [first]
-    return [index for index, name in enumerate(names) if names_dates(name)]
+    dated = [index for index, name in enumerate(names) if names_dates(name)]
+    return dated or [index for index, name in enumerate(bare) if _PERIOD_NAME.fullmatch(name)]
+
+
+def _calendar_columns(names: list[str]) -> tuple[int, ...]:
+    years, parts, days = (
+        [index for index, name in enumerate(names) if pattern.fullmatch(name)]
+        for pattern in (_YEAR_NAME, _PERIOD_NAME, re.compile("(?i)day"))
+    )
+    if len(years) != 1 or len(parts) != 1:
+        return ()
+    return (*years, *parts, *(days if named_in(names[parts[0]]) == "month" else ()))
 
 
 def _header_candidates(head: list[Row], time: str | None) -> list[int]:
@@ -229,7 +254,11 @@ def _read_table(grid: Grid, head: list[Row], index: int, time: str | None) -> Ta
         del rows[0]
     if not rows:
         raise ValueError(f"there are no rows of data below the header {names}")
-    return Table(names, column, rows, grid)
+    together = _calendar_columns(names)
+    is_dated = column in together[-1:] and re.fullmatch(
+        r"\d{4}(\.0)?", as_text(rows[0].cell(together[0]))
+    )
+    return Table(names, column, rows, grid, together if is_dated else ())
 
 
 def _without_comments(rows: list[Row], time: int) -> list[Row]:

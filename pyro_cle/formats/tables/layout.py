@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from pyro_cle.formats.tables.dates import date_fields
 from pyro_cle.formats.tables.grid import as_text
@@ -18,6 +19,7 @@ _SERIES = re.compile(
 _SERIES_OR_VALUE = re.compile(r"(?i)cell|rep|run|well|path|sample|id")
 _SPECIES = re.compile(rf"(?i)(?:species|variable|observable|analyte){_ID}|name")
 _VALUE = re.compile(r"(?i)(?:value|count|amount|concentration|measurement|abundance)s?")
+_INDEXED = re.compile(r"\w+\[[-+.\w, ]+\]")
 _NOTES = re.compile(r"(?i)(?:note|comment|remark)s?")
 _UNNAMED = re.compile(r"(?:Unnamed: \d+)?")
 
@@ -34,6 +36,10 @@ class Layout:
     covariates: list[int]
     #: A column of dates beside the time column.
     date: int | None
+    #: The columns that tell the time together, such as a year and its week.
+    calendar: tuple[int, ...]
+    #: The column that marks samples taken before what happens at their time.
+    before: int | None
 
 
 def find_layout(
@@ -42,6 +48,8 @@ def find_layout(
     series: Sequence[str] | None,
     errors: str | Mapping[str, str] | None,
     covariates: Sequence[str],
+    before: str | None,
+    is_time_named: bool,
 ) -> Layout:
     """Give each column its part, from the options where they are set, else from its name."""
     labels = pick(series or [], table.names)
@@ -50,7 +58,10 @@ def find_layout(
     bar_names = [errors] if isinstance(errors, str) else list((errors or {}).values())
     bars = [pick([name], table.names)[0] for name in bar_names]
     inputs = pick(covariates, table.names)
-    free = [index for index in range(len(table.names)) if index not in (table.time, *labels)]
+    marks = None if before is None else pick([before], table.names)[0]
+    calendar = _calendar(table, labels, is_time_named)
+    taken = (table.time, marks, *labels, *calendar)
+    free = [index for index in range(len(table.names)) if index not in taken]
     date = next((index for index in free if _holds_dates(table, index)), None)
     free = [index for index in free if index not in (date, *bars, *inputs)]
     species, values = _named(table, free, _SPECIES), _named(table, free, _VALUE)
@@ -69,8 +80,11 @@ def find_layout(
     if not is_long and columns is None:
         values = _all_value_columns(table, [index for index in free if index not in labels])
     barred = dict(zip(_barred_columns(table, values, errors, is_long), bars, strict=True))
-    layout = Layout(labels, species[0] if is_long else None, values, barred, inputs, date)
-    used = [table.time or 0, *labels, *values, *bars, *inputs, *(species if is_long else [])]
+    species = species if is_long else []
+    layout = Layout(
+        labels, next(iter(species), None), values, barred, inputs, date, calendar, marks
+    )
+    used = [table.time or 0, marks or 0, *calendar, *labels, *values, *bars, *inputs, *species]
     _check_row_lengths(table, max(used) + 1, reads_all=columns is None and not is_long)
     return layout
 
@@ -91,6 +105,19 @@ def pick(wanted: Sequence[str], names: Sequence[str], kind: str = "column") -> l
             raise ValueError(f"{kind} {names[hits[0]]!r} is picked twice in {list(wanted)}")
         picked += hits
     return picked
+
+
+def _calendar(table: Table, labels: Sequence[int], is_time_named: bool) -> tuple[int, ...]:
+    """Years may label series. And weeks that were picked by name and run on need no year."""
+    if not table.calendar or table.calendar[0] in labels:
+        return ()
+    cells = {tuple(as_text(row.cell(column)) for column in table.calendar) for row in table.rows}
+    if any(re.search(r"\d{4}", parts[-1]) for parts in cells):
+        return ()
+    if not (is_time_named and all(part.isdecimal() for parts in cells for part in parts)):
+        return table.calendar
+    dates = sorted([*map(int, parts)] for parts in cells)
+    return () if all(a[-1] < b[-1] for a, b in pairwise(dates)) else table.calendar
 
 
 def _holds_dates(table: Table, column: int) -> bool:
@@ -118,6 +145,7 @@ def _named(table: Table, among: list[int], pattern: re.Pattern[str]) -> list[int
 
 
 def _series_columns(table: Table, free: list[int], species: list[int]) -> list[int]:
+    free = [index for index in free if not _INDEXED.fullmatch(table.names[index])]
     labels = sorted(_named(table, free, _SERIES) + _named(table, free, _SERIES_OR_VALUE))
     for index in _named(table, free, _SERIES_OR_VALUE):
         cells = {row.cell(index) for row in table.rows}

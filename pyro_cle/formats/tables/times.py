@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pyro_cle.formats.tables import periods
 from pyro_cle.formats.tables.dates import (
     SECONDS,
     Fields,
@@ -20,6 +21,7 @@ from pyro_cle.formats.tables.dates import (
 )
 from pyro_cle.formats.tables.grid import Cell, as_text
 from pyro_cle.formats.tables.numbers import Entry, is_number
+from pyro_cle.formats.tables.zones import localized, zone_named, zone_of
 
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 #: The day numbers of 1927 to 2118, and dates written as 20140131.
@@ -34,6 +36,9 @@ class Calendar:
     origin: object = None
     unit: str | None = None
     day_first: bool | None = None
+    #: What each time stands for. None leaves it to the table, and False is a moment.
+    period: str | Literal[False] | None = None
+    zone: str | None = None
 
 
 class Times(NamedTuple):
@@ -41,14 +46,26 @@ class Times(NamedTuple):
     values: np.ndarray
     origin: str | None
     unit: str | None
+    zone: str | None = None
+    #: For rows that stand for periods: their kind, and the times at which they begin.
+    period: str | None = None
+    starts: np.ndarray | None = None
+    possible_period: str | None = None
 
 
 def is_time(cell: Cell) -> bool:
-    return is_number(cell) or date_fields(cell) is not None or clock_seconds(cell) is not None
+    if is_number(cell) or date_fields(cell) is not None or clock_seconds(cell) is not None:
+        return True
+    return periods.is_label(cell)
 
 
 def from_numbers(numbers: np.ndarray, column: str, calendar: Calendar) -> Times:
     """As they are written, unless the column's name gives another unit than the calendar's."""
+    if calendar.period:
+        raise ValueError(
+            f"period={calendar.period!r} is set, but the times are plain numbers; give labels such "
+            "as 2021-W07 or dates, or leave it out, and a count is of the time up to its number"
+        )
     words = re.findall(r"[^\W_]+", column)
     written = known_unit(words[-1]) if words else None
     if written and calendar.unit and written != calendar.unit:
@@ -57,8 +74,8 @@ def from_numbers(numbers: np.ndarray, column: str, calendar: Calendar) -> Times:
         return Times(numbers, None, calendar.unit)
     if calendar.unit is None:
         raise ValueError("time_origin is set, but the times are plain numbers; set time_unit too")
-    origin = one_date(calendar.origin, "time_origin").replace(tzinfo=None)
-    return Times(numbers, _iso(origin), calendar.unit)
+    origin = one_date(calendar.origin, "time_origin")
+    return _since_origin([origin], calendar)._replace(values=numbers)
 
 
 def from_date_numbers(entries: Sequence[Entry], numbers: np.ndarray, calendar: Calendar) -> Times:
@@ -66,7 +83,8 @@ def from_date_numbers(entries: Sequence[Entry], numbers: np.ndarray, calendar: C
     low, high = numbers.min(), numbers.max()
     if _SPREADSHEET_DAYS[0] <= low <= high <= _SPREADSHEET_DAYS[1]:
         seconds = np.round(numbers * SECONDS["day"])
-        return _since_origin([_SPREADSHEET_ZERO + timedelta(seconds=s) for s in seconds], calendar)
+        moments = [_SPREADSHEET_ZERO + timedelta(seconds=s) for s in seconds]
+        return _from_moments(moments, entries[0].column, calendar)
     if _PACKED_DATES[0] <= low <= high <= _PACKED_DATES[1]:
         texts = (re.sub(r"(....)(..)", r"\1-\2-", as_text(float(n)), count=1) for n in numbers)
         return from_dates(
@@ -76,7 +94,25 @@ def from_date_numbers(entries: Sequence[Entry], numbers: np.ndarray, calendar: C
 
 
 def from_dates(entries: Sequence[Entry], calendar: Calendar) -> Times:
-    return _since_origin(_datetimes(entries, calendar.day_first), calendar)
+    return _from_moments(_datetimes(entries, calendar), entries[0].column, calendar)
+
+
+def from_periods(found: periods.Periods, calendar: Calendar) -> Times:
+    """Each row's time is its period's end, which is when a count of it is complete."""
+    if calendar.period is False:
+        return _since_origin(found.starts, calendar)
+    ends = _since_origin(found.ends, calendar)
+    starts = _since_origin(found.starts, replace(calendar, origin=ends.origin, zone=ends.zone))
+    return ends._replace(period=found.kind, starts=starts.values)
+
+
+def _from_moments(moments: Sequence[datetime], header: str, calendar: Calendar) -> Times:
+    if calendar.period is False:
+        return _since_origin(moments, calendar)
+    if found := periods.from_first_days(moments, header, calendar.period):
+        return from_periods(found, calendar)
+    possible = periods.possible_period(moments, header)
+    return _since_origin(moments, calendar)._replace(possible_period=possible)
 
 
 def from_clock(entries: Sequence[Entry], courses: Sequence[Hashable], calendar: Calendar) -> Times:
@@ -117,10 +153,10 @@ def check_agreement(dates: Sequence[Entry], times: np.ndarray, series: Sequence[
         )
 
 
-def _datetimes(entries: Sequence[Entry], day_first: bool | None) -> list[datetime]:
-    dates = []
+def _datetimes(entries: Sequence[Entry], calendar: Calendar) -> list[datetime]:
+    dates, day_first = [], calendar.day_first
     for entry in entries:
-        if (fields := date_fields(entry.cell)) is None:
+        if (fields := date_fields(entry.cell)) is None or periods.is_label(entry.cell):
             raise _unlike(entry, entries[0])
         dates.append((entry, fields))
     remedy = "" if day_first is None else f" with day_first={day_first}"
@@ -130,7 +166,8 @@ def _datetimes(entries: Sequence[Entry], day_first: bool | None) -> list[datetim
     for entry, fields in dates:
         if (moment := to_datetime(fields, day_first)) is None:
             raise ValueError(f"{entry} is no day of the calendar{remedy}; correct it")
-        if moments and (moment.tzinfo is None) != (moments[0].tzinfo is None):
+        is_unlike = moments and (moment.tzinfo is None) != (moments[0].tzinfo is None)
+        if is_unlike and not calendar.zone:
             raise ValueError(f"only one of {entries[0]} and {entry} has a time zone; give all one")
         moments.append(moment)
     return moments
@@ -161,16 +198,22 @@ def _is_day_first(dates: Sequence[tuple[Entry, Fields]]) -> bool:
 
 
 def _since_origin(moments: Sequence[datetime], calendar: Calendar) -> Times:
-    first = min(moments)
-    origin = first if calendar.origin is None else one_date(calendar.origin, "time_origin")
-    if origin.tzinfo and not first.tzinfo:
-        raise ValueError("time_origin has a time zone, and the table has none; leave it out")
-    origin = (
-        origin.astimezone(first.tzinfo) if origin.tzinfo else origin.replace(tzinfo=first.tzinfo)
-    )
-    unit = calendar.unit or "day"
+    origin = None if calendar.origin is None else one_date(calendar.origin, "time_origin")
+    name = calendar.zone or (zone_of(moments, origin) if moments[0].tzinfo else None)
+    if name is None and origin and origin.tzinfo:
+        raise ValueError(
+            "time_origin has a time zone, and the table has none; leave it out, or set time_zone="
+        )
+    if name:
+        zone = zone_named(name)
+        moments, origin = [localized(m, zone) for m in moments], origin and localized(origin, zone)
+    origin, unit = origin or min(moments), calendar.unit or "day"
     seconds = np.array([(moment - origin).total_seconds() for moment in moments])
-    return Times(seconds / SECONDS[unit], _iso(origin.replace(tzinfo=None)), unit)
+    shown = origin.astimezone(zone) if name else origin
+    # An hour that the clocks repeat needs its offset.
+    is_repeated = shown.utcoffset() != shown.replace(fold=1 - shown.fold).utcoffset()
+    text = _iso(shown if is_repeated else shown.replace(tzinfo=None))
+    return Times(seconds / SECONDS[unit], text, unit, name)
 
 
 def _iso(moment: datetime) -> str:

@@ -8,21 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_cle.formats.tables.cells import entry_at, read_numbers
-from pyro_cle.formats.tables.dates import clock_seconds
-from pyro_cle.formats.tables.grid import MAX_CELLS, Cell, Row, as_text
-from pyro_cle.formats.tables.header import Table, names_dates
+from pyro_cle.formats.tables.grid import MAX_CELLS, Row, as_text
+from pyro_cle.formats.tables.header import Table
 from pyro_cle.formats.tables.labels import index_cells, index_series, pick_species
 from pyro_cle.formats.tables.layout import Layout
-from pyro_cle.formats.tables.numbers import is_number
+from pyro_cle.formats.tables.row_times import has_plain_times, is_marked, just_before, row_times_of
 from pyro_cle.formats.tables.times import (
     Calendar,
     Times,
-    check_agreement,
-    from_clock,
-    from_date_numbers,
-    from_dates,
     from_numbers,
-    is_time,
 )
 
 
@@ -36,6 +30,7 @@ class Reading:
     #: The column's name, or the time of all rows.
     time: str | float | None
     snapshots: bool
+    before: str | bool
 
 
 class Measurements(NamedTuple):
@@ -49,6 +44,10 @@ class Measurements(NamedTuple):
     rows: np.ndarray
     names: list[str]
     series: list[str] | None
+    #: Whether the table has a cell for each value, be it blank.
+    listed: np.ndarray
+    #: `(time,)`: whether it is just before the time that is written.
+    before: np.ndarray
 
 
 def collect(table: Table, layout: Layout, reading: Reading) -> Measurements:
@@ -60,14 +59,21 @@ def collect(table: Table, layout: Layout, reading: Reading) -> Measurements:
     else:
         rows, names, targets = pick_species(table, layout.species, reading.columns)
     series, row_series = index_series(table, rows, layout.series)
-    has_numbers = table.time is not None and _is_plain(rows[0].cell(table.time))
+    has_numbers = not layout.calendar and has_plain_times(table, rows[0])
     used = [*layout.values, *layout.errors.values(), *layout.covariates]
     numbers, marks = read_numbers(
         table, rows, layout, [*used, *[table.time or 0] * has_numbers], reading.decimal
     )
     plain = numbers[:, -1] if has_numbers else None
-    timing = _row_times(table, rows, layout, reading, plain, row_series, targets)
-    times, row_times = np.unique(timing.values, return_inverse=True)
+    timing = _timing(table, rows, layout, reading, plain, [*zip(row_series, targets, strict=True)])
+    is_before = np.full(len(rows), reading.before is True)
+    if layout.before is not None:
+        is_before = np.array([is_marked(entry_at(table, row, layout.before)) for row in rows])
+    moved = just_before(timing.values, is_before) if is_before.any() else timing.values
+    times, firsts, row_times = np.unique(moved, return_index=True, return_inverse=True)
+    if timing.starts is not None:
+        timing = timing._replace(starts=timing.starts[firsts])
+        _check_apart(table, [rows[index] for index in firsts], timing.starts, times)
     keys = list(zip(row_series, row_times.tolist(), targets, strict=True))
     if reading.snapshots:
         series, row_series = index_cells(series, keys)
@@ -116,43 +122,31 @@ def collect(table: Table, layout: Layout, reading: Reading) -> Measurements:
         present,
         names,
         series if layout.series or reading.snapshots else None,
+        spread(np.ones((len(rows), width), bool), False),
+        is_before[firsts],
     )
 
 
-def _is_plain(time: Cell) -> bool:
-    """Whether it is no date or clock time."""
-    return is_number(time) or not is_time(time)
-
-
-def _row_times(
+def _timing(
     table: Table,
     rows: list[Row],
     layout: Layout,
     reading: Reading,
     plain: np.ndarray | None,
-    series: list[int],
-    targets: list[int],
+    courses: list[tuple[int, int]],
 ) -> Times:
-    calendar = reading.calendar
     if table.time is None:
-        return from_numbers(np.full(len(rows), reading.time, float), "", calendar)
-    entries = [entry_at(table, row, table.time) for row in rows]
-    dates = [] if layout.date is None else [entry_at(table, row, layout.date) for row in rows]
-    if plain is not None:
-        if dates and reading.columns is None and reading.time is None:
-            check_agreement(dates, plain, series)
-        # In a column that was picked by name, numbers are dates only if an option says so.
-        is_open = reading.time is None or calendar != Calendar()
-        if is_open and names_dates(table.names[table.time]):
-            return from_date_numbers(entries, plain, calendar)
-        return from_numbers(plain, table.names[table.time], calendar)
-    if clock_seconds(entries[0].cell) is None:
-        return from_dates(entries, calendar)
-    if not dates:
-        return from_clock(entries, list(zip(series, targets, strict=True)), calendar)
-    days = (as_text(date.cell).removesuffix(" 00:00:00") for date in dates)
-    joined = [e._replace(cell=f"{day} {e.cell}") for day, e in zip(days, entries, strict=True)]
-    return from_dates(joined, calendar)
+        return from_numbers(np.full(len(rows), reading.time, float), "", reading.calendar)
+    options = {"is_named": reading.time is not None, "reads_all": reading.columns is None}
+    return row_times_of(table, rows, layout, reading.calendar, plain, courses, **options)
+
+
+def _check_apart(table: Table, rows: list[Row], starts: np.ndarray, ends: np.ndarray) -> None:
+    for index in np.flatnonzero(starts[1:] < ends[:-1] - 1e-6 * (ends - starts)[1:]):
+        raise ValueError(
+            f"{entry_at(table, rows[index + 1], table.time or 0)} begins within the period of row "
+            f"{rows[index].number}; correct it, or set period=False"
+        )
 
 
 def _repeated_time(table: Table, layout: Layout, first: Row, second: Row) -> ValueError:
@@ -161,5 +155,6 @@ def _repeated_time(table: Table, layout: Layout, first: Row, second: Row) -> Val
     return ValueError(
         f"rows {first.number} and {second.number} both have {place}; remove one, or if they are "
         "separate series, label them in a column 'replicate' or name their columns with series=. "
-        "If each row is a cell that was measured once, set snapshots=True"
+        "If each row is a cell that was measured once, set snapshots=True. For a sample before "
+        "a dose and one after it, mark the first in a column named by before="
     )

@@ -20,6 +20,8 @@ from pyro_cle.simulation.dynamics.tally import Tally
 SINCE = "@since"
 #: Times closer than this share of their size are one time.
 CLOSE = 1e-12
+#: A sample that was taken just before some time is within this share of the largest time.
+_JUST = 1e-9
 _TIMES_OF_A_COURSE = 5
 _LEAST_CALENDAR_TIME = 1000
 
@@ -35,6 +37,8 @@ class Timeline:
     times: Sequence[float] = ()
     #: `(series, time)`: the rows that each series has. None is all.
     present: np.ndarray | None = None
+    #: As in `Experiment`.
+    since: np.ndarray | None = None
 
     @property
     def sloped(self) -> frozenset[str]:
@@ -52,7 +56,7 @@ class Timeline:
     def check_range(self, first: float, last: float) -> None:
         for name, source in self.tables():
             low, high = source.times[0], source.times[-1]
-            slack = CLOSE * max(abs(low), abs(high))
+            slack = _JUST * max(abs(low), abs(high))
             if first < low - slack or last > high + slack:
                 remedy = f", or set start={low:.10g}" if first < low - slack else ""
                 raise ValueError(
@@ -134,6 +138,15 @@ def check_times(times: Any, start: float | None = None, may_settle: bool = False
                 f"times must increase, but {after:g} follows {before:g}. Sort them, drop repeats."
             )
     return values
+
+
+def start_before(times: Any, start: float | None) -> float | None:
+    """`start`, or the time of a first sample that was taken just before it."""
+    given = times.detach().cpu().numpy() if isinstance(times, torch.Tensor) else np.asarray(times)
+    if given.ndim != 1 or not given.size or given.dtype != float or not np.isfinite(given).all():
+        return start
+    gap = (start or 0.0) - given[0]
+    return float(given[0]) if 0 < gap <= _JUST * max(1.0, np.abs(given).max()) else start
 
 
 def check_finite(times: Sequence[float]) -> None:

@@ -143,7 +143,7 @@ def test_times(read, text, options, times):
         (table("date,hour", ["2024-05-01,22", "2024-05-02,3"]), {}, "choose the time column"),
         (table("time", [1]), {"time_origin": "2014-01-01"}, "set time_unit too"),
         (table("date", DAYS), {"time_origin": "01/02/2014"}, "Write a date as 2014-01-31"),
-        (table("date", DAYS), {"time_unit": "month"}, "Unknown name 'month' in time_unit"),
+        (table("date", DAYS), {"time_unit": "moon"}, "Unknown name 'moon' in time_unit"),
         (table("date", [20141345]), {}, "row 2, column 'date': '2014-13-45' is no day"),
         ("time,A\n0,<LOD", {}, "a limit of detection as <0.1"),
         ("time,A,sd\n0,1,<2", {"errors": "sd"}, "column 'sd': '<2' is not a finite"),
