@@ -1,6 +1,7 @@
 """A fit as one of sbi's posteriors. Importing this module imports sbi, which takes seconds."""
 
 import math
+import pickle
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from pyro_cle.inference.linear_algebra import whitening
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.priors.coordinates import Unconstrained
 from pyro_cle.inference.weights import Particles, systematic_resample
-from pyro_cle.simulation.simulator import Simulator, bind
+from pyro_cle.simulation.simulator import Simulator, bind, data_shape
 from pyro_cle.simulation.streams import generator_for, resolve_seed
 
 #: sbi refuses NaN in data, so a missing value passes through it as this.
@@ -48,6 +49,9 @@ class Posterior(NeuralPosterior):
     `(..., parameter)` in the simulator's order. sbi's arguments for its own samplers are ignored.
     """
 
+    #: Whether the data were last set as one flat row. An ensemble's members must agree on that.
+    _is_flat = False
+
     def __init__(
         self, simulator: Simulator, prior: Prior, data: Tensor, population: Particles
     ) -> None:
@@ -78,7 +82,8 @@ class Posterior(NeuralPosterior):
     @property
     def default_x(self) -> Tensor:
         """The data of the fit, `(1, time, observed)` or `(1, series, time, observed)`."""
-        return self._data[None].squeeze(1).clone()
+        data = self._data[None].squeeze(1).clone()
+        return data.flatten(1) if self._is_flat else data
 
     @default_x.setter
     def default_x(self, x: Any) -> None:
@@ -87,6 +92,8 @@ class Posterior(NeuralPosterior):
     def set_default_x(self, x: Any) -> Self:
         """Accepts the data of the fit, and refuses any other."""
         self._check(x, {})
+        is_row = isinstance(x, Tensor) and x.shape == (1, self._data.numel())
+        self._is_flat = is_row and len(data_shape(self._simulator)) == 1
         return self
 
     def _check(self, x: Any, options: Mapping[str, Any]) -> None:
@@ -171,6 +178,14 @@ class _Density(BasePotential):
     def __init__(self, posterior: Posterior, prior: Any) -> None:
         super().__init__(prior)
         self._posterior = posterior
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only ensembles look at the prior, so it is no reason for a save to fail."""
+        try:
+            pickle.dumps(self.prior)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"prior": None}
+        return vars(self)
 
     def bind(self, x_o: Tensor | None, x_is_iid: bool = True) -> BasePotential:
         self._posterior.set_default_x(x_o)

@@ -177,6 +177,22 @@ def test_it_joins_sbis_own_posteriors_in_either_order():
         assert EnsemblePosterior(parts).prior is prior
 
 
+def test_a_flat_simulators_data_stay_as_an_ensemble_sets_them():
+    flat = Simulator(MODEL, [1, 2, 3], Gaussian("A + offset", 1.0), ["k", "offset"], flat=True)
+    row, prior = torch.tensor([[60.0, 37, 22]]), as_prior(BOX, flat.parameter_names)
+    posterior = Posterior(flat, prior, bind(flat, row)[1], particles())
+    assert posterior.set_default_x(row).default_x.equal(row)
+
+
+def test_a_prior_that_cannot_be_pickled_does_not_stop_a_save():
+    class Local(BoxUniform):
+        pass
+
+    posterior = posterior_of(Local(torch.tensor([0.0, -3.0]), torch.tensor([1.0, 5.0])))
+    again = pickle.loads(pickle.dumps(posterior))
+    assert again.sample((3,), seed=0).equal(posterior.sample((3,), seed=0))
+
+
 def test_sbis_save_and_load_keep_it(tmp_path):
     posterior = posterior_of()
     posterior.save(tmp_path / "posterior")

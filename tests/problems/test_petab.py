@@ -4,6 +4,8 @@ import math
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from pyro_cle.formats.petab.files import Row
@@ -290,6 +292,16 @@ def test_formulas_have_petabs_ranks_and_ours_keep_their_own(text, value, ours):
     assert float(evaluate_at(read_formula(text, Row("", {}), {}), {})) == pytest.approx(value)
     if ours is not None:
         assert float(evaluate_at(parse(text), {})) == ours
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.lists(st.tuples(st.sampled_from(["&&", "||"]), st.booleans(), st.integers(0, 2))))
+def test_a_run_of_logic_is_taken_from_the_left(steps):
+    text, right = "1", True
+    for sign, is_negated, number in steps[:20]:
+        text += f" {sign} {'!' * is_negated}{number}"
+        right = (all if sign == "&&" else any)([right, bool(number) != is_negated])
+    assert float(evaluate_at(read_formula(text, Row("", {}), {}), {})) == right
 
 
 def test_the_mapping_table_names_a_local_parameter(write):
