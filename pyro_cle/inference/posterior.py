@@ -184,8 +184,8 @@ class _Density(BasePotential):
         try:
             pickle.dumps(self.prior)
         except (pickle.PicklingError, AttributeError, TypeError):
-            return vars(self) | {"prior": None}
-        return vars(self)
+            return {**vars(self), "prior": None}
+        return dict(vars(self))
 
     def bind(self, x_o: Tensor | None, x_is_iid: bool = True) -> BasePotential:
         self._posterior.set_default_x(x_o)

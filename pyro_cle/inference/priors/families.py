@@ -1,8 +1,10 @@
 """Laws of one family evaluated together, so that a hundred unknowns cost little more than one."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -27,10 +29,10 @@ class _Member(NamedTuple):
 class Family:
     #: None for all of them, in order.
     columns: Tensor | None
-    #: Whether `law` is that of the logarithms.
+    #: Whether the law is that of the logarithms.
     is_log: bool
-    #: None where it is flat.
-    law: Distribution | None
+    #: The log density of each row, but for `log_constant`. None where it is flat.
+    shape: Callable[[Tensor], Tensor] | None
     log_constant: float
 
     def log_prob(self, points: Tensor) -> Tensor:
@@ -41,9 +43,9 @@ class Family:
         if self.is_log:
             values = values.log()
         total = values.new_full(values.shape[:1], self.log_constant)
-        if self.law is not None:
-            total = total + self.law.log_prob(values).sum(1)
-        return total - values.sum(1) if self.is_log else total
+        if self.shape is not None:
+            total += self.shape(values)
+        return total.sub_(values.sum(1)) if self.is_log else total
 
 
 def by_family(laws: Sequence[Any]) -> tuple[list[Family], list[int]]:
@@ -76,9 +78,31 @@ def _joined(kind: str, is_log: bool, members: list[_Member], count: int) -> Fami
         name: torch.cat([getattr(m.law, name).detach().double().cpu().reshape(1) for m in members])
         for name in members[0].law.arg_constraints
     }
-    log_constant = sum(member.log_constant for member in members)
+    constant = sum(member.log_constant for member in members)
     if kind == "Uniform":
         log_volume = float((settings["high"] - settings["low"]).log().sum())
-        return Family(columns, is_log, None, log_constant - log_volume)
+        return Family(columns, is_log, None, constant - log_volume)
+    # The commonest are written out, with their constants apart: that takes half the time.
+    if kind == "Normal":
+        loc, scale = settings["loc"], settings["scale"]
+        constant -= float((scale * math.sqrt(2 * math.pi)).log().sum())
+        return Family(columns, is_log, partial(_normal, loc, -0.5 / scale**2), constant)
+    if kind == "Gamma":
+        shape, rate = settings["concentration"], settings["rate"]
+        constant += float((shape * rate.log() - shape.lgamma()).sum())
+        return Family(columns, is_log, partial(_gamma, shape - 1, rate), constant)
     law = getattr(distributions, kind)(**settings, validate_args=False)
-    return Family(columns, is_log, law, log_constant)
+    return Family(columns, is_log, partial(_summed, law), constant)
+
+
+def _normal(loc: Tensor, curvature: Tensor, values: Tensor) -> Tensor:
+    gaps = values - loc
+    return (gaps * gaps) @ curvature
+
+
+def _gamma(power: Tensor, rate: Tensor, values: Tensor) -> Tensor:
+    return values.log() @ power - values @ rate
+
+
+def _summed(law: Distribution, values: Tensor) -> Tensor:
+    return law.log_prob(values).sum(1)

@@ -16,11 +16,11 @@ from pyro_cle.inference.priors.support import bounds_of
 from pyro_cle.inference.priors.tails import HeldTails, with_tails_held
 
 
-class _HeldTails(HeldTails, TorchDistributionMixin):
+class _HeldTails(HeldTails, TorchDistributionMixin):  # type: ignore[misc]
     """As Pyro's handlers take it."""
 
 
-class _UnevenMixture(UnevenMixture, TorchDistributionMixin):
+class _UnevenMixture(UnevenMixture, TorchDistributionMixin):  # type: ignore[misc]
     """As Pyro's handlers take it."""
 
 
