@@ -53,6 +53,11 @@ class ODE:
             if getattr(self, field.name) == getattr(type(self), field.name):
                 del self.__dict__[field.name]
 
+    @property
+    def tolerances(self) -> tuple[float, float]:
+        """They say that any solver which keeps them may stand in for `leap`."""
+        return self.rtol, self.atol
+
     def leap(
         self, system: System, state: list[Tensor], t: Tensor, remaining: Tensor, noise: Noise
     ) -> tuple[list[Tensor], Tensor]:

@@ -73,7 +73,8 @@ def _compile(source: ir.Module) -> list[bytes]:
     """Ctrl-C is served between pieces. They gain too little from the optimiser to wait for it."""
     function = source.get_global(NAME)
     if function.pieces:
-        return [_object_code(text, optimise=False) for text in modules_of(function)]
+        flags = [False] * len(function.pieces) + [function.is_a_hot_loop]
+        return list(map(_object_code, modules_of(function), flags))
     return [_object_code(str(source), optimise=True)]
 
 

@@ -17,6 +17,8 @@ class Function(ir.Function):
         self.attributes.add("nounwind")
         #: The positions of the blocks in each stretch that is compiled apart.
         self.pieces: list[range] = []
+        #: Whether what lies outside the pieces is worth optimising all the same.
+        self.is_a_hot_loop = False
 
 
 def new_function(arguments: Sequence[ir.Type]) -> ir.IRBuilder:

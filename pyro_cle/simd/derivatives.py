@@ -1,23 +1,45 @@
-"""Forward differentiation of a program, which spends nothing on derivatives that are always 0."""
+"""Forward differentiation of a program, which spends nothing on derivatives that are always 0.
+
+At a kink, the slope is that on the side of larger values, since amounts rest at 0 and can only rise
+from there.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pyro_cle.simd.program import Program
-from pyro_cle.simd.terms import Term, new_program, program_of
+from pyro_cle.simd.terms import Term, needed_nodes, new_program, program_of
 
-_TINY = 1e-300
+#: A value's derivative in each direction in which that is not always 0.
+Slopes = dict[Any, Term]
+
+#: Operations that jump, and are level in between.
+JUMPING = frozenset(("lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "trunc", "sign"))
+#: Operations whose slope can be infinite.
+SINGULAR = frozenset(("sqrt", "rsqrt", "pow", "truediv", "reciprocal", "log", "log1p", "log10"))
+_LEVEL = JUMPING | {"and_", "or_", "invert", "detach"}
+_DIGAMMA_SERIES = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760)
 
 
 def _of_power(y: Term, base: Term, exponent: Term) -> tuple[Term, Term]:
-    positive = base.apply("maximum", _TINY)
-    at_zero = exponent.apply("eq", 1.0).select(1.0, 0.0)
-    return base.apply("eq", 0.0).select(at_zero, exponent * y / base), y * positive.apply("log")
+    is_zero, at_zero = base.apply("eq", 0.0), exponent.apply("eq", 1.0).select(1.0, 0.0)
+    in_exponent = is_zero.select(0.0, y * abs(base).apply("log"))
+    return is_zero.select(at_zero, exponent * y / base), in_exponent
+
+
+def _digamma(x: Any) -> Any:
+    """By the asymptotic series, ten places further on, and by reflection below 0."""
+    y = (x < 0).select(1 - x, x)
+    square, series = 1 / ((y + 10) * (y + 10)), 0.0
+    for coefficient in reversed(_DIGAMMA_SERIES):
+        series = square * (series + coefficient)
+    value = (y + 10).apply("log") - 0.5 / (y + 10) - series - sum(1 / (y + k) for k in range(10))
+    return (x < 0).select(value - math.pi / (x * math.pi).apply("tan"), value)
 
 
 #: From the result and the arguments, to the slope in each argument. A root's is 0 at 0.
-_SLOPES: dict[str, Callable[..., Sequence[Any]]] = {
+SLOPES: dict[str, Callable[..., Sequence[Any]]] = {
     "add": lambda y, a, b: (1, 1),
     "sub": lambda y, a, b: (1, -1),
     "mul": lambda y, a, b: (b, a),
@@ -40,39 +62,66 @@ _SLOPES: dict[str, Callable[..., Sequence[Any]]] = {
     "tanh": lambda y, x: (1 - y * y,),
     "sigmoid": lambda y, x: (y * (1 - y),),
     "erfc": lambda y, x: (-2 / math.sqrt(math.pi) * (-x * x).apply("exp"),),
+    "log_ndtr": lambda y, x: (
+        (x < -1e3).select(-x - 1 / x, (-0.5 * x * x - y).apply("exp") / math.sqrt(2 * math.pi)),
+    ),
     "sin": lambda y, x: (x.apply("cos"),),
     "cos": lambda y, x: (-x.apply("sin"),),
     "tan": lambda y, x: (1 + y * y,),
     "atan": lambda y, x: (1 / (1 + x * x),),
-    "lgamma": lambda y, x: (((x + 1e-5).apply("lgamma") - (x - 1e-5).apply("lgamma")) * 5e4,),
+    "lgamma": lambda y, x: (_digamma(x),),
 }
+
+
+def differentiated(
+    program: Program, inputs: Sequence[Term], seeds: Mapping[int, Slopes], finite: bool = False
+) -> tuple[list[Term], list[Slopes]]:
+    """The outputs and their slopes, as terms beside `inputs`, some of which have slopes `seeds`.
+
+    With `finite`, an infinite slope of one operation counts as 0. It would else spoil even the
+    directions in which its argument happens not to move.
+    """
+    builder, values = inputs[0].builder, dict(enumerate(inputs))
+    slopes = {position: dict(seeds.get(position, {})) for position in values}
+    draws = [i for i, node in enumerate(program.nodes) if node.op in ("normal", "uniform")]
+    for position in sorted(needed_nodes(program, [*program.outputs, *draws]) - values.keys()):
+        op, args, constant = program.nodes[position]
+        operands = [values[arg] for arg in args]
+        result = Term(builder, builder.add(op, *(x.position for x in operands), value=constant))
+        values[position] = result
+        slopes[position] = _chain(op, result, operands, [slopes[arg] for arg in args], finite)
+    return [values[k] for k in program.outputs], [slopes[k] for k in program.outputs]
+
+
+def gradients(
+    program: Program, inputs: Sequence[Term], wrt: Sequence[int], finite: bool = False
+) -> tuple[list[Term], list[Slopes]]:
+    """The outputs, and their slopes by the position of each of the inputs `wrt`."""
+    return differentiated(program, inputs, {i: {i: inputs[0].like(1.0)} for i in wrt}, finite)
+
+
+def along(
+    program: Program, inputs: Sequence[Term], direction: Mapping[int, Term]
+) -> tuple[list[Term], list[Term | None]]:
+    """The outputs, and their finite slopes in one direction, or None where that is always 0."""
+    seeds = {i: {0: slope} for i, slope in direction.items()}
+    values, slopes = differentiated(program, inputs, seeds, finite=True)
+    return values, [slope.get(0) for slope in slopes]
 
 
 def jacobian(program: Program, wrt: Sequence[int]) -> Program:
     """The outputs, and then each one's derivative in each of the inputs `wrt`.
 
-    A derivative that is always 0 is a node of the operation "zero". At a kink, the slope is that
-    on the side of larger values, since amounts rest at 0 and can only rise from there.
+    A derivative that is always 0 is a node of the operation "zero".
     """
-    values = new_program(program.num_inputs)
-    builder = values[0].builder
-    slopes: list[dict[int, Term]] = [
-        {i: value.like(1.0)} if i in wrt else {} for i, value in enumerate(values)
-    ]
-    for op, args, constant in program.nodes[program.num_inputs :]:
-        operands = [values[arg] for arg in args]
-        result = Term(builder, builder.add(op, *(x.position for x in operands), value=constant))
-        values.append(result)
-        slopes.append(_chain(op, result, operands, [slopes[arg] for arg in args]))
-    zero = Term(builder, builder.add("zero"))
-    entries = (slopes[output].get(i, zero) for output in program.outputs for i in wrt)
-    return program_of([*(values[output] for output in program.outputs), *entries])
+    inputs = new_program(program.num_inputs)
+    values, slopes = gradients(program, inputs, wrt)
+    zero = Term(inputs[0].builder, inputs[0].builder.add("zero"))
+    return program_of([*values, *(own.get(i, zero) for own in slopes for i in wrt)])
 
 
-def _chain(
-    op: str, result: Term, operands: list[Term], inner: list[dict[int, Term]]
-) -> dict[int, Term]:
-    if not any(inner):
+def _chain(op: str, result: Any, operands: list[Any], inner: list[Slopes], finite: bool) -> Slopes:
+    if not any(inner) or op in _LEVEL:
         return {}
     if op == "where":
         return _either(operands[0], inner[1], inner[2])
@@ -81,15 +130,17 @@ def _chain(
     if op in ("maximum", "minimum"):
         left, right = operands
         return _either(left < right if op == "maximum" else left > right, inner[1], inner[0])
-    total: dict[int, Term] = {}
-    if op in _SLOPES:
-        for outer, slopes in zip(_SLOPES[op](result, *operands), inner, strict=True):
-            for i, slope in slopes.items():
-                total[i] = total[i] + slope * outer if i in total else slope * outer
+    if op not in SLOPES:
+        raise NotImplementedError(f"The operation {op!r} has no known derivative.")
+    total: Slopes = {}
+    for outer, slopes in zip(SLOPES[op](result, *operands), inner, strict=True):
+        factor = outer.finite_or(0.0) if finite and slopes and op in SINGULAR else outer
+        for i, slope in slopes.items():
+            total[i] = total[i] + slope * factor if i in total else slope * factor
     return total
 
 
-def _either(condition: Term, then: dict[int, Term], otherwise: dict[int, Term]) -> dict[int, Term]:
+def _either(condition: Term, then: Slopes, otherwise: Slopes) -> Slopes:
     return {
         i: condition.select(then.get(i, 0.0), otherwise.get(i, 0.0))
         for i in sorted({*then, *otherwise})

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from pyro_cle.simd.vector import Vector
+from pyro_cle.simd.vector import INT64, Vector
 
 # log(2) in two parts, the first short enough that its multiples are exact.
 _LOG2_HIGH = 2839 / 4096
@@ -156,3 +156,10 @@ def to_float(x: Vector, element: ir.Type) -> Vector:
     if x.element == element:
         return x
     return x.convert("fptrunc" if x.is_double else "fpext" if x.is_float else "uitofp", element)
+
+
+def rough_power(x: Vector, exponent: float) -> Vector:
+    """Of a positive float64, to within 10%, for a small exponent. Its bits are nearly its log."""
+    one = x.bits_of(1.0)
+    logarithm = (x.bits() - one).convert("sitofp", x.element)
+    return ((logarithm * exponent).convert("fptosi", INT64) + one).convert("bitcast", x.element)

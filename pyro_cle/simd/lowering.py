@@ -120,11 +120,14 @@ class Lowering:
         for position in self.members.get(scope, ()):
             self._node(position, scope)
 
+    def _value(self, position: int) -> Vector:
+        return self.values[position]
+
     def _number(self, position: int) -> Vector:
-        return to_float(self.values[position], self.template.element)
+        return to_float(self._value(position), self.template.element)
 
     def _truth(self, position: int) -> Vector:
-        value = self.values[position]
+        value = self._value(position)
         return value.compare("!=", 0) if value.is_float else value
 
     def _node(self, position: int, scope: Scope) -> None:

@@ -58,6 +58,7 @@ ON_NUMBERS: Table = {
     "maximum": (2, lambda x, y: y.compare("!=", y).select(y, x.at_least(y))),
     "minimum": (2, lambda x, y: y.compare("!=", y).select(y, x.at_most(y))),
     "clone": (1, lambda x: x),
+    "detach": (1, lambda x: x),
 }
 
 ON_TRUTHS: Table = {
@@ -87,5 +88,5 @@ ALIASES = {
     "logical_or": "or_",
     "logical_not": "invert",
     "clip": "clamp",
-    **dict.fromkeys(("pos", "detach", "float", "double"), "clone"),
+    **dict.fromkeys(("pos", "float", "double"), "clone"),
 }

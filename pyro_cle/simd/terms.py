@@ -1,6 +1,7 @@
 """Values of a program that is being built, with Python's operators."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from pyro_cle.simd.program import Program, ProgramBuilder
@@ -37,6 +38,13 @@ class Term:
     __mul__, __rmul__ = _binary("mul"), _binary("mul", True)
     __truediv__, __rtruediv__ = _binary("truediv"), _binary("truediv", True)
     __lt__, __gt__ = _binary("lt"), _binary("gt")
+    __and__, __or__ = _binary("and_"), _binary("or_")
+
+    def __abs__(self) -> "Term":
+        return self.apply("abs")
+
+    def finite_or(self, otherwise: Any) -> "Term":
+        return (abs(self) < math.inf).select(self, otherwise)
 
     def __neg__(self) -> "Term":
         return self.apply("neg")
@@ -59,3 +67,27 @@ def needed_nodes(program: Program, outputs: Sequence[int]) -> set[int]:
         if position in needed:
             needed.update(program.nodes[position].args)
     return needed
+
+
+def reached_from(program: Program, sources: Iterable[int]) -> set[int]:
+    """The positions of the nodes that are computed from those at `sources`, themselves included."""
+    reached = set(sources)
+    for position, node in enumerate(program.nodes):
+        if not reached.isdisjoint(node.args):
+            reached.add(position)
+    return reached
+
+
+def inputs_of(program: Program, outputs: Sequence[int] | None = None) -> set[int]:
+    """The inputs that the outputs are computed from."""
+    needed = needed_nodes(program, program.outputs if outputs is None else outputs)
+    return {position for position in needed if position < program.num_inputs}
+
+
+def inline(program: Program, inputs: Sequence[Term]) -> list[Term]:
+    """The outputs, as terms of the program that `inputs` belong to."""
+    builder, positions = inputs[0].builder, dict(enumerate(x.position for x in inputs))
+    for position in sorted(needed_nodes(program, program.outputs) - positions.keys()):
+        op, args, constant = program.nodes[position]
+        positions[position] = builder.add(op, *(positions[arg] for arg in args), value=constant)
+    return [Term(builder, positions[output]) for output in program.outputs]

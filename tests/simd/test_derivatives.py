@@ -13,7 +13,8 @@ from pyro_cle.simd import functions
 from pyro_cle.simd.compiler import load_kernel
 from pyro_cle.simd.control import new_function
 from pyro_cle.simd.derivatives import jacobian
-from pyro_cle.simd.program import trace_program
+from pyro_cle.simd.operations import ON_NUMBERS, ON_TRUTHS
+from pyro_cle.simd.program import Node, Program, trace_program
 from pyro_cle.simd.vector import FLOAT64, Vector
 
 UNARY = "exp expm1 log log1p log10 sqrt rsqrt tanh sigmoid erfc sin cos tan atan square abs neg"
@@ -21,6 +22,8 @@ STEPS = [
     *(lambda x, y, name=name: getattr(torch, name)(x.sigmoid()) * y for name in UNARY.split()),
     lambda x, y: x.sigmoid() ** y.tanh(),
     lambda x, y: x / (1 + y * y) - y,
+    lambda x, y: torch.special.log_ndtr(9 * x.tanh()) + y.detach() * x + y.floor(),
+    lambda x, y: torch.lgamma(20 * x.sigmoid()) + torch.lgamma(-0.2 - 0.5 * y.sigmoid()),
     lambda x, y: torch.where(x > y, x * y, y.relu()),
     lambda x, y: torch.maximum(x, 0.9 * y) + torch.minimum(x, 1.1 * y).cos().add(2).reciprocal(),
 ]
@@ -41,6 +44,16 @@ def test_derivatives_are_those_of_autograd(steps):
     (expected,) = torch.autograd.grad(function(inputs)[0].sum(), inputs)
     torch.testing.assert_close(torch.stack(found), expected)
     assert program.nodes[program.outputs[-1]].op == "zero"
+
+
+def test_every_operation_has_a_slope_and_an_unknown_one_is_an_error():
+    def program(op, arity):
+        return Program(2, (Node("input"), Node("input", value=1), Node(op, (0, 1)[:arity])), (2,))
+
+    for op, (arity, _) in (ON_NUMBERS | ON_TRUTHS).items():
+        assert len(jacobian(program(op, arity), [0, 1]).outputs) == 3
+    with pytest.raises(NotImplementedError, match="bessel"):
+        jacobian(program("bessel", 1), [0])
 
 
 def in_place(name):

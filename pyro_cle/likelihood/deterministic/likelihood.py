@@ -2,106 +2,202 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal, Self
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Literal, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_cle.likelihood.deterministic.differences import by_differences
+from pyro_cle.likelihood.deterministic.launch import Control, Solved
+from pyro_cle.likelihood.deterministic.solver import MOST_STEPS, Solver
 from pyro_cle.likelihood.filtering.settings import FilterSettings
-from pyro_cle.likelihood.particle.series import SeriesFilter
-from pyro_cle.likelihood.protocol import Accuracy, Cost, Derivatives, Estimate, Hidden, Meter
+from pyro_cle.likelihood.protocol import (
+    Cost,
+    Derivatives,
+    Estimate,
+    Hidden,
+    Meter,
+    ModelLikelihood,
+    Smooth,
+)
 from pyro_cle.simulation.experiment import Experiment, Numbers
 
-_MOST_STEPS, _FIRST_STEPS, _NUDGE = 20_000, 2_000, 1e-5
+#: After `adapt`, a draw may take this many times the steps of the hardest that was seen.
+_MARGIN = 30
+_ROUGH_RTOL, _ROUGH_SHARE_OF_TRIES = 1e-3, 0.15
+_ADAPTED_ON = 256
+_MOST_NUMBERS = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class DeterministicLikelihood:
-    """`data` is `(series, time, column)`, or one such data set for each row of `theta`."""
+class DeterministicLikelihood(Smooth, ModelLikelihood):
+    """`data` is `(series, time, column)`, or one such data set for each row of `theta`.
+
+    A draw that needs far more steps than others do has the likelihood 0, unless it is `unbounded`.
+    An integrator or a density that the solver cannot take runs in the filter, with one particle.
+    """
 
     experiment: Experiment
     data: Tensor
+    #: What `adapt` found, or 0: the step, the bound on a series' tries, and the work of a row.
     chosen_step: float = 0.0
-    leaps: float = 200.0
+    most_tries: float = 0.0
+    row_work: float = 0.0
+    is_rough: bool = False
+    solver: Solver = field(default=None, repr=False)  # type: ignore[assignment]
 
-    kind: Literal["exact"] = "exact"
-    name = "ode"
-    accuracy = Accuracy()
-
-    @cached_property
-    def _filter(self) -> SeriesFilter:
-        return SeriesFilter(self.experiment, self.data)
+    def __post_init__(self) -> None:
+        known = self.solver
+        if known is None or known.experiment is not self.experiment or known.data is not self.data:
+            object.__setattr__(self, "solver", Solver(self.experiment, self.data))
 
     @property
-    def _settings(self) -> FilterSettings:
-        return FilterSettings(self.step, math.inf, particles=1, leaps=self.leaps)
+    def kind(self) -> Literal["exact"]:
+        return "exact"
+
+    @property
+    def name(self) -> str:
+        return "ode"
 
     @property
     def step(self) -> float:
-        experiment = self.experiment
-        duration = experiment.times[-1] - experiment.engine.start
-        return experiment.step or self.chosen_step or duration / _FIRST_STEPS or math.inf
-
-    @property
-    def surrogate(self) -> Self:
-        return self
-
-    @property
-    def attributes(self) -> dict[str, object]:
-        return {}
+        return self.experiment.step or self.chosen_step or self.solver.first_step
 
     @property
     def cost(self) -> Cost:
-        return Cost(self.experiment.shape[0] * self._filter.work(self._settings)[1])
+        if not self.solver.equations:
+            return Cost(self.experiment.shape[0] * self.solver.filter.work(self._settings)[1])
+        return Cost(self.row_work or self.solver.usual.work)
+
+    @cached_property
+    def _settings(self) -> FilterSettings:
+        return FilterSettings(self.step, math.inf, particles=1, leaps=200.0)
+
+    @cached_property
+    def _control(self) -> Control:
+        (rtol, atol), tries = self.experiment.integrator.tolerances, self.most_tries  # type: ignore[union-attr]
+        tries, looser = tries or self.solver.usual.most_tries, max(_ROUGH_RTOL / rtol, 1.0)
+        if self.is_rough:
+            rtol, atol, tries = rtol * looser, atol * looser, tries * _ROUGH_SHARE_OF_TRIES
+        return self.solver.control(rtol, atol, self.step, tries)
 
     def rough(self) -> Self:
-        """Cheaper and less accurate, for the first steps of a search."""
-        return self
+        return replace(self, is_rough=True)
+
+    def unbounded(self) -> Self:
+        """For values that a user gave. Only the integrator's own limit holds."""
+        return replace(self, most_tries=math.inf)
+
+    def _of_theta(self, theta: Tensor, threads: int) -> Solved:
+        if self.solver.slots:
+            return self.solver.launcher()(_array(theta), self._control, threads)
+        size = max(1, _MOST_NUMBERS // (100 * self.experiment.shape[0]))
+        size = len(theta) if len(self.data) > self.experiment.shape[0] else size
+        parts = [self._of_numbers(self.experiment.numbers(x), threads) for x in theta.split(size)]
+        terms, works, tries, _ = zip(*parts, strict=True)
+        return Solved(np.concatenate(terms).sum((1, 2)), sum(works), np.concatenate(tries), [])
+
+    def _of_numbers(
+        self, numbers: Numbers, threads: int, by: str = "series", paths: bool = False
+    ) -> Solved:
+        if self.solver.equations:
+            launcher = self.solver.launcher("numbers", everywhere=paths)
+            return launcher(self.solver.stacked(numbers), self._control, threads, by, paths)
+        terms = self.solver.filter.increments(numbers, self._settings, 0, threads)
+        terms = terms.nan_to_num(*[-math.inf] * 3).numpy()
+        terms = terms if by == "time" else terms.sum(2, keepdims=True)
+        return Solved(terms, len(terms) * self.cost.work, np.zeros(len(terms)), [])
+
+    def __call__(self, theta: Tensor, streams: Tensor | None = None, threads: int = 1) -> Estimate:
+        solved = self._of_theta(theta, threads)
+        return Estimate(torch.from_numpy(solved.log_terms), solved.work)
 
     def terms(self, numbers: Numbers, threads: int = 1) -> Tensor:
         """`(batch, series)`: each series' log likelihood."""
-        return self._filter.estimate(numbers, self._settings, 0, threads).log_likelihood
-
-    def __call__(self, theta: Tensor, streams: Tensor | None = None, threads: int = 1) -> Estimate:
-        terms = self.terms(self.experiment.numbers(theta), threads)
-        return Estimate(terms.sum(1), len(theta) * self.cost.work)
+        return torch.from_numpy(self._of_numbers(numbers, threads).log_terms[..., 0])
 
     def derivatives(self, theta: Tensor, threads: int = 1) -> Derivatives:
-        experiment, size = self.experiment, theta.shape[1]
-        by = _NUDGE * torch.where(theta == 0, 1.0, theta.abs())
-        nudged = torch.cat([theta[None], theta + torch.eye(size)[:, None] * by]).flatten(0, 1)
-        numbers = experiment.numbers(nudged)
-        paths = self._filter.estimate(numbers, self._settings, 0, threads).paths[:, :, None]
-        values = experiment.values(numbers, paths, experiment.times)
-        signal, data = experiment.signal(numbers, paths, experiment.times), self.data.double().cpu()
-        terms, peaks = (
-            experiment.measurement.log_density(values, data, at).view(size + 1, len(theta), -1)
-            for at in (signal, data[:, None].expand_as(signal))
-        )
-        side = (data[:, None] - signal).sign().view_as(terms)
-        both = torch.cat([side * (2 * (peaks - terms)).abs().sqrt(), peaks], -1)
-        rows = ((both[1:] - both[0]) / by.T[..., None]).nan_to_num(0.0, 0.0, 0.0).transpose(0, 1)
-        gradient = ((terms[1:] - terms[0]).sum(-1).T / by).nan_to_num(0.0, 0.0, 0.0)
-        return Derivatives(terms[0].sum(-1), gradient, rows @ rows.mT, len(nudged) * self.cost.work)
+        if not self.solver.slots:
+            *by_series, work = self._by_differences(theta, threads)
+            return Derivatives(*(x.sum(1) for x in by_series), work)  # type: ignore[call-arg, arg-type]
+        launcher = self.solver.launcher(derivatives=True)
+        solved = launcher(_array(theta), self._control, threads)
+        gradient, information = (x[:, 0] for x in solved.further)
+        return _finite(solved.log_terms, gradient, information, solved.work)
+
+    def series_derivatives(self, theta: Tensor, threads: int = 1) -> Derivatives:
+        """For `theta` `(batch, series, unknown)`: those of each series, under its own values."""
+        if not self.solver.slots:
+            *found, work = self._by_differences(theta.flatten(0, 1), threads)
+            own = (x.unflatten(0, theta.shape[:2]).diagonal(0, 1, 2).movedim(-1, 1) for x in found)
+            return Derivatives(*own, work)  # type: ignore[call-arg, arg-type]
+        launcher = self.solver.launcher("theta by series", derivatives=True)
+        solved = launcher(_array(theta), self._control, threads, "series")
+        return _finite(solved.log_terms[..., 0], *solved.further, solved.work)  # type: ignore[call-arg, arg-type]
+
+    def _by_differences(self, theta: Tensor, threads: int) -> tuple[Any, ...]:
+        paths = partial(self._paths, threads=threads)
+        found = by_differences(self.experiment, self.data, paths, theta.detach().double().cpu())
+        return *found, len(theta) * (2 * theta.shape[1] + 1) * self.cost.work
 
     def adapt(self, theta: Tensor, seed: int, meter: Meter) -> Self:
-        return replace(self, chosen_step=self.experiment.step_for(theta, _MOST_STEPS))
+        if self.solver.needs_a_step:
+            self = replace(self, chosen_step=self.experiment.step_for(theta, MOST_STEPS))
+        if not self.solver.equations or len(self.data) > self.experiment.shape[0]:
+            return self
+        some = theta[:: -(-len(theta) // _ADAPTED_ON)]
+        solved = self.unbounded()._of_theta(some, meter.threads)  # noqa: SLF001
+        meter.spend(len(some), solved.work)
+        seen = solved.tries[np.isfinite(solved.log_terms)].max(initial=0.0)
+        most = max(self.solver.usual.most_tries, _MARGIN * float(seen))
+        return replace(self, most_tries=most, row_work=solved.work / len(some))
 
     def stored(self) -> dict[str, Tensor]:
-        return {"step": torch.tensor(self.chosen_step, dtype=torch.float64, device="cpu")}
+        found = {"step": self.chosen_step, "most_tries": self.most_tries, "work": self.row_work}
+        return {k: torch.tensor(v, dtype=torch.float64, device="cpu") for k, v in found.items()}
 
     def restored(self, stored: Mapping[str, Tensor]) -> Self:
-        return replace(self, chosen_step=float(stored["step"]))
+        step, tries, work = (float(stored.get(k, 0.0)) for k in ("step", "most_tries", "work"))
+        return replace(self, chosen_step=step, most_tries=tries, row_work=work)
+
+    def _paths(self, numbers: Numbers, threads: int) -> Tensor:
+        if not (equations := self.solver.equations):
+            return self.solver.filter.estimate(numbers, self._settings, 0, threads).paths
+        (found,) = self.unbounded()._of_numbers(numbers, threads, paths=True).further  # noqa: SLF001
+        # The integrator's own states are those of a fresh start.
+        paths = np.zeros((*found.shape[:-1], len(self.experiment.process.state_names)))
+        for name, value in self.experiment.process.initial(self.experiment.engine.start).items():
+            paths[..., self.experiment.process.state_names.index(name)] = value
+        paths[..., equations.order] = found
+        return torch.from_numpy(paths)
 
     def hidden(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Hidden:
         numbers = self.experiment.numbers(theta)
-        return Hidden(numbers, self._filter.estimate(numbers, self._settings, 0, threads).paths)
+        return Hidden(numbers, self._paths(numbers, threads))
 
     def log_densities(self, numbers: Numbers, seed: int, threads: int = 1) -> Tensor:
-        return self._filter.increments(numbers, self._settings, 0, threads)
+        solved = self.unbounded()._of_numbers(numbers, threads, "time")  # noqa: SLF001
+        return torch.from_numpy(solved.log_terms)
 
     def predicted(self, numbers: Numbers, repeats: int, seed: int, threads: int = 1) -> Tensor:
-        paths = self._filter.estimate(numbers, self._settings, 0, threads).paths
-        return paths[:, :, None].expand(-1, -1, repeats, -1, -1)
+        return self._paths(numbers, threads)[:, :, None].expand(-1, -1, repeats, -1, -1)
+
+
+def _array(theta: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(theta.numpy(force=True), np.float64)
+
+
+def _finite(
+    value: np.ndarray, gradient: np.ndarray, information: np.ndarray, work: float
+) -> Derivatives:
+    """Where the derivatives have overflowed, or the data are impossible, they are 0."""
+    count = information.shape[-2]
+    gradient, information = gradient[..., :count], information[..., :count]
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_lost = ~np.isfinite(value + gradient.sum(-1) + information.trace(0, -2, -1))
+    if is_lost.any():
+        gradient[is_lost] = information[is_lost] = 0.0
+    return Derivatives(*map(torch.from_numpy, (value, gradient, information)), work)  # type: ignore[call-arg, arg-type]

@@ -102,6 +102,11 @@ def routines_for(experiment: Experiment) -> Routines:
         return known[key]
 
 
+def is_random(experiment: Experiment) -> bool:
+    """Whether paths differ. A solver's step, which may be very long, is not traced to tell."""
+    return experiment.process.is_noisy and routines_for(experiment).is_random
+
+
 class _CountingNoise:
     def __init__(self, like: Tensor) -> None:
         self.like, self.normals, self.uniforms = like, 0, 0

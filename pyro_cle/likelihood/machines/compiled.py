@@ -15,6 +15,7 @@ from pyro_cle.likelihood.machines.base import Declared, Routine
 from pyro_cle.simd.compiler import load_kernel, register_bytes
 from pyro_cle.simd.control import Variable, loop, new_function
 from pyro_cle.simd.lowering import Lowering
+from pyro_cle.simd.memory import Scalar, raw
 from pyro_cle.simd.operations import ON_NUMBERS
 from pyro_cle.simd.vector import FLOAT64, INT32, INT64, Vector
 from pyro_cle.simulation import kernel, streams
@@ -50,38 +51,6 @@ def _write(algorithm: Any) -> ir.Module:
     return builder.module
 
 
-class Scalar:
-    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
-        self.builder, self.value = builder, value
-
-    def _emit(self, instruction: str, other: Any) -> "Scalar":
-        return Scalar(self.builder, getattr(self.builder, instruction)(self.value, _raw(other)))
-
-    def __add__(self, other: Any) -> "Scalar":
-        return self if other == 0 else self._emit("add", other)
-
-    def __mul__(self, other: Any) -> "Scalar":
-        return self if other == 1 else self._emit("mul", other)
-
-    def __sub__(self, other: Any) -> "Scalar":
-        return self._emit("sub", other)
-
-    def __rsub__(self, other: Any) -> "Scalar":
-        return Scalar(self.builder, _raw(other)) - self
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def __lt__(self, other: Any) -> "Scalar":
-        return Scalar(self.builder, self.builder.icmp_signed("<", self.value, _raw(other)))
-
-    def __gt__(self, other: Any) -> "Scalar":
-        return Scalar(self.builder, self.builder.icmp_signed(">", self.value, _raw(other)))
-
-
-def _raw(index: Scalar | int) -> ir.Value:
-    return index.value if isinstance(index, Scalar) else INT64(index)
-
-
 class _Array:
     """Row by row. An entry is a vector, but for the kinds that the lanes share."""
 
@@ -97,7 +66,7 @@ class _Array:
         return offset
 
     def _address(self, place: Any) -> ir.Value:
-        return self.m.builder.gep(self.pointer, [_raw(self._offset(place))], inbounds=True)
+        return self.m.builder.gep(self.pointer, [raw(self._offset(place))], inbounds=True)
 
     def __getitem__(self, place: Any) -> Any:
         m = self.m
@@ -145,7 +114,7 @@ class _Compiler:
             element = {"whole": INT64, "shared": FLOAT64, "series": FLOAT64}.get(kind)
             pointer = self._pointer(next(entries), element)
             if kind in ("input", "output"):
-                pointer = builder.gep(pointer, [_raw(reduce(operator.mul, shape, block))])
+                pointer = builder.gep(pointer, [raw(reduce(operator.mul, shape, block))])
             self.arrays[name] = _Array(self, pointer, shape, kind)
         self.lane, self.series = self.arrays["lane"][0], self.arrays["lane"][1]
         self.used, self.capacity = 0, algorithm.local_room
@@ -197,7 +166,7 @@ class _Compiler:
 
     def draws(self, purpose: int, particle: Any, step: Any, piece: Any = 0) -> KernelStream:
         def word(index: Any) -> Vector:
-            return Vector.splat(self.builder, self.builder.trunc(_raw(index), INT32), self.lanes)
+            return Vector.splat(self.builder, self.builder.trunc(raw(index), INT32), self.lanes)
 
         high = Scalar(self.builder, self.builder.lshr(self.seed.value, INT64(32)))
         key = [word(self.seed + purpose), word(high + piece)]
@@ -208,7 +177,7 @@ class _Compiler:
         if _is_short(start, stop, _UNROLLED_LOOP):
             yield from builtins.range(start, stop)
             return
-        with loop(self.builder, _raw(start), _raw(stop)) as index:
+        with loop(self.builder, raw(start), raw(stop)) as index:
             yield Scalar(self.builder, index)
 
     def sum(self, stop: Any, term: Callable[[Any], Vector], start: Any = 0) -> Vector:
@@ -227,7 +196,7 @@ class _Compiler:
             yield
 
     def repeat(self, most: Any, condition: Callable[[], Vector]) -> Iterator[Scalar]:
-        with loop(self.builder, INT64(0), _raw(most), only_while=condition) as index:
+        with loop(self.builder, INT64(0), raw(most), only_while=condition) as index:
             yield Scalar(self.builder, index)
 
     def particles(self) -> Iterator[Any]:

@@ -131,6 +131,9 @@ class Agenda:
         """The hidden states."""
         return {k: v for event in self._events for k, v in event.initial(start).items()}
 
+    def dues(self, values: Values) -> list[Tensor]:
+        return [event.due(values) for event in self._events]
+
     def until_due(self, values: Values) -> Tensor:
         """The time until the next event that can be foreseen."""
         t, soon = values[TIME.name], 3 * values[SLACK.name]

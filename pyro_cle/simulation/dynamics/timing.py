@@ -95,6 +95,12 @@ class Timing:
         past = root(curve, reach) + _LEAST_APPROACH * reach + values[SLACK.name]
         return torch.where(crosses, torch.minimum(past, h), h)
 
+    def surfaces(self, values: Values) -> list[Tensor]:
+        """Functions of the time and the state, with a zero at each own switch or event."""
+        gaps = [evaluate(gap, values) for gap in (*self._own_gaps, *self._dynamics.thresholds)]
+        dues = self._agenda.dues(values) if self._agenda else []
+        return [*gaps, *(values[TIME.name] - due for due in dues)]
+
     def settle(self, values: Values, noise: Noise) -> Values:
         """After a path's own events."""
         return self._agenda.settle(values, noise, self._is_noisy) if self._agenda else values

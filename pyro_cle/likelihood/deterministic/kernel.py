@@ -1,0 +1,263 @@
+"""The solver's kernel: it follows `Process` piece by piece, and each lane keeps its own time.
+
+All lanes try a step together. Those that have ended a piece wait, until they have lost as much
+as it costs to serve them: with events, a datum's density, and the next piece.
+"""
+
+import math
+
+from llvmlite import ir
+
+from pyro_cle.likelihood.deterministic.equations import Equations
+from pyro_cle.likelihood.deterministic.itinerary import NEW_TRUNK, SAME_TRUNK
+from pyro_cle.likelihood.deterministic.lanes import ARGUMENTS, Lanes, Own, Setting
+from pyro_cle.likelihood.deterministic.rosenbrock import Rosenbrock
+from pyro_cle.likelihood.deterministic.tangents import Tangents
+from pyro_cle.likelihood.deterministic.variation import Variation
+from pyro_cle.simd.functions import rough_power
+from pyro_cle.simd.program import Program
+from pyro_cle.simd.terms import inputs_of
+from pyro_cle.simd.vector import Vector
+from pyro_cle.simd.writer import Writer, reading
+from pyro_cle.simulation.dynamics.agenda import NEVER
+from pyro_cle.simulation.engine import EXPLODED
+
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.1, 6.0
+# Shares of the stretch to be crossed: the first try, and one so short that the path has failed.
+_FIRST, _HOPELESS = 1e-4, 1e-40
+_SMALLEST_UNIT = 1e-30
+# After so many tries in one stretch have met a jump, jumps are located to this share of it.
+MOST_JUMPS, _COARSE_JUMP = 3000, 1e-4
+_SLACKS_OF_A_CROSSING = 8
+
+
+def write_kernel(
+    equations: Equations, lanes: int, varied: tuple[int, ...] | None = None, width: int = 0
+) -> ir.Module:
+    """With the slots that unknowns may stand in, it has one lane, and tangents of some `width`."""
+    w = Writer(ARGUMENTS)
+    variation = None if varied is None else Variation(equations, varied)
+    _Kernel(w, equations, lanes, variation, width).write()
+    return w.finish()
+
+
+class _Kernel:
+    def __init__(
+        self, w: Writer, equations: Equations, lanes: int, variation: Variation | None, width: int
+    ) -> None:
+        self.w, self.e, self.width, self.lanes = w, equations, lanes, Lanes(w, equations, lanes)
+        self.method = Rosenbrock(w, equations.rates, lanes, variation and variation.taped)
+        self.tangents = variation and Tangents(self.lanes, self.method, variation, width)
+        self.moved = w.room(equations.num_states, lanes=lanes)
+        #: The states at which the last trunk began, and all at its end.
+        self.trunk_size = equations.num_states + int(Own.STOP)
+        self.trunk_start = w.room(equations.num_states, lanes=lanes)
+        self.trunk_end = w.room(self.trunk_size, lanes=lanes)
+
+    def _moving(self) -> Vector:
+        return (self.lanes[Own.DONE] < self.lanes[Own.LENGTH]) & (self.lanes[Own.FAILED] < 1)
+
+    def _waiting(self) -> Vector:
+        return (self.lanes[Own.ACTIVE] > 0) & ~self._moving()
+
+    def write(self) -> None:
+        w, lanes, lost = self.w, self.lanes, self.w.local(1, 1)
+        lanes.clear()
+        lost[0] = 0.0
+        for _ in w.repeat(lambda: lanes[Own.ACTIVE] > 0):
+            lost[0] = lost[0] + w.how_many(self._waiting()).real(1)
+            is_due = w.any(lost[0] > w.given("settings")[int(Setting.PATIENCE)])
+            for _ in w.when(is_due | ~w.any(self._moving())):
+                lost[0] = 0.0
+                self._serve(self._waiting())
+            for _ in w.when(self._moving()):
+                self._try(self._moving())
+
+    def _serve(self, waiting: Vector) -> None:
+        w, e, lanes = self.w, self.e, self.lanes
+        ended, has_failed = waiting & (lanes[Own.LENGTH] > 0), lanes[Own.FAILED] > 0
+        if e.settle:
+            self._record_trunk(waiting & (lanes[Own.RECORDS] > 0))
+        lanes.put(waiting, T=has_failed.select(lanes[Own.STOP], lanes[Own.END]), LENGTH=0, DONE=0)
+        if e.settle:
+            for _ in w.when(ended & ~has_failed):
+                lanes.put(self._jump(e.settle, ended & ~has_failed), RECORDS=0)
+        at_stop = waiting & ~(lanes[Own.T] < lanes[Own.STOP])
+        if e.arrive:
+            arriving = at_stop & (lanes[Own.ARRIVES] > 0) & ~has_failed
+            for _ in w.when(arriving):
+                self._jump(e.arrive, arriving)
+        lanes.put(waiting & self._exploded(e.num_states), FAILED=1)
+        lanes.put(at_stop, RECORDS=0, JUMPS=0)
+        self._weigh(at_stop & (lanes[Own.HAS_DATUM] > 0))
+        lanes[Own.BEGINS] = 0.0
+        for lane in w.lanes_where(at_stop):
+            lanes.move_on(lane)
+        fresh = lanes[Own.BEGINS] > 0
+        for _ in w.when(fresh):
+            self._begin_course(fresh)
+        most = lanes[Own.TRIES] + lanes.setting(Setting.MOST_TRIES_A_STOP)
+        lanes.put(at_stop, MOST_TRIES=most.at_most(lanes.setting(Setting.MOST_TRIES)))
+        waiting = waiting & (lanes[Own.ACTIVE] > 0)
+        lanes.put(waiting, WORK=lanes[Own.WORK] + lanes.setting(Setting.STOP_WORK))
+        self._begin_piece(waiting, fresh)
+
+    def _exploded(self, count: int) -> Vector:
+        found = self.w.local(1, self.width)
+        found[0] = 0.0
+        for i in self.w.range(count):
+            found[0] = (abs(self.lanes.x[i]) < EXPLODED).select(found[0], 1.0)
+        return found[0] > 0
+
+    def _jump(self, program: Program, where: Vector) -> Vector:
+        """Returns the lanes in which it changed anything."""
+        w, x, changed = self.w, self.lanes.x, self.w.local(1, self.width)
+        w.run(program, self.lanes.inputs(), self.moved.__setitem__, self.width)
+        changed[0] = 0.0
+        for i in w.range(self.e.num_states):
+            changed[0] = self.moved[i].compare("!=", x[i]).select(x[i].like(1), changed[0])
+        if self.tangents and program is self.e.settle:
+            self.tangents.settle(self.moved, changed[0] > 0)
+        elif self.tangents:
+            self.tangents.arrive()
+        for i in w.range(self.e.num_states):
+            x[i] = where.select(self.moved[i], x[i])
+        return where & (changed[0] > 0)
+
+    def _weigh(self, wanted: Vector) -> None:
+        w, lanes = self.w, self.lanes
+        lanes[Own.TERM] = 0.0
+        for _ in w.when(wanted):
+            # A failed path explains no datum, even if its signal, such as 1 / A, is finite.
+            extra = (lanes[Own.FAILED] > 0).select(w.number(-math.inf, self.width), 0.0)
+            if self.tangents:
+                lanes[Own.TERM] = self.tangents.weigh(extra)
+            else:
+                inputs = [*lanes.inputs(extra), *reading(lanes.datum, self.e.datum_size), wanted]
+                (lanes[Own.TERM],) = w.call(self.e.density(), inputs, self.width)
+
+    def _begin_course(self, fresh: Vector) -> None:
+        lanes, start = self.lanes, self.lanes.setting(Setting.START)
+
+        def keep(i: int, value: Vector) -> None:
+            if i < self.e.num_states:
+                lanes.x[i] = fresh.select(value, lanes.x[i])
+            else:
+                lanes.put(fresh, FAILED=1 - value)
+
+        self.w.run(self.e.start, lanes.inputs(), keep, self.width)
+        lanes.put(fresh, T=start, WANTED=0, UNIT=0, TRIES=0, CROSSED_BY=NEVER, TRUNK=SAME_TRUNK)
+        is_new = lanes[Own.BEGINS].compare("==", NEW_TRUNK)
+        self.trunk_start[0] = is_new.select(start.like(math.nan), self.trunk_start[0])
+        if self.tangents:
+            self.tangents.begin_course()
+
+    def _begin_piece(self, waiting: Vector, fresh: Vector) -> None:
+        w, e, lanes = self.w, self.e, self.lanes
+        t, stop = lanes[Own.T], lanes[Own.STOP]
+        goes = waiting & (t < stop) & (lanes[Own.FAILED] < 1)
+        lanes.put(waiting, END=t)
+        for _ in w.when(goes):
+            length = stop - t
+            if e.horizon:
+                (length,) = w.call(e.horizon, lanes.inputs(stop - t), self.width)
+                lanes.put(goes & ~(length > 0), FAILED=1)
+            end = (length < stop - t).select(t + length, stop)
+            lanes.put(goes, LENGTH=length, END=end, MOMENT=t + 0.5 * length)
+            if e.settle:
+                self._begin_trunk(goes & (lanes[Own.TRUNK] > 0))
+        slots = range(e.num_states, e.num_states + len(e.slots))
+        for _ in w.when(fresh if inputs_of(e.coefficients) <= {*slots} else goes):
+            inputs = lanes.inputs(lanes[Own.MOMENT])
+            w.run(e.coefficients, inputs, lanes.coefficients.__setitem__, self.width)
+            if self.tangents:
+                self.tangents.begin_piece()
+
+    def _begin_trunk(self, first: Vector) -> None:
+        """A course that begins as the last one did goes straight to where that trunk ended."""
+        w, lanes, x, same = self.w, self.lanes, self.lanes.x, self.w.local(1, self.width)
+        for _ in w.when(first):
+            same[0] = w.number(first, self.width)
+            for i in w.range(self.e.num_states):
+                same[0] = x[i].compare("==", self.trunk_start[i]).select(same[0], 0.0)
+                self.trunk_start[i] = first.select(x[i], self.trunk_start[i])
+            if self.tangents:
+                same[0] = self.tangents.begin_trunk(same[0])
+            for i in w.range(self.trunk_size):
+                x[i] = (same[0] > 0).select(self.trunk_end[i], x[i])
+            lanes.put(first, TRUNK=0, RECORDS=1 - same[0])
+
+    def _record_trunk(self, records: Vector) -> None:
+        for _ in self.w.when(records):
+            for i in self.w.range(self.trunk_size):
+                self.trunk_end[i] = records.select(self.lanes.x[i], self.trunk_end[i])
+            if self.tangents:
+                self.tangents.record_trunk()
+
+    def _try(self, moving: Vector) -> None:
+        w, e, lanes, method, x = self.w, self.e, self.lanes, self.method, self.lanes.x
+        t, left = lanes[Own.T] + lanes[Own.DONE], lanes[Own.LENGTH] - lanes[Own.DONE]
+        stretch, rtol = lanes[Own.STOP] - lanes[Own.T], lanes.setting(Setting.RTOL)
+        wanted = (lanes[Own.WANTED] > 0).select(lanes[Own.WANTED], _FIRST * stretch)
+        h = wanted.at_most(left).at_most(lanes.setting(Setting.LONGEST))
+        if e.thresholds.outputs:
+            close, until = _SLACKS_OF_A_CROSSING * lanes.row[e.slack], lanes[Own.CROSSED_BY] - t
+            h = h.at_most((until > close).select(0.5 * until, close))
+        h = moving.select(h, 1.0)
+        method.linearise(x, t, lanes.coefficients)
+        lacks_unit = moving & ~(lanes[Own.UNIT] > 0)
+        for _ in w.when(lacks_unit):
+            lanes.put(lacks_unit, UNIT=method.smallest_amount(x, t, lanes.coefficients, stretch))
+        floor = lanes.setting(Setting.ATOL) * lanes[Own.UNIT].at_least(_SMALLEST_UNIT)
+        error = method.attempt(x, t, h, lanes.coefficients, floor, rtol)
+
+        accepted, factor = moving & (error < 1), _SAFETY * rough_power(error, -0.1)
+        factor = (error < 1e300).select(factor.at_most(_MOST_GROWTH), 0.0).at_least(_MOST_SHRINKING)
+        # A leap that was cut short to arrive is no reason to shorten the next.
+        following = (factor > 1).select((h * factor).at_least(wanted), h * factor)
+        if e.rates.num_jumps:
+            # A state can slide along a jump, as under where(X > 0, k, 0), and cross it without end.
+            jumped, coarse = moving & (method.jumped[0] > 0), _COARSE_JUMP * stretch
+            sliding = jumped & (lanes[Own.JUMPS] > MOST_JUMPS) & (error < 1e300)
+            accepted, following = (
+                accepted | (sliding & ~(h > coarse)),
+                sliding.select(coarse, following),
+            )
+            lanes.put(jumped, JUMPS=lanes[Own.JUMPS] + 1)
+        if e.thresholds.outputs:
+            refused = accepted & self._crosses(t, h, close, until, accepted)
+            accepted, following = accepted & ~refused, refused.select(wanted, following)
+        if self.tangents:
+            for _ in w.when(accepted):
+                self.tangents.step(t, h)
+        for i in w.range(e.rates.size):
+            x[i] = accepted.select(method.after[i], x[i])
+        lanes.put(accepted, DONE=(h < left).select(lanes[Own.DONE] + h, lanes[Own.LENGTH]))
+        if e.thresholds.outputs:
+            # Conditions are looked at after every step.
+            lanes.put(accepted & (h < left), LENGTH=lanes[Own.DONE], END=t + h)
+        work = lanes[Own.WORK] + lanes.setting(Setting.TRY_WORK)
+        lanes.put(moving, WANTED=following.at_most(NEVER), TRIES=lanes[Own.TRIES] + 1, WORK=work)
+        is_stuck = (~accepted & (h < _HOPELESS * stretch)) | (
+            lanes[Own.TRIES] > lanes[Own.MOST_TRIES]
+        )
+        lanes.put(moving & (is_stuck | self._exploded(e.rates.size)), FAILED=1)
+
+    def _crosses(
+        self, t: Vector, h: Vector, close: Vector, until: Vector, accepted: Vector
+    ) -> Vector:
+        """A leap across an event's threshold is refused and halved, until it ends just past it."""
+        w, e, lanes = self.w, self.e, self.lanes
+        w.copy(lanes.x, self.moved, e.num_states)
+        w.copy(self.method.after, self.moved, e.rates.size)
+        before, after = (
+            w.call(e.thresholds, lanes.inputs(lanes[Own.MOMENT], x, time), self.width)
+            for x, time in ((lanes.x, t), (self.moved, t + h))
+        )
+        crossed = h < 0
+        for one, other in zip(before, after, strict=True):
+            crossed = crossed | ((one > 0) ^ (other > 0))
+        refused = crossed & (h > close)
+        known = (crossed | ~(h < until)).select(h.like(NEVER), lanes[Own.CROSSED_BY])
+        lanes.put(accepted, CROSSED_BY=refused.select(t + h, known))
+        return refused
