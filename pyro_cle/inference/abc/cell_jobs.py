@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_cle.inference.summaries.histograms import Histograms
 from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.snapshots import pooled, with_shared_limits
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 
@@ -22,12 +23,8 @@ class CellJobs:
 
     @classmethod
     def of(cls, experiment: Experiment, data: Tensor) -> Self:
-        conditions: list = []
-        for condition in experiment.conditions:
-            if condition not in conditions:
-                conditions.append(condition)
-        kinds = [conditions.index(condition) for condition in experiment.conditions]
-        distinct = experiment.replaced(conditions=conditions, present=None)
+        experiment, data = with_shared_limits(experiment, data)
+        distinct, kinds = pooled(experiment)
         return cls(distinct, torch.tensor(kinds), Histograms(data, kinds))
 
     def sizes(self, cells: float) -> list[int]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyro_cle.likelihood.filtering.log_terms import is_noiseless, log_terms_of
 from pyro_cle.likelihood.machines.base import Routine
@@ -51,29 +52,40 @@ class Densities:
         if self.routine is not None:
             return [Reading(np.arange(size), kind, _beside(kinds.T, datum)) for datum in data]
         found = []
-        for logs in (self._log_densities(kinds.T, datum) for datum in data):
+        for logs in (self._of_datum(kinds.T, datum) for datum in data):
             possible = logs > logs.max() - _DEPTH
             ends = np.flatnonzero(possible[kind])
             used = marked(kind[ends], len(logs))
             found.append(Reading(ends, places(used)[kind[ends]], logs[used, None]))
         return found
 
-    def _log_densities(self, inputs: np.ndarray, datum: np.ndarray) -> np.ndarray:
+    def log_densities(self, reading: Reading, settings: Tensor) -> Tensor:
+        """`(row, lane)`, for the table of `formulas` `(entry, lane)`."""
+        inputs = list(torch.from_numpy(np.array(reading.rows.T))[..., None])
+        if self.routine is None:
+            return inputs[0]
+        for k in np.flatnonzero(self.varying):
+            inputs[k] = settings[inputs[k][:, 0].long()]
+        rows = torch.stack(torch.broadcast_tensors(*inputs), -1)
+        return self._of_rows(rows.flatten(0, 1)).view(rows.shape[:2])
+
+    def _of_datum(self, inputs: np.ndarray, datum: np.ndarray) -> np.ndarray:
+        if not self.is_noiseless:
+            return self._of_rows(torch.from_numpy(_beside(inputs, datum))).numpy()
+        values = datum[: self.columns]
+        # Data may have been rounded to float32.
+        hits = np.abs(inputs[:, : self.columns] - values) <= (1e-6 * abs(values)).clip(1e-9, 0.25)
+        return np.where((hits | np.isnan(values)).all(1), 0.0, -np.inf)
+
+    def _of_rows(self, rows: Tensor) -> Tensor:
         measurement, columns = self._measurement, self.columns
-        is_missing = np.isnan(datum[:columns])
-        if self.is_noiseless:
-            # Data may have been rounded to float32.
-            slack = (1e-6 * np.abs(datum[:columns])).clip(1e-9, 0.25)
-            hits = np.abs(inputs[:, :columns] - datum[:columns]) <= slack
-            return np.where((hits | is_missing).all(1), 0.0, -np.inf)
-        rows = torch.from_numpy(_beside(inputs, datum))[None, :, None, None]
         settings, arrays = len(measurement.settings), len(measurement.per_datum)
-        signal, *given = rows.split([columns, *[1] * settings, *[columns] * (1 + arrays)], -1)
+        sizes = [columns, *[1] * settings, *[columns] * (1 + arrays)]
+        signal, *given = rows[None, :, None, None].split(sizes, -1)
         data = given.pop(settings)[0]
         parameters = dict(zip([*measurement.settings, *measurement.per_datum], given, strict=True))
         terms = measurement.observation.log_prob(data, signal, parameters)  # type: ignore[attr-defined]
-        terms = terms[0, :, 0, 0].nan_to_num(*[-np.inf] * 3).numpy()
-        return np.where(is_missing, 0.0, terms).sum(1)
+        return torch.where(data.isnan(), 0.0, terms[0].nan_to_num(*[-np.inf] * 3)).sum((1, 2, 3))
 
 
 def _beside(inputs: np.ndarray, datum: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from pyro_cle.likelihood.master.densities import Densities
 from pyro_cle.likelihood.master.formulas import Formulas
 from pyro_cle.likelihood.master.kernel import Propagation
 from pyro_cle.likelihood.master.layout import Layout
-from pyro_cle.likelihood.master.solver import Solver
+from pyro_cle.likelihood.master.solver import Solved, Solver
 from pyro_cle.simulation.experiment import Numbers
 
 _WIDEST = 8
@@ -24,18 +24,25 @@ _WIDEST = 8
 MOST_NUMBERS = 2**22
 #: Random effects are integrated out to so many sds.
 _REACH = 5.0
+#: Nodes with this much weight together may be given up.
+_NEGLIGIBLE = 1e-5
 
 
 class Solution(NamedTuple):
-    #: `(batch, reading)`: log chances, which are too low by `errors` at most.
+    #: `(batch, reading)`: log chances, and the log of the most that the lost mass could add.
     terms: Tensor
-    errors: Tensor
+    slack: Tensor
     #: `(batch, cap)`: the mass that passed each.
     lost: Tensor
     #: `(batch,)`: the steps of the costliest lane, and whether they were too few for the result.
     steps: Tensor
     gave_up: Tensor
     work: float
+
+    @property
+    def errors(self) -> Tensor:
+        """The most by which `terms` are too low."""
+        return torch.nn.functional.softplus((self.slack - self.terms).nan_to_num(-math.inf))
 
 
 class Nodes(NamedTuple):
@@ -112,37 +119,39 @@ class Equation:
         size = max(1, MOST_NUMBERS // (each + self.coefficients.size))
         return (slice(first, first + size) for first in range(0, rows, size))
 
+    def at_nodes(
+        self, theta: Tensor, solver: Solver, most_steps: float, spacing: float, threads: int = 1
+    ) -> Iterator[tuple[slice, Solved]]:
+        """For some rows at a time. A copy is a node of the measurement; lanes are (row, node)."""
+        rates, readings = self.nodes(spacing)
+        z = rates.z + readings.z[:, None]
+        each = len(z) * (self.densities.formulas.size + 4 * len(self.layout.repeats))
+        for rows in self.chunks(len(theta), len(rates.z) * (each + self.coefficients.size)):
+            shape = (len(z), len(theta[rows]), len(rates.z), -1)
+            both = (x.expand(shape).flatten(0, 2) for x in (theta[rows, None], z[:, None]))
+            yield rows, solver(*self.inputs(self.numbers(*both), len(z)), most_steps, threads)
+
     def solve(
         self, theta: Tensor, solver: Solver, most_steps: float, spacing: float, threads: int = 1
     ) -> Solution:
         rates, readings = self.nodes(spacing)
-        z = rates.z + readings.z[:, None]
-        each = z.shape[:2].numel() * (self.densities.formulas.size + 4 * len(self.layout.repeats))
-        each += (len(rates.z) - 1) * self.coefficients.size
-        parts = []
-        for rows in self.chunks(len(theta), each):
-            shape = (len(z), len(theta[rows]), len(rates.z), -1)
-            both = (x.expand(shape).flatten(0, 2) for x in (theta[rows, None], z[:, None]))
-            found = solver(*self.inputs(self.numbers(*both), len(z)), most_steps, threads)
-            terms, slack, lost, steps, gave_up = (
-                x.unflatten(-1, shape[1:3])
-                for x in (found.terms, found.slack, found.lost, found.steps, found.gave_up)
-            )
-            if z.numel():
-                weights = readings.log_weights[:, None, None, None] + rates.log_weights
-                terms, slack = ((x + weights).logsumexp((0, 3)) for x in (terms, slack))
-            else:
-                terms, slack = terms[0, ..., 0], slack[0, ..., 0]
-            shares = rates.log_weights.exp()
-            lost, gave_up = (lost.nan_to_num(1.0) @ shares).T, gave_up.double() @ shares > 1e-5
-            parts.append((terms.T, (slack - terms).T, lost, steps.amax(1), gave_up, found.work))
-        terms, ratios, lost, steps, gave_up = (torch.cat(x) for x in list(zip(*parts))[:-1])  # noqa: B905
-        errors = (
-            torch.nn.functional.softplus(ratios.nan_to_num(-math.inf))
-            if solver.sinks
-            else ratios[:0]
-        )
-        return Solution(terms, errors, lost, steps, gave_up, sum(part[-1] for part in parts))
+        weights = readings.log_weights[:, None, None, None] + rates.log_weights
+        shares, parts, work = rates.log_weights.exp(), [], 0.0
+
+        def mixed(logs: Tensor) -> Tensor:
+            if weights.numel() == 1:
+                return logs[0].T
+            return (logs.unflatten(-1, (-1, len(shares))) + weights).logsumexp((0, 3)).T
+
+        def mean(values: Tensor) -> Tensor:
+            return values.unflatten(-1, (values.shape[-1] // len(shares), len(shares))) @ shares
+
+        for _, found in self.at_nodes(theta, solver, most_steps, spacing, threads):
+            lost, steps = found.lost.nan_to_num(1.0), found.steps.view(-1, len(shares))
+            columns = mixed(found.terms), mixed(found.slack), mean(lost).T, steps.amax(1)
+            parts.append((*columns, mean(found.gave_up.double()) > _NEGLIGIBLE))
+            work += found.work
+        return Solution(*map(torch.cat, zip(*parts, strict=True)), work=work)
 
     def total(self, terms: Tensor) -> Tensor:
         """`(batch,)`, from a number for each reading."""

@@ -13,6 +13,7 @@ from pyro_cle.likelihood.master.formulas import on_states
 from pyro_cle.likelihood.master.lattice import Bounds, OutOfReach, distinct
 from pyro_cle.model.expression import TIME, Expression, names_in, slope_in
 from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.snapshots import pooled
 
 
 class Layout:
@@ -36,7 +37,8 @@ class Layout:
         self.series = np.arange(len(data))
         self.whole, self.example = experiment, theta[:1]
         if experiment.snapshots:
-            experiment, self.series = _pooled(experiment)
+            experiment, kinds = pooled(experiment)
+            self.series = np.array(kinds)
         self.experiment, self.changes = experiment, changes_of(experiment.process)
         # Moved apart, in case some unknown is the same in all of the draws.
         numbers = experiment.drawn_numbers(torch.cat([theta, 1.37 * theta[:1] + 0.11]), 0)
@@ -116,18 +118,3 @@ class Layout:
                         slopes.append(sign * slope)
                         limits.append(sign * (datum - origin) + min(1e-6 * abs(datum), 0.25))
         return Bounds(np.reshape(slopes, (-1, size)), np.array(limits))
-
-
-def _pooled(experiment: Experiment) -> tuple[Experiment, np.ndarray]:
-    groups: dict[frozenset[tuple[str, object]], int] = {}
-    conditions, series = [], []
-    for condition in experiment.conditions:
-        key = frozenset(
-            (name, value if isinstance(value, str | int | float) else id(value))
-            for name, value in condition.items()
-        )
-        if key not in groups:
-            groups[key] = len(conditions)
-            conditions.append(condition)
-        series.append(groups[key])
-    return experiment.replaced(conditions=conditions, present=None), np.array(series)

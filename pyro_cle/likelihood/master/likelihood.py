@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_cle.likelihood.master.cells import drawn_effects, drawn_states
 from pyro_cle.likelihood.master.differences import by_differences
 from pyro_cle.likelihood.master.equation import Equation
 from pyro_cle.likelihood.master.focus import Focus, outermost
 from pyro_cle.likelihood.master.lattice import OutOfReach
 from pyro_cle.likelihood.master.layout import Layout
-from pyro_cle.likelihood.master.paths import Smoother
+from pyro_cle.likelihood.master.paths import Smoother, uniforms_of
 from pyro_cle.likelihood.master.solver import Solver
 from pyro_cle.likelihood.master.truncation import (
     Trials,
@@ -46,7 +47,9 @@ def master_likelihood(
 ) -> "MasterLikelihood | None":
     """None if it cannot serve, or another way is cheaper. `theta` are some draws of the prior."""
     try:
-        return MasterLikelihood.of(experiment, data, theta)
+        return (SnapshotLikelihood if experiment.snapshots else MasterLikelihood).of(
+            experiment, data, theta
+        )
     except OutOfReach:
         return None
 
@@ -80,10 +83,6 @@ class MasterLikelihood(Smooth, ModelLikelihood):
     @property
     def name(self) -> str:
         return "master equation"
-
-    @property
-    def surrogate(self) -> Self:
-        return self
 
     @property
     def equation(self) -> Equation:
@@ -184,9 +183,43 @@ class MasterLikelihood(Smooth, ModelLikelihood):
         for _, part in smoother.parts(numbers):
             inputs = equation.inputs(part)
             found.append(self.focus.row_by_row(*inputs, smoother.most_steps, threads).terms[0].T)
-        reading = torch.from_numpy(equation.layout.reading)
-        return torch.where(reading >= 0, torch.cat(found)[:, reading], 0.0)
+        return self._by_row(torch.cat(found))
+
+    def _by_row(self, terms: Tensor) -> Tensor:
+        reading = torch.from_numpy(self.equation.layout.reading)
+        return torch.where(reading >= 0, terms[:, reading], 0.0)
 
     @torch.no_grad()
     def predicted(self, numbers: Numbers, repeats: int, seed: int, threads: int = 1) -> Tensor:
         return self._smoother(self.focus.row_by_row, threads).predicted(numbers, repeats, seed)
+
+
+class SnapshotLikelihood(MasterLikelihood):
+    """A cell's density is over all of its random effects, so its numbers carry the unknowns too."""
+
+    @torch.no_grad()
+    def hidden(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Hidden:
+        experiment, smoother = self.equation.layout.whole, self._smoother(self.focus.whole, threads)
+        cells, times, _ = experiment.shape
+        lots = torch.stack(
+            [uniforms_of(stream, cells, 1, times + 1) for stream in streams.tolist()]
+        )
+        z = None
+        if experiment.random_effects:
+            z = drawn_effects(smoother, theta, self.truncation.spacing, lots[:, :, 0, -1])
+        numbers = experiment.numbers(theta, z)
+        states = drawn_states(smoother, numbers, lots[..., :-1], given_data=True)
+        shared = {f"@unknown {k}": own[:, None].expand(-1, cells) for k, own in enumerate(theta.T)}
+        return Hidden(numbers | shared, states[:, :, 0])
+
+    @torch.no_grad()
+    def log_densities(self, numbers: Numbers, seed: int, threads: int = 1) -> Tensor:
+        """`numbers` are those of `hidden`."""
+        theta = torch.stack([numbers[f"@unknown {k}"][:, 0] for k in range(len(self.widths))], 1)
+        return self._by_row(self.truncation.solve(theta, self.focus.whole, threads).terms)
+
+    @torch.no_grad()
+    def predicted(self, numbers: Numbers, repeats: int, seed: int, threads: int = 1) -> Tensor:
+        batch, cells = next(iter(numbers.values())).shape
+        lots = uniforms_of(seed, batch, cells, repeats, len(self.equation.experiment.times))
+        return drawn_states(self._smoother(self.focus.whole, threads), numbers, lots, False)

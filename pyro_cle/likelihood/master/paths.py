@@ -72,7 +72,7 @@ class Smoother:
 
     def predicted(self, numbers: Numbers, repeats: int, seed: int) -> Tensor:
         """`(batch, series, repeat, time, state)`: simulated on from draws given the rows before."""
-        experiment, generator = self.equation.experiment, generator_for(seed, "filtered")
+        experiment = self.equation.experiment
         start, parameters = experiment.start(numbers, repeats)
         series, times, _ = experiment.shape
         states = start.T.unflatten(0, (-1, series, repeats))[:, :, :, None].repeat(
@@ -81,7 +81,8 @@ class Smoother:
         for rows, part in self.parts(numbers):
             for stage, law in zip(self.forward.stages, self.filtered(part), strict=True):
                 if stage.time is not None and stage.time + 1 < times:
-                    ends = drawn(law, repeats, generator)
+                    own = derive_seed(seed, rows.start, stage.series, stage.time)
+                    ends = drawn(law, uniforms_of(own, law.shape[1], repeats))
                     states[rows, stage.series, :, stage.time + 1] = self.states(stage, ends, part)
         for time, interval in enumerate(experiment.grid().intervals()):
             before = states[:, :, :, time].flatten(0, 2).T.contiguous()
@@ -90,9 +91,16 @@ class Smoother:
         return states
 
 
-def drawn(law: Tensor, repeats: int, generator: torch.Generator) -> Tensor:
-    """`(lane, repeat)`: positions, from chances `(position, lane)`."""
-    sums = law.T.cumsum(1).contiguous()
-    shape = (len(sums), repeats)
-    uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
-    return torch.searchsorted(sums, uniform * sums[:, -1:], right=True).clamp(max=len(law) - 1)
+def drawn(law: Tensor, uniforms: Tensor, lanes: Tensor | None = None) -> Tensor:
+    """Positions `(row, repeat)`, from chances `(position, lane)`. Each row has one of `lanes`."""
+    lanes = (torch.arange(law.shape[1], device="cpu") if lanes is None else lanes)[:, None]
+    sums = law.T.cumsum(1)
+    # With each lane's sums in an interval of their own, one search serves all.
+    shares = (sums / sums[:, -1:]).nan_to_num(1.0) + torch.arange(len(sums), device="cpu")[:, None]
+    found = torch.searchsorted(shares.flatten(), lanes + uniforms.clamp(1e-9, 1 - 1e-9))
+    return found - lanes * len(law)
+
+
+def uniforms_of(seed: int, *shape: int) -> Tensor:
+    generator = generator_for(seed, "hidden")
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
