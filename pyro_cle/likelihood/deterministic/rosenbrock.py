@@ -74,6 +74,8 @@ TABLEAU = np.array(
 )
 # Float64's rounding, as the stages' weights magnify it.
 _ROUNDING = 1e-13
+# In tolerances.
+_AS_GOOD = 10.0
 # The products of a factorisation that is still written out, and the registers for running sums.
 _WRITTEN_OUT, _REGISTERS = 2500, 24
 
@@ -198,7 +200,23 @@ class Rosenbrock:
             damped = (inverse < 0).select(2 * rtol * abs(after - before), 0.0)
             share = (abs(self.k[STAGES - 1, i]) + damped) / allowed
             total[0] = total[0] + share * share
+        for _ in w.when(bool(rates.num_jumps) and self.jumped[0] > 0):
+            self._across_a_jump(x)
+            lift(self.after)
         return total[0]
+
+    def _across_a_jump(self, x: Cells) -> None:
+        """Stages on both sides of a jump can throw the state back before it, try after try.
+
+        The first stage alone does cross, and serves once the step is so short that it is as good.
+        """
+        w, serves = self.w, self.w.local(1, self.lanes)
+        serves[0] = self.jumped[0]
+        for i in w.range(self.rates.size):
+            gap = abs(x[i] + self.k[0, i] * (1 / GAMMA) - self.after[i])
+            serves[0] = (gap < _AS_GOOD * abs(self.dips[i])).select(serves[0], 0.0)
+        for i in w.range(self.rates.size):
+            self.after[i] = (serves[0] > 0).select(x[i] + self.k[0, i] * (1 / GAMMA), self.after[i])
 
     def stages(self, x: Cells, k: Cells, forcing: Forcing, after: Cells) -> None:
         """With the present factors, in the lanes of `x`."""
