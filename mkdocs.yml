@@ -42,6 +42,8 @@ nav:
       - first-fit.md
   - My own model:
       - models.md
+      - groups.md
+      - curves.md
       - sbml.md
       - petab.md
       - integrators.md

@@ -9,9 +9,11 @@ if TYPE_CHECKING:
     from pyro_cle.formats.tables.data import Data, read_data
     from pyro_cle.inference.fit_warning import FitWarning
     from pyro_cle.inference.potential import likelihood_potential
+    from pyro_cle.inference.priors.random_walk import RandomWalk
     from pyro_cle.inference.summaries.network import SummaryNetwork
     from pyro_cle.model.quantities import Input, Variable
     from pyro_cle.model.reaction import Event, Reaction
+    from pyro_cle.model.spline import Spline
     from pyro_cle.problems.loading import load_problem
     from pyro_cle.pyro_bridge import PathDistribution, posterior_samples
     from pyro_cle.refinement import refine
@@ -30,8 +32,10 @@ __all__ = [
     "FitWarning",
     "Input",
     "PathDistribution",
+    "RandomWalk",
     "Reaction",
     "Simulator",
+    "Spline",
     "SummaryNetwork",
     "Variable",
     "compare",
@@ -55,8 +59,10 @@ _HOMES = {
     "FitWarning": "inference.fit_warning",
     "Input": "model.quantities",
     "PathDistribution": "pyro_bridge",
+    "RandomWalk": "inference.priors.random_walk",
     "Reaction": "model.reaction",
     "Simulator": "simulation.simulator",
+    "Spline": "model.spline",
     "SummaryNetwork": "inference.summaries.network",
     "Variable": "model.quantities",
     "compare": "results.compare",

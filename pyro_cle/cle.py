@@ -3,26 +3,29 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from pyro_cle.model.arrays import Cells
 from pyro_cle.model.checks import check_count, warn_of_lost_digits
 from pyro_cle.model.description import describe_model
 from pyro_cle.model.evaluation import evaluate
-from pyro_cle.model.expression import TIME, ZERO
+from pyro_cle.model.expression import TIME, ZERO, Expression, names_in
 from pyro_cle.model.module import NetworkModule
 from pyro_cle.model.parser import parse
 from pyro_cle.model.rules import Triggered
 from pyro_cle.simulation.checks.cautions import step_and_cautions, warn_of
+from pyro_cle.simulation.dynamics.rounded_times import meeting_events
 from pyro_cle.simulation.dynamics.timeline import (
     Timeline,
     check_times,
     checked_start,
     sources_of,
+    start_before,
     warn_of_late_times,
 )
 from pyro_cle.simulation.engine import EXPLODED, Driver, Engine
@@ -44,8 +47,13 @@ class CLE(NetworkModule):
         events: A list of `Event`.
         variables: A `Variable` by name, for what is no count: a volume, a rate that wanders.
         inputs: An `Input` by name, for what was measured and drives the model.
+        indices: Labels by index, as `{"a": ["young", "old"]}`. `"S[a]"` then stands for `S[young]`
+            and `S[old]`, with one value for both, or a list, a dict, a data frame or a CSV file.
+        functions: Torch modules from `(..., n)` to `(..., 1)` by name, for expressions to call.
+        show_stages: Treat the stages of delays as species in paths and results.
 
     Attributes:
+        functions: The modules by name, if there are any.
         parameter_values: A tensor `(parameter,)`. `requires_grad_()` makes it trainable.
         initial_amounts: Likewise, for the species and variables that start at a number.
     """
@@ -63,6 +71,12 @@ class CLE(NetworkModule):
         from pyro_cle.formats.sbml import read_antimony
 
         return cls(**read_antimony(text, system_size=system_size))
+
+    @staticmethod
+    def _read_cells(path: Any) -> Cells:
+        from pyro_cle.formats.tables.matrix import read_cells
+
+        return read_cells(path)
 
     def simulate(
         self,
@@ -156,12 +170,18 @@ class CLE(NetworkModule):
         start: float | None,
         step: float | None,
     ) -> tuple[Engine, list[float], dict[str, Tensor]]:
-        start = checked_start(start)
+        given, start = times, start_before(times, checked_start(start))
         times = check_times(times, start)
         warn_of_late_times(self._network, times, start, stacklevel=3)
         numbers, timeline = self._numbers_and_inputs(parameters, start or 0.0)
+        if driver == "kernel":
+            # A module's weights ask for gradients unbidden, and the kernel has none to give.
+            own = (name for f in self._network.functions.values() for name in f.weights)
+            numbers |= {name: numbers[name].detach() for name in own}
         timeline.check_range(timeline.start, times[-1])
         constants = _constants(numbers)
+        if self._network.events:
+            times = meeting_events(given, times, self._network, [constants])
         varying = numbers.keys() - constants.keys()
         engine = Engine(
             self._network,
@@ -177,7 +197,7 @@ class CLE(NetworkModule):
     def _numbers_and_inputs(
         self, parameters: Mapping[str, Any] | None, start: float = 0.0
     ) -> tuple[dict[str, Tensor], Timeline]:
-        given, network = parameters or {}, self._network
+        given, network = self._by_entry(parameters or {}, "parameters"), self._network
         numbers = {name: v for name, v in given.items() if name not in network.inputs}
         return self._checked_numbers(numbers), Timeline(start, sources_of(network, [given]))
 
@@ -201,16 +221,19 @@ class CLE(NetworkModule):
     def _run(self, engine: Engine, initial: tuple[Tensor, Tensor], grid: Grid, seed: int) -> Tensor:
         dtype = self.parameter_values.dtype
         states = engine.run(*initial, grid, seed, dtype=dtype)
-        return states[:, : len(self._network.state_names)].to(dtype).permute(2, 0, 1).contiguous()
+        return states[:, self._network.shown_positions].to(dtype).permute(2, 0, 1).contiguous()
 
     def propensities(
         self, amounts: Any = None, time: Any = 0.0, parameters: Mapping[str, Any] | None = None
     ) -> Tensor:
-        """Propensities `(..., reaction)` at `amounts` `(..., species)`, by default the initial."""
+        """Propensities `(..., reaction)` at `amounts` `(..., species)`, by default the initial.
+
+        Indices and delays are written out, so each label and each stage has a reaction.
+        """
         network, device = self._network, self.parameter_values.device
         values, timeline = self._numbers_and_inputs(parameters)
         if amounts is not None:
-            values |= zip(network.state_names, self._amounts(amounts), strict=True)
+            values |= self._amounts(amounts, network.propensities)
         t = torch.as_tensor(time, dtype=torch.float64, device=device)
         values |= timeline.inputs_at(t) | {TIME.name: t}
         like = [t, *(values[name] for name in network.state_names)]
@@ -226,25 +249,41 @@ class CLE(NetworkModule):
         times: Any,
         parameters: Mapping[str, Any] | None = None,
     ) -> Tensor:
-        """A definition, or any expression, `(path, time)` along paths `(path, time, species)`."""
+        """A definition, or any expression, `(path, time)` along paths `(path, time, species)`.
+
+        Each free index adds an axis.
+        """
+        if self._network.indices.free(expression):
+            flat = self._network.indices.expanded(expression)
+            shape = self._network.indices.shape(self._network.indices.free(expression))
+            found = [self.evaluate(text, paths, times, parameters) for text in flat]
+            return torch.stack(found, -1).unflatten(-1, shape)
         tree = self._network.resolve(parse(expression), repr(expression))
         numbers, timeline = self._numbers_and_inputs(parameters)
         values = {name: v[..., None] for name, v in numbers.items()}
-        values |= zip(self._network.state_names, self._amounts(paths), strict=True)
+        values |= self._amounts(paths, [tree])
         t = paths.new_tensor(check_times(times, -math.inf), dtype=torch.float64)
         values |= timeline.inputs_at(t) | {TIME.name: t}
         if paths.dtype == torch.float32:
             warn_of_lost_digits(expression, tree, values, self._network.state_names, stacklevel=2)
         return evaluate(tree, values).expand(paths.shape[:-1]).to(paths.dtype)
 
-    def _amounts(self, amounts: Any) -> list[Tensor]:
+    def _amounts(self, amounts: Any, trees: Sequence[Expression]) -> dict[str, Tensor]:
+        """By name, for working out `trees`."""
+        names = self._network.shown_names
         given = torch.as_tensor(amounts, dtype=torch.float64, device=self.parameter_values.device)
-        if given.shape[-1:] != (len(self._network.state_names),):
+        if given.shape[-1:] != (len(names),):
             raise ValueError(
                 f"Amounts have shape {tuple(given.shape)}, but their last axis must hold "
-                f"{', '.join(self._network.state_names)}."
+                f"{', '.join(names)}."
             )
-        return list(given.unbind(-1))
+        hidden = set(self._network.state_names).difference(names)
+        if any(names_in(tree) & hidden for tree in trees):
+            raise ValueError(
+                "This needs the stages of a delay, which paths do not hold. Build the model with "
+                "show_stages=True."
+            )
+        return dict(zip(names, given.unbind(-1), strict=True))
 
 
 def _constants(numbers: Mapping[str, Tensor]) -> dict[str, float]:
@@ -252,7 +291,7 @@ def _constants(numbers: Mapping[str, Tensor]) -> dict[str, float]:
     return {
         name: float(v.flatten()[0])
         for name, v in numbers.items()
-        if not v.requires_grad and v.numel() and v.min() == v.max()
+        if not v.requires_grad and (v.numel() == 1 or (v.numel() and v.min() == v.max()))
     }
 
 

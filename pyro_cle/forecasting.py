@@ -79,8 +79,8 @@ def forecast(simulator: Simulator, idata: Any, times: Any, *, seed: int | None =
         ("predictions", longer.observation.observed, measured),
         (
             "predicted_species",
-            longer.network.state_names,
-            states.where(is_alive[..., None], np.nan),
+            longer.network.shown_names,
+            states.where(is_alive[..., None], np.nan)[..., longer.network.shown_positions],
         ),
     ):
         groups[name] = _group(labels, values[:, :, 0], last.draws, future, groups["observed_data"])

@@ -5,12 +5,14 @@ legible, and its title says so if that is not everything.
 """
 
 from pyro_cle.results.plots.courses import plot_fit, plot_forecast, plot_residuals, plot_species
+from pyro_cle.results.plots.curves import plot_curves
 from pyro_cle.results.plots.marginals import plot_pairs, plot_posterior
 from pyro_cle.results.plots.population import plot_cells, plot_random_effects
 from pyro_cle.results.plots.progress import plot_progress
 
 __all__ = [
     "plot_cells",
+    "plot_curves",
     "plot_fit",
     "plot_forecast",
     "plot_pairs",

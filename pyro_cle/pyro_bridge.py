@@ -17,6 +17,8 @@ from pyro_cle.likelihood.estimate import estimated
 from pyro_cle.likelihood.likelihood import Likelihood
 from pyro_cle.model.checks import check_count
 from pyro_cle.model.expression import unknown_name
+from pyro_cle.results.dimensions import layout_of, place_in_array
+from pyro_cle.results.file import group_of
 from pyro_cle.results.groups import variable_name
 from pyro_cle.simulation.simulator import Simulator, data_shape, experiment_of
 from pyro_cle.simulation.streams import resolve_seed
@@ -160,10 +162,12 @@ def posterior_samples(idata: Any) -> dict[str, Tensor]:
             "idata is not a pyro_cle result. Give what a sampler, refine or load_result returned."
         ) from None
     sites: dict[str, dict[tuple[int, ...], Tensor]] = {}
-    for name in names:
+    posterior, layout = group_of(idata, "posterior"), layout_of(idata.attrs)
+    for name in (name for name in names if variable_name(name) in posterior):
         site = re.sub(r"(\[\d+\])+$", "", name)
         index = tuple(map(int, re.findall(r"\d+", name[len(site) :])))
-        draws = idata["posterior"][variable_name(name)].values.reshape(-1)
+        site, index = place_in_array(name, names, layout) or (site, index)
+        draws = posterior[variable_name(name)].values.reshape(-1)
         sites.setdefault(site, {})[index] = torch.tensor(draws, dtype=torch.get_default_dtype())
     return {site: _joined(entries) for site, entries in sites.items()}
 

@@ -28,7 +28,7 @@ from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
 from pyro_cle.likelihood.mixed.pool import likelihood_for
 from pyro_cle.likelihood.particle.tuning import first_plan
 from pyro_cle.model.checks import check_count
-from pyro_cle.results.file import stored_json
+from pyro_cle.results.file import group_of, stored_json
 from pyro_cle.results.groups import (
     build_result,
     labelled_as,
@@ -200,14 +200,14 @@ def _run(
 def _check_same_problem(idata: Any, experiment: Experiment, names: Sequence[str]) -> None:
     try:
         parameters = [str(name) for name in idata["particles"]["parameter"].values]
-        species = [str(name) for name in idata["species"].data_vars]
+        species = [str(name) for name in group_of(idata, "species").data_vars]
     except (KeyError, TypeError, IndexError):
         raise TypeError(
             "idata is not a pyro_cle result. Give what ABCSMCDC or load_result returned."
         ) from None
     for what, theirs, ours in (
         ("parameters", parameters, names),
-        ("species", species, [variable_name(name) for name in experiment.network.state_names]),
+        ("species", species, [variable_name(name) for name in experiment.network.shown_names]),
     ):
         if set(theirs) != set(ours):
             raise ValueError(
@@ -217,7 +217,7 @@ def _check_same_problem(idata: Any, experiment: Experiment, names: Sequence[str]
 
 
 def _check_same_data(idata: Any, experiment: Experiment, data: Tensor) -> None:
-    group = idata["observed_data"]
+    group = group_of(idata, "observed_data")
     stored = np.stack([group[name].values for name in group.data_vars], -1)
     if not (
         stored.size == data.numel()

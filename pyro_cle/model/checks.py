@@ -19,6 +19,9 @@ _ROUNDING = 1e-9
 
 def check_numbers(network: Network, numbers: Mapping[str, Tensor]) -> None:
     """Refuse amounts and parameters that are not finite, and negative amounts and rates."""
+    every = torch.cat([values.detach().flatten() for values in numbers.values()])
+    if every.isfinite().all() and (every >= 0).all():
+        return
     rates, amounts = rate_constants(network), set(network.species) - network.fixed
     for name, values in numbers.items():
         what = f"{'The initial amount of' if name in network.state_names else 'Parameter'} {name}"
@@ -89,7 +92,7 @@ def check_start(network: Network, numbers: Mapping[str, float], start: float | N
     """Refuse a propensity that is negative at `start`. With None, those that need no time."""
     for law, label in zip(network.propensities, network.labels, strict=True):
         names = names_in(law)
-        if (TIME.name in names) == (start is None) or not names <= {*numbers, TIME.name}:
+        if (TIME.name in names) == (start is None) or not numbers.keys() >= names - {TIME.name}:
             continue
         used = {name: numbers[name] for name in names - {TIME.name}}
         value = float(evaluate_at(law, used, start or 0.0))

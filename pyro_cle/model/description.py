@@ -14,24 +14,35 @@ def describe_model(model: NetworkModule) -> dict[str, Any]:
     """It can be written as JSON. Parts that the model lacks are left out."""
     network, written = network_of(model), written_parts(model)
     numbers = {name: float(v.detach()) for name, v in stored_numbers(model, "cpu").items()}
+    shown = set(network.shown_names)
     optional = {
         "definitions": {name: str(text) for name, text in written.definitions.items()},
         "variables": {
             name: _variable(v, numbers.get(name)) for name, v in written.variables.items()
         },
         "inputs": {name: _input(source) for name, source in network.inputs.items()},
+        "indices": {
+            index: ", ".join(labels)
+            for index, labels in network.indices.coordinates.items()
+            if index not in {network.indices.arrays[f][-1] for f in network.indices.functions}
+        },
+        "functions": {
+            name: " ".join(repr(model.functions[name]).split()) for name in network.functions
+        },
         "events": [_event(event) for event in written.events],
     }
     return {
         "reactions": [_reaction(reaction) for reaction in model.reactions],
-        "species": {name: numbers.get(name, given) for name, given in written.species.items()},
+        "species": {k: numbers.get(k, given) for k, given in written.species.items() if k in shown},
         "parameters": {name: numbers[name] for name in network.parameters},
     } | {key: part for key, part in optional.items() if part}
 
 
 def _reaction(reaction: Reaction) -> dict[str, str | None]:
     noise = f", with rate noise {reaction.rate_noise}" if reaction.rate_noise else ""
-    return {"name": reaction.name, "equation": reaction.equation, "rate": _law(reaction) + noise}
+    delay = f", delayed by {reaction.delay} in {reaction.stages} stages" if reaction.stages else ""
+    rate = _law(reaction) + noise + delay
+    return {"name": reaction.name, "equation": reaction.equation, "rate": rate}
 
 
 def _law(reaction: Reaction) -> str:

@@ -1,8 +1,9 @@
 """Expression trees and their algebra. Users' text only ever becomes these trees, never code."""
 
 import difflib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 
 @dataclass(frozen=True)
@@ -17,10 +18,28 @@ class Symbol:
 
 @dataclass(frozen=True)
 class Call:
-    """An operator or a function. `add` and `mul` take any number of arguments."""
+    """An operator or a function. `add` and `mul` take any number of arguments.
+
+    Trees share parts, as the units of a neural network do, so each node keeps what is known of it.
+    """
 
     op: str
     args: tuple["Expression", ...]
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset().union(*map(_names, self.args))
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.op, self.args))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        # The hash of a text differs between processes.
+        return Call, (self.op, self.args)
 
 
 Expression = Number | Symbol | Call
@@ -34,6 +53,11 @@ COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 def product(*factors: Expression) -> Expression:
     flat = [f for factor in factors for f in factors_of(factor) if f != ONE]
     return Call("mul", tuple(flat)) if flat else ONE
+
+
+def total(*terms: Expression) -> Expression:
+    kept = tuple(term for term in terms if term != ZERO)
+    return Call("add", kept) if len(kept) > 1 else kept[0] if kept else ZERO
 
 
 def difference(left: Expression, right: Expression) -> Expression:
@@ -60,7 +84,13 @@ def walk(expression: Expression) -> Iterator[Expression]:
 
 
 def names_in(expression: Expression) -> set[str]:
-    return {node.name for node in walk(expression) if isinstance(node, Symbol)}
+    return set(_names(expression))
+
+
+def _names(expression: Expression) -> Collection[str]:
+    if isinstance(expression, Call):
+        return expression.names
+    return (expression.name,) if isinstance(expression, Symbol) else ()
 
 
 def calls_of(expression: Expression, *ops: str) -> list[Call]:
@@ -68,12 +98,28 @@ def calls_of(expression: Expression, *ops: str) -> list[Call]:
 
 
 def substitute(expression: Expression, replacements: Mapping[str, Expression]) -> Expression:
-    if isinstance(expression, Symbol):
-        return replacements.get(expression.name, expression)
-    if isinstance(expression, Number):
+    done: dict[int, Expression] = {}
+
+    def visit(node: Expression) -> Expression:
+        if isinstance(node, Symbol):
+            return replacements.get(node.name, node)
+        if isinstance(node, Number) or replacements.keys().isdisjoint(node.names):
+            return node
+        if id(node) not in done:
+            args = tuple(map(visit, node.args))
+            done[id(node)] = product(*args) if node.op == "mul" else Call(node.op, args)
+        return done[id(node)]
+
+    return visit(expression)
+
+
+def rewritten(expression: Expression, rule: Callable[[Call], Expression]) -> Expression:
+    """With `rule` applied to each call, from the inside out."""
+    if not isinstance(expression, Call):
         return expression
-    args = tuple(substitute(arg, replacements) for arg in expression.args)
-    return product(*args) if expression.op == "mul" else Call(expression.op, args)
+    args = tuple(rewritten(arg, rule) for arg in expression.args)
+    tree = product(*args) if expression.op == "mul" else Call(expression.op, args)
+    return rule(tree) if isinstance(tree, Call) else tree
 
 
 def divide_out(expression: Expression, name: str) -> Expression | None:
@@ -99,7 +145,7 @@ def divide_out(expression: Expression, name: str) -> Expression | None:
 
 def slope_in(expression: Expression, name: str) -> Expression | None:
     """The `b` of an expression that is `a + b * name`. None for one that is not."""
-    if name not in names_in(expression):
+    if name not in _names(expression):
         return ZERO
     if not isinstance(expression, Call):
         return ONE

@@ -2,26 +2,22 @@
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from pyro_cle.model.arrays import Cells
 from pyro_cle.model.checks import check_numbers, check_propensities
 from pyro_cle.model.evaluation import evaluate
+from pyro_cle.model.expansion import Expansion, Parts, by_entry
 from pyro_cle.model.expression import TIME, unknown_name
+from pyro_cle.model.functions import Functions
+from pyro_cle.model.indices import Indices
 from pyro_cle.model.network import Network
 from pyro_cle.model.quantities import Input, Variable
 from pyro_cle.model.reaction import Event, Reaction
-
-
-class Written(NamedTuple):
-    """Parts of a model as the user gave them."""
-
-    species: Mapping[str, float | str]
-    definitions: Mapping[str, str | float]
-    variables: Mapping[str, Variable]
-    events: Sequence[Event]
 
 
 class NetworkModule(nn.Module):
@@ -29,8 +25,8 @@ class NetworkModule(nn.Module):
 
     def __init__(
         self,
-        species: Mapping[str, float | str],
-        parameters: Mapping[str, float],
+        species: Mapping[str, Any],
+        parameters: Mapping[str, Any],
         reactions: Sequence[Reaction],
         *,
         fixed: Collection[str] = (),
@@ -38,6 +34,9 @@ class NetworkModule(nn.Module):
         events: Sequence[Event] = (),
         variables: Mapping[str, Variable] | None = None,
         inputs: Mapping[str, Input] | None = None,
+        indices: Mapping[str, Any] | None = None,
+        functions: Mapping[str, nn.Module] | None = None,
+        show_stages: bool = False,
     ) -> None:
         super().__init__()
         for what, given in (("species", species), ("parameters", parameters)):
@@ -47,13 +46,18 @@ class NetworkModule(nn.Module):
         if not (isinstance(variables, Mapping) and isinstance(inputs, Mapping)):
             raise TypeError("variables and inputs must be dicts, such as {'V': Variable(1.0)}.")
         fixed = [fixed] if isinstance(fixed, str) else fixed
-        self._network = Network(
-            species, parameters, reactions, fixed, definitions or {}, events, variables, inputs
-        )
+        if not isinstance(functions, Mapping | None):
+            raise TypeError("functions must be a dict of modules, such as {'f': Spline([0, 7])}.")
         self.reactions = tuple(reactions)
-        self._written = Written(
-            dict(species), dict(definitions or {}), dict(variables), tuple(events)
-        )
+        parts = (fixed, definitions or {}, tuple(events), variables, inputs)
+        written = Parts(species, parameters, self.reactions, *parts)
+        expansion = Expansion(written, Indices(indices), functions or {}, self._read_cells)
+        self._network, self._parts = Network(expansion, show_stages), expansion.flat
+        self._definitions = dict(written.definitions)
+        if expansion.modules:
+            self.functions = Functions(expansion.modules)
+        flat = expansion.flat
+        species, parameters, variables = flat.species, flat.parameters, flat.variables
         starts = {**species, **{name: variable.start for name, variable in variables.items()}}
         amounts = {name: v for name, v in starts.items() if not isinstance(v, str)}
         self._given = {name: _number(name, v) for name, v in {**parameters, **amounts}.items()}
@@ -61,26 +65,33 @@ class NetworkModule(nn.Module):
             nn.Parameter(torch.tensor([self._given[name] for name in names]), requires_grad=False)
             for names in (parameters, amounts)
         )
-        numbers = self._checked_numbers({})
+        with torch.no_grad():
+            numbers = self._checked_numbers({})
         check_propensities(self._network, {name: float(v) for name, v in numbers.items()})
+
+    @staticmethod
+    def _read_cells(path: Any) -> Cells:
+        raise NotImplementedError
 
     @property
     def species_names(self) -> list[str]:
         """The species and then the variables, in the order of a path's last axis."""
-        return list(self._network.state_names)
+        return list(self._network.shown_names)
 
     @property
     def parameter_names(self) -> list[str]:
         """The parameters, in the order of `parameter_values`."""
-        return list(self._network.parameters)
+        return list(self._given)[: len(self.parameter_values)]
 
     def extra_repr(self) -> str:
         laws = (
             f"{r.equation}  [{f'rate {r.rate}' if r.propensity is None else r.propensity}]"
             + (f"  [rate noise {r.rate_noise}]" if r.rate_noise else "")
+            + (f"  [delay {r.delay} in {r.stages} stages]" if r.stages else "")
             for r in self.reactions
         )
-        numbers = (f"{name} = {float(v.detach()):g}" for name, v in self._numbers({}).items())
+        shown, values = {*self.parameter_names, *self.species_names}, self._numbers({})
+        numbers = (f"{k} = {float(v.detach()):g}" for k, v in values.items() if k in shown)
         return "\n".join([*laws, ", ".join(numbers)])
 
     def _stored_numbers(self, device: Any) -> dict[str, Tensor]:
@@ -89,7 +100,20 @@ class NetworkModule(nn.Module):
         # Give back the digits that float32 storage dropped, unless the value has since changed.
         untouched = stored.detach().float() == given.float()
         exact = stored.double() + torch.where(untouched, given - stored.detach().double(), 0.0)
-        return dict(zip(self._given, exact, strict=True))
+        numbers = dict(zip(self._given, exact, strict=True))
+        if functions := self._network.functions:
+            for function, weights in zip(functions.values(), self.functions.weights(), strict=True):
+                numbers |= zip(function.weights, weights.to(exact), strict=True)
+        return numbers
+
+    def _by_entry(self, given: Mapping[str, Any], where: str) -> dict[str, Any]:
+        """Values by flat name, of which each may hold one number a path."""
+        indices = self._network.indices
+        flat = by_entry(indices, given, where, self._read_cells, batched=True)
+        for name in indices.absent.intersection(flat):
+            if isinstance(value := flat.pop(name), str) or torch.as_tensor(value).any():
+                raise indices.left_out(name)
+        return flat
 
     def _numbers(self, overrides: Mapping[str, Tensor], device: Any = None) -> dict[str, Tensor]:
         """Every parameter and initial amount in float64, `overrides` first."""
@@ -101,9 +125,9 @@ class NetworkModule(nn.Module):
         return numbers
 
     def _checked_numbers(self, parameters: Mapping[str, Any] | None) -> dict[str, Tensor]:
-        known = [*self._network.parameters, *self._network.state_names]
+        known = dict.fromkeys([*self._network.parameters, *self._network.state_names])
         overrides = {}
-        for name, value in (parameters or {}).items():
+        for name, value in self._by_entry(parameters or {}, "parameters").items():
             if name not in known:
                 raise unknown_name(name, known, "parameters")
             if isinstance(value, str):
@@ -130,8 +154,14 @@ def network_of(model: NetworkModule) -> Network:
     return model._network  # noqa: SLF001
 
 
-def written_parts(model: NetworkModule) -> Written:
-    return model._written  # noqa: SLF001
+def written_parts(model: NetworkModule) -> Parts:
+    """Reactions and definitions as the user gave them, and the other parts by flat name."""
+    return replace(model._parts, reactions=model.reactions, definitions=model._definitions)  # noqa: SLF001
+
+
+def flat_values(model: NetworkModule, given: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """With `u[young]` and `u[old]` in place of `u[a]` or `u`."""
+    return model._by_entry(given, where)  # noqa: SLF001
 
 
 def with_network(model: NetworkModule, network: Network) -> NetworkModule:

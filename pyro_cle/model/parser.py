@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from pyro_cle.model.expression import Call, Expression, Number, Symbol, product, unknown_name
@@ -12,7 +12,10 @@ MAX_DEPTH = 100
 
 NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")
+#: A name, which may have subscripts: `C[a, young]`.
+ENTRY = rf"{NAME}(?:\s*\[[^\[\]]*\])?"
+_ENTRY = re.compile(rf"\s*({NAME})\s*\[([^\[\]]*)\]\s*")
+_TOKEN = re.compile(rf"{NUMBER}|{ENTRY}|\*\*|[<>=!]=|&&|\|\||\S")
 
 _WAVES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _RECIPROCALS = dict(zip(("csc", "sec", "cot", "csch", "sech", "coth"), _WAVES, strict=True))
@@ -24,6 +27,8 @@ _ARITY: dict[str, tuple[int, float]] = {
     **dict.fromkeys(("min", "max", "xor"), (2, math.inf)),
     "where": (3, 3),
     "change": (1, 2),
+    "sum": (1, math.inf),
+    "pending": (1, 1),
     **{arc + name: (1, 1) for arc in ("", "a") for name in (*_WAVES, *_RECIPROCALS)},
 }
 _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(3, 9)
@@ -67,6 +72,7 @@ def parse(
     """The tree of a number or of an arithmetic expression. Names stay unresolved.
 
     `functions` build the tree of a call from its arguments, and go before the built-in ones.
+    Without any, a call of another function is left for the model to resolve: see `called`.
     """
     if not isinstance(source, str):
         return Number(float(source))
@@ -145,15 +151,16 @@ class _Parser:
             if math.isinf(float(token)):
                 raise self.error(f"{token} is too large a number")
             return Number(float(token))
-        if re.fullmatch(NAME, token) and token not in KEYWORDS:
+        if re.fullmatch(ENTRY, token) and token not in KEYWORDS:
+            token = joined(*split(token))
             return self.call(token, depth) if self.peek() == "(" else Symbol(token)
         found = repr(token) if token else "the end"
         raise self.error(f"expected a number, a name or '(', found {found}")
 
     def call(self, function: str, depth: int) -> Expression:
         function = "log" if function == "ln" else function
-        if function not in _ARITY and function not in self.functions:
-            raise unknown_name(function, _ARITY, f"the functions of {self.text[:120]!r}")
+        if self.functions and function not in _ARITY and function not in self.functions:
+            raise unknown_function(function, (), repr(self.text[:120]))
         self.expect("(")
         args = [self.expression(0, depth)]
         while self.peek() == ",":
@@ -162,11 +169,37 @@ class _Parser:
         self.expect(")")
         if function in self.functions:
             return self.functions[function](*args)
+        if function not in _ARITY:
+            return Call(f"{function}()", tuple(args))
         fewest, most = _ARITY[function]
         if not fewest <= len(args) <= most:
             more = "" if most == fewest else f" or {'more' if most == math.inf else most}"
             raise self.error(f"{function} takes {fewest}{more} argument(s), not {len(args)}")
         return _in_plain_functions(function, tuple(args))
+
+
+def split(name: str) -> tuple[str, tuple[str, ...]]:
+    """`C[a, b]` as `C` and its subscripts. A plain name has none."""
+    if not (isinstance(name, str) and (match := _ENTRY.fullmatch(name))):
+        return name, ()
+    return match[1], tuple(" ".join(part.split()) for part in match[2].split(","))
+
+
+def joined(base: str, subscripts: Sequence[str]) -> str:
+    return f"{base}[{', '.join(subscripts)}]" if subscripts else base
+
+
+def called(tree: Expression) -> str | None:
+    """The name of the function that `tree` calls, if that is none of the built-in ones."""
+    return tree.op[:-2] if isinstance(tree, Call) and tree.op.endswith("()") else None
+
+
+def is_built_in(function: str) -> bool:
+    return function in _ARITY or function == "ln"
+
+
+def unknown_function(function: str, own: Iterable[str], where: str) -> ValueError:
+    return unknown_name(function, [*own, *_ARITY], f"the functions of {where}")
 
 
 def _in_plain_functions(function: str, args: tuple[Expression, ...]) -> Expression:

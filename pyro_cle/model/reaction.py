@@ -6,11 +6,14 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 
 from pyro_cle.model.expression import ZERO, Call, Expression, Number, Symbol, product
-from pyro_cle.model.parser import NAME, parse
+from pyro_cle.model.parser import ENTRY, joined, parse, split
 
 MAX_ORDER = 20
+MAX_STAGES = 200
 
-_TERM = re.compile(rf"(?:([0-9]+(?:\.[0-9]*)?)\s*\*?\s*)?({NAME})")
+_TERM = re.compile(rf"(?:([0-9]+(?:\.[0-9]*)?)\s*\*?\s*)?({ENTRY})")
+# Not one inside brackets, as in `S[75+]`.
+_PLUS = re.compile(r"\+(?![^\[\]]*\])")
 _NOTHING = ("", "0", "∅", "Ø")
 
 
@@ -26,6 +29,10 @@ class Reaction:
         name: What messages call the reaction. `change(name)` observes how often it fires.
         rate_noise: White noise on the rate, as a number or an expression `s`. Over a step `h` the
             reaction acts for a gamma time of mean `h` and variance `s^2 h`.
+        delay: The mean of a gamma time after which the products come. The reactants go at once,
+            and `name` counts the arrivals.
+        stages: That time's shape, a whole number. Its sd is `delay / sqrt(stages)`.
+        pending: How many are on their way at the start, spread evenly over the stages.
     """
 
     equation: str
@@ -33,8 +40,19 @@ class Reaction:
     propensity: str | float | None = None
     name: str | None = field(default=None, kw_only=True)
     rate_noise: str | float | None = field(default=None, kw_only=True)
+    delay: str | float | None = field(default=None, kw_only=True)
+    stages: int | None = field(default=None, kw_only=True)
+    pending: str | float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        for argument in ("rate", "propensity", "rate_noise", "delay", "pending"):
+            if callable(given := getattr(self, argument)):
+                raise TypeError(
+                    f"The {argument} of reaction {label_of(self)} must be a number or an "
+                    f"expression in quotes, not a {type(given).__name__}. Give a torch module to "
+                    f"the model, as functions={{'f': module}}, and write {argument}='f(A)'."
+                )
+        _check_delay(self)
         if (self.rate is None) == (self.propensity is None):
             raise ValueError(
                 f"Reaction {label_of(self)} needs exactly one of rate= (mass action) "
@@ -55,11 +73,30 @@ class Reaction:
             )
 
 
+def _check_delay(reaction: Reaction) -> None:
+    stages, label = reaction.stages, label_of(reaction)
+    if reaction.delay is None:
+        if stages is not None or reaction.pending is not None:
+            raise ValueError(f"Reaction {label} has stages= or pending=, but no delay=. Add it.")
+        return
+    if isinstance(stages, bool) or stages not in range(1, MAX_STAGES + 1):
+        raise ValueError(
+            f"The delay of reaction {label} needs stages=, a whole number from 1 to {MAX_STAGES}, "
+            f"not {stages!r}. Its sd is its mean over the root of that number."
+        )
+    object.__setattr__(reaction, "stages", int(stages))
+    mean, pending = parse(reaction.delay), parse(reaction.pending or 0)
+    if isinstance(mean, Number) and not 0 < mean.value < math.inf:
+        raise ValueError(f"The delay of reaction {label} must be positive, not {mean.value:g}.")
+    if isinstance(pending, Number) and not 0 <= pending.value < math.inf:
+        raise ValueError(f"Reaction {label} has pending={pending.value:g}. Give 0 or more.")
+
+
 def label_of(reaction: Reaction) -> str:
     return f"{reaction.name} ({reaction.equation!r})" if reaction.name else repr(reaction.equation)
 
 
-def sides_of(reaction: Reaction) -> tuple[dict[str, float], dict[str, float]]:
+def written_sides(reaction: Reaction) -> list[str]:
     if re.search(r"<[-=]+>|[⇌↔]", reaction.equation):
         raise ValueError(
             f"Reaction {label_of(reaction)} is reversible. Write it as two reactions, "
@@ -68,7 +105,11 @@ def sides_of(reaction: Reaction) -> tuple[dict[str, float], dict[str, float]]:
     sides = re.split(r"--?>|→", reaction.equation)
     if len(sides) != 2:
         raise ValueError(f"Reaction {label_of(reaction)} needs one arrow, as in 'A + B -> 2 C'.")
-    reactants, products = (_amounts(reaction, side.strip()) for side in sides)
+    return [side.strip() for side in sides]
+
+
+def sides_of(reaction: Reaction) -> tuple[dict[str, float], dict[str, float]]:
+    reactants, products = (_amounts(reaction, side) for side in written_sides(reaction))
     if not reactants and not products:
         raise ValueError(f"Reaction {label_of(reaction)} names no species. Write e.g. '-> A'.")
     return reactants, products
@@ -76,13 +117,14 @@ def sides_of(reaction: Reaction) -> tuple[dict[str, float], dict[str, float]]:
 
 def _amounts(reaction: Reaction, side: str) -> dict[str, float]:
     amounts: dict[str, float] = {}
-    for term in [] if side in _NOTHING else side.split("+"):
+    for term in [] if side in _NOTHING else _PLUS.split(side):
         if not (match := _TERM.fullmatch(term.strip())):
             raise ValueError(
                 f"Cannot read {term.strip()!r} in reaction {label_of(reaction)}. "
                 "Write species with optional counts, joined by '+', as in 'A + B -> 2 C'."
             )
-        amounts[match[2]] = amounts.get(match[2], 0.0) + float(match[1] or 1)
+        name = joined(*split(match[2]))
+        amounts[name] = amounts.get(name, 0.0) + float(match[1] or 1)
     return amounts
 
 

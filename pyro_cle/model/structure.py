@@ -33,7 +33,7 @@ def vanishes_with(
     if name not in names_in(law):
         return False
     trial = trial_values(law)
-    at_zero = {**trial, **(parameters or {}), name: 0.0}
+    at_zero = {key: (parameters or {}).get(key, v) for key, v in trial.items()} | {name: 0.0}
     return not (evaluate_at(law, at_zero, trial.get(TIME.name, 0.0)) > 0).any()
 
 
@@ -50,14 +50,14 @@ def trial_values(law: Expression) -> dict[str, Tensor]:
 
 def rate_constants(network: Network) -> dict[str, str]:
     """The parameters whose sign is a propensity's sign, each with its reaction's label."""
-    found, signed = {}, {*network.variables, *network.inputs}
+    found, signed, parameters = {}, {*network.variables, *network.inputs}, set(network.parameters)
     for law, label in zip(network.propensities, network.labels, strict=True):
         factors = [_without_inverse(factor) for factor in factors_of(law)]
         if not any(_is_signed(factor, signed) for factor in factors):
             for factor in factors:
                 if isinstance(factor, Symbol) and factors.count(factor) == 1:
                     found[factor.name] = label
-    return {name: label for name, label in found.items() if name in network.parameters}
+    return {name: label for name, label in found.items() if name in parameters}
 
 
 def _without_inverse(factor: Expression) -> Expression:

@@ -3,21 +3,28 @@
 import inspect
 import math
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import vector_to_parameters
 
 from pyro_cle import models, registry
 from pyro_cle.cle import CLE
-from pyro_cle.formats.problem.file import ObservationSection, PluginChoice
-from pyro_cle.formats.problem.model_section import ModelSection
+from pyro_cle.formats.problem.file import ObservationSection, PluginChoice, WalkSpec
+from pyro_cle.formats.problem.model_section import FunctionSection, ModelSection
+from pyro_cle.formats.problem.priors import PriorSpec
 from pyro_cle.formats.problem.toml_table import blaming
 from pyro_cle.formats.text import read_text
 from pyro_cle.hookspecs import ObservationModel
+from pyro_cle.inference.priors.random_walk import RandomWalk
 from pyro_cle.model.expression import unknown_name
-from pyro_cle.model.module import checked_numbers
+from pyro_cle.model.functions import weights_of
+from pyro_cle.model.module import checked_numbers, network_of
 from pyro_cle.model.quantities import Input, Variable
 from pyro_cle.model.reaction import Event
+from pyro_cle.model.spline import Spline
 from pyro_cle.plugins import ByColumn, Censored, Rounded
 
 #: As a setting, it stands for the error bars that `data.errors` names.
@@ -25,7 +32,12 @@ ERRORS = "errors"
 _NO_LIMIT = {"lower": -math.inf, "upper": math.inf}
 
 
-def build_model(section: ModelSection, events: Sequence[Event], inputs: Mapping[str, Input]) -> CLE:
+def build_model(
+    section: ModelSection,
+    events: Sequence[Event],
+    inputs: Mapping[str, Input],
+    functions: Mapping[str, nn.Module],
+) -> CLE:
     species, parameters = section.species, section.parameters
     base = _base_model(section)
     if base:
@@ -46,7 +58,35 @@ def build_model(section: ModelSection, events: Sequence[Event], inputs: Mapping[
         events=[*base.get("events", ()), *events],
         variables=base.get("variables", {}) | variables,
         inputs=base.get("inputs", {}) | dict(inputs),
+        indices=section.indices,
+        functions=functions,
+        show_stages=section.show_stages,
     )
+
+
+def build_function(section: FunctionSection, knots: Sequence[float]) -> nn.Module:
+    """Its weights are 0 unless the file gives them. `knots` are the section's, as numbers."""
+    module: nn.Module
+    with blaming(section.place), torch.random.fork_rng([]):
+        if section.layers:
+            activation = getattr(nn, section.activation)
+            pairs = ((nn.Linear(*sizes), activation()) for sizes in pairwise(section.layers))
+            module = nn.Sequential(*[layer for pair in pairs for layer in pair][:-1])
+        else:
+            module = Spline(knots)
+        module, count = module.double(), len(weights_of(module))
+        weights = [0.0] * count if section.weights is None else section.weights
+        if len(weights) != count:
+            raise ValueError(f"It has {count} weights, but values lists {len(weights)}.")
+    vector_to_parameters(torch.tensor(weights, dtype=torch.float64), module.parameters())
+    return module.requires_grad_(False)
+
+
+def build_prior(spec: PriorSpec | WalkSpec) -> Any:
+    if not isinstance(spec, WalkSpec):
+        return spec.distribution()
+    scale = spec.scale.distribution() if isinstance(spec.scale, PriorSpec) else spec.scale
+    return RandomWalk(scale, spec.first.distribution()) if spec.first else RandomWalk(scale)
 
 
 def _base_model(section: ModelSection) -> dict[str, Any]:
@@ -74,7 +114,7 @@ def _base_model(section: ModelSection) -> dict[str, Any]:
 
 def plain_numbers(model: CLE, changes: Mapping[str, float]) -> dict[str, float]:
     """Every parameter and initial amount, after those of `changes` that are the model's."""
-    own = {*model.parameter_names, *model.species_names}
+    own = {*network_of(model).parameters, *network_of(model).state_names}
     numbers = checked_numbers(model, {k: v for k, v in changes.items() if k in own})
     return {name: float(value) for name, value in numbers.items()}
 

@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 from typing import Any, TypeVar
 
 import torch
@@ -13,6 +16,9 @@ from pyro_cle.formats.problem.sources import InputSource, TabledInput, WrittenIn
 from pyro_cle.formats.problem.toml_table import Date, blaming
 from pyro_cle.formats.tables.data import Data, read_data
 from pyro_cle.formats.tables.dates import SECONDS, one_date, to_time, unit_named
+from pyro_cle.model.columns import Columns
+from pyro_cle.model.indices import Indices
+from pyro_cle.model.labelled_columns import by_labels
 from pyro_cle.model.quantities import Input
 
 Undated = TypeVar("Undated")
@@ -35,10 +41,11 @@ class Measured:
         is_by_name = file.observed is not None and "cells" not in options
         columns = list(file.observed or ()) if is_by_name else file.data_columns
         own = [s.column for s in self._sources() if isinstance(s, TabledInput) and s.file is None]
+        options = options | {"covariates": [*dict.fromkeys(own)]}
         try:
-            return read_data(
-                file.data_file, columns=columns, covariates=[*dict.fromkeys(own)], **options
-            )
+            headers = self._headers(file.data_file, options) if is_by_name else None
+            table = read_data(file.data_file, columns=headers or columns, **options)
+            return replace(table, names=columns) if headers and columns else table
         except ValueError as error:
             if not any(f"no column {name!r}" in str(error) for name in file.observed or ()):
                 raise
@@ -46,6 +53,19 @@ class Measured:
                 f"{error}. If its header differs from what it measures, pair them in "
                 '[observation]: observed = { header = "species" }.'
             ) from None
+
+    def _headers(self, path: Path, options: dict[str, Any]) -> list[str] | None:
+        """Of the observed columns, if the table spells their labels in a way of its own."""
+        observed = Columns(self.file.observed or {})
+        if not any("[" in str(name) for name in observed.names) or "errors" in options:
+            return None
+        try:
+            headers = read_data(path, **options).names
+        # Its other columns may hold anything.
+        except ValueError:
+            return None
+        found = by_labels(headers, observed, Indices(self.file.model.indices))
+        return [headers[found[k]] if k in found else str(n) for k, n in enumerate(observed.names)]
 
     def _sources(self) -> Iterator[object]:
         yield from self.file.model.inputs.values()

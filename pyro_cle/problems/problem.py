@@ -1,35 +1,37 @@
 """From a problem file to its model, data, simulator and prior."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from pyro_cle.cle import CLE
-from pyro_cle.formats.problem.file import FitSection, ProblemFile
+from pyro_cle.formats.problem.file import FitSection, ProblemFile, WalkSpec
 from pyro_cle.formats.problem.sources import InputSource
 from pyro_cle.formats.problem.toml_table import blaming
 from pyro_cle.formats.tables.data import Data
 from pyro_cle.hookspecs import ObservationModel
 from pyro_cle.model.expression import names_in, unknown_name
-from pyro_cle.model.module import network_of
+from pyro_cle.model.module import flat_values, network_of
 from pyro_cle.model.parser import parse
 from pyro_cle.model.reaction import Event
 from pyro_cle.problems.building import (
     ERRORS,
+    build_function,
     build_model,
     build_observation,
     build_plugin,
+    build_prior,
     plain_numbers,
     uses_errors,
 )
 from pyro_cle.problems.measured import Courses, Measured, course_of, leading_parts
 from pyro_cle.simulation.conditions import Condition
 from pyro_cle.simulation.devices import usable_device
+from pyro_cle.simulation.indexed import flat_unknowns
 from pyro_cle.simulation.simulator import Simulator
 from pyro_cle.simulation.tracing import AnyIntegrator
 
@@ -58,7 +60,11 @@ class Problem:
             inputs = {
                 k: next(iter(self._courses_of(v).values())) for k, v in section.inputs.items()
             }
-            return build_model(section, events, inputs)
+            functions = {
+                name: build_function(own, [self._measured.time(knot) for knot in own.knots])
+                for name, own in section.functions.items()
+            }
+            return build_model(section, events, inputs, functions)
 
     @cached_property
     def integrator(self) -> AnyIntegrator:
@@ -95,15 +101,22 @@ class Problem:
         return self._observation(slice(None))
 
     @cached_property
-    def prior(self) -> dict[str, Distribution]:
+    def prior(self) -> dict[str, Any]:
         if not self.file.priors:
             raise self._lacks("priors", 'k = "uniform(0, 5)"')
-        return {name: prior.distribution() for name, prior in self.file.priors.items()}
+        return {name: build_prior(prior) for name, prior in self.file.priors.items()}
 
     @cached_property
     def simulator(self) -> Simulator:
         """It simulates the like of `data`, and its unknowns are those of `prior`."""
-        return self._simulator(list(self.prior))
+        return self._simulator(self._unknowns(self.prior))
+
+    def _unknowns(self, names: Iterable[str]) -> list[str]:
+        """Flat, and without the scales of random walks, which belong to the prior alone."""
+        scales = [spec.scale for spec in self.file.priors.values() if isinstance(spec, WalkSpec)]
+        own = [name for name in names if name not in scales or name in self.model.parameter_names]
+        with blaming(self.file.path):
+            return flat_unknowns(self.model, own)
 
     def log_likelihood(
         self, values: Mapping[str, float] | None = None, *, seed: int | None = None
@@ -111,15 +124,18 @@ class Problem:
         """At the model's own values, but for `values`. With noise it is an estimate, by `seed`."""
         from pyro_cle.likelihood.estimate import log_likelihood
 
-        given = dict(values or {})
+        given, inferred = (
+            flat_values(self.model, values or {}, "values"),
+            self._unknowns(self.file.priors),
+        )
         numbers = self.numbers(given) | given
-        unknowns = [*dict.fromkeys([*self.file.priors, *given])] or self.model.species_names[:1]
+        unknowns = [*dict.fromkeys([*inferred, *given])] or self.model.species_names[:1]
         if missing := [name for name in unknowns if name not in numbers]:
             raise ValueError(
                 f"{self.file.path} has no value of {', '.join(missing)}. Give each one in values, "
                 "or in model.parameters."
             )
-        simulator = self.simulator if unknowns == [*self.file.priors] else self._simulator(unknowns)
+        simulator = self.simulator if unknowns == inferred else self._simulator(unknowns)
         theta = torch.tensor([[float(numbers[name]) for name in unknowns]], dtype=torch.float64)
         return float(log_likelihood(simulator, self.data, theta, seed))
 
@@ -128,9 +144,12 @@ class Problem:
         """The names that the observation uses and the model gives no value."""
         observation, network = self.observation, network_of(self.model)
         with blaming(self.file.path):
-            trees = [parse(text) for text in (*observation.observed, *observation.parameters)]
+            trees = [
+                network.expanded(parse(text), repr(text))
+                for text in (*observation.observed, *observation.parameters)
+            ]
         known = {*self.numbers(), *network.definitions, *network.inputs, "t", "time", "pi"}
-        reactions = {reaction.name for reaction in self.model.reactions}
+        reactions = set(network.reaction_names)
         return sorted(set().union(*map(names_in, trees)) - known - reactions)
 
     @property

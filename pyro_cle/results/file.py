@@ -17,6 +17,7 @@ import platformdirs
 import xarray as xr
 
 from pyro_cle.disk.writing import write_atomically
+from pyro_cle.results.dimensions import folded, layout_of, unfolded
 
 FORMAT_VERSION = 1
 
@@ -26,7 +27,12 @@ _needs_arviz = ContextVar("needs_arviz", default=True)
 
 
 def wrap(groups: Mapping[str, xr.Dataset], attributes: Mapping[str, Any]) -> Any:
-    """`InferenceData` under arviz 0.x, a `DataTree` from 1.0 on."""
+    """`InferenceData` under arviz 0.x, a `DataTree` from 1.0 on.
+
+    Flat names such as `u[young]` become named dimensions, where the attributes hold the indices.
+    """
+    layout = layout_of(attributes)
+    groups = {name: folded(group, layout) for name, group in groups.items()}
     stamped: dict[str, Any] = {**groups, "posterior": groups["posterior"].assign_attrs(attributes)}
     if not (_needs_arviz.get() and _has_old_arviz()):
         return _tree(stamped, attributes)
@@ -76,7 +82,11 @@ def rehearse_result() -> None:
 
 
 def group_of(idata: Any, name: str) -> xr.Dataset:
-    """One group as a plain dataset, under either arviz."""
+    """One group as a plain dataset, under either arviz, with a variable for each flat name."""
+    return unfolded(_as_held(idata, name))
+
+
+def _as_held(idata: Any, name: str) -> xr.Dataset:
     if name not in (names := group_names(idata)):
         raise ValueError(f"The result has no group {name!r}, only {', '.join(names)}.")
     group = idata[name]
@@ -117,7 +127,7 @@ def label_series(idata: Any, labels: Sequence[str] | None) -> Any:
 
 def netcdf_of(idata: Any) -> bytes:
     """The file's content. It is made in memory, because HDF5 crashes when a disk fills up."""
-    groups = {name: group_of(idata, name) for name in group_names(idata)}
+    groups = {name: _as_held(idata, name) for name in group_names(idata)}
     encoding = {
         f"/{name}": {
             key: {"zlib": True, "complevel": 1}
@@ -141,7 +151,7 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         raise FileNotFoundError(f"There is no file {path}. A fit writes posterior.nc.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+            groups = {name: unfolded(n.to_dataset().load()) for name, n in tree.children.items()}
         attributes = dict(groups["posterior"].attrs)
         found = int(attributes["format_version"])
     except (OSError, KeyError, ValueError) as error:

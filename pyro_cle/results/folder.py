@@ -11,7 +11,17 @@ from pathlib import Path
 
 from pyro_cle.disk.writing import check_writable, remove_drafts, write_together
 
-PLOTS = ("posterior", "pairs", "fit", "species", "residuals", "cells", "random_effects", "progress")
+PLOTS = (
+    "posterior",
+    "pairs",
+    "fit",
+    "species",
+    "residuals",
+    "cells",
+    "random_effects",
+    "progress",
+    "curves",
+)
 
 
 @dataclass(frozen=True)

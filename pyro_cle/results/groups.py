@@ -18,6 +18,8 @@ from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.likelihood import Likelihood
 from pyro_cle.likelihood.one_step import log_densities, residuals
 from pyro_cle.model.description import describe_model
+from pyro_cle.results.curves import curves_of
+from pyro_cle.results.dimensions import attributes_of
 from pyro_cle.results.file import (
     FORMAT_VERSION,
     label_series,
@@ -129,7 +131,7 @@ def build_result(
         labels = [n if names.count(n) == 1 else f"{n} ({i + 1})" for i, n in enumerate(names)]
         return dict(zip(labels, values.unbind(-1), strict=True))
 
-    observed, shown = list(experiment.observation.observed), experiment.network.state_names
+    observed, shown = list(experiment.observation.observed), experiment.network.shown_names
     given_data, doubts = {}, list(attributes.get("warnings", ()))
     if hidden is not None:
         likelihood, plan = hidden.likelihood, hidden.plans[0]
@@ -157,7 +159,7 @@ def build_result(
         "prior": by_draw(named_values(prior, experiment.unknowns, prior_points), 1),
         "observed_data": _dataset(columns(observed, data), _DIMENSIONS[2:], experiment.times),
         "posterior_predictive": by_draw(columns(observed, predicted)),
-        "species": by_draw(columns(shown, paths[..., : len(shown)].float())),
+        "species": by_draw(columns(shown, paths[..., experiment.network.shown_positions].float())),
         "sample_stats": by_draw(
             {
                 "particle": torch.cat(picks),
@@ -169,6 +171,7 @@ def build_result(
         **given_data,
     }
     groups["species"].attrs["given"] = "data" if hidden else "parameters"
+    groups |= curves_of(experiment, numbers, paths, groups["species"])
     described = experiment.describe()
     return wrap(
         groups,
@@ -182,6 +185,7 @@ def build_result(
             "integrator": described["integrator"],
             "observation_model": registry.describe(experiment.observation),
             "model": json.dumps(describe_model(experiment.model) | {"priors": prior.describe()}),
+            **attributes_of(experiment.network.indices),
             "weights_ess": sum(chain.ess for chain in chains),
             **{
                 k: v if type(v) in (str, int, float) else json.dumps(v)

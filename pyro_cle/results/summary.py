@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_cle.disk.csv_file import write_rows
+from pyro_cle.model.indices import is_step
 from pyro_cle.results.dates import date_texts
 from pyro_cle.results.file import group_of
 
@@ -24,10 +25,11 @@ def summarize(idata: Any) -> pd.DataFrame:
     values = particles["value"].transpose("parameter", "chain", "particle").values
     weights = particles["weight"].transpose("chain", "particle").values
     weights = weights / weights.sum(1, keepdims=True)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         [_row(by_chain, weights) for by_chain in values],
         index=pd.Index([str(name) for name in particles["parameter"].values], name="parameter"),
     )
+    return table[[not is_step(name) for name in table.index]]
 
 
 def _row(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:

@@ -10,6 +10,7 @@ from pyro_cle.model.columns import Columns
 from pyro_cle.model.expression import names_in
 from pyro_cle.model.parser import parse
 from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.model.labelled_columns import by_labels
 
 _UNIT = re.compile(r"(?<=[\w)\]])\s*(\[[^]]*\]|\s\([^)]*\))$")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+")
@@ -21,7 +22,12 @@ def column_order(names: Sequence[str], experiment: Experiment) -> list[int]:
     observed = Columns(experiment.observation.observed)
     if list(names) == list(observed) and not set(names) & set(observed.names):
         return list(range(len(names)))
-    found = {k: _named(name, names) for k, name in enumerate(observed.names) if name is not None}
+    found = by_labels(names, observed, experiment.network.indices)
+    found |= {
+        k: _named(name, names)
+        for k, name in enumerate(observed.names)
+        if name is not None and k not in found
+    }
     if len(set(found.values())) < len(found):
         raise ValueError(f"observed names a column twice, in {observed.names}. Give it one model.")
     if others := [k for k in range(len(observed)) if k not in found]:

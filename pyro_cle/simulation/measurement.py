@@ -14,7 +14,7 @@ from pyro_cle.hookspecs import ObservationModel
 from pyro_cle.model.columns import Columns
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import Expression, Symbol, names_in
-from pyro_cle.model.parser import NAME, parse
+from pyro_cle.model.parser import ENTRY, parse
 
 #: Every name that an expression may use, the time included, broadcasting against each other.
 Values = Mapping[str, Tensor]
@@ -170,7 +170,7 @@ def _setting(text: str, resolve: Resolver) -> Expression:
         # An unknown may have any name, such as a Pyro site's `sigma[0]`.
         return resolve(Symbol(text), where)
     except ValueError:
-        if re.fullmatch(NAME, text):
+        if re.fullmatch(ENTRY, text):
             return Symbol(text)
     try:
         return resolve(parse(text), where)

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.model.module import NetworkModule
+from pyro_cle.model.module import NetworkModule, flat_values, with_network
+from pyro_cle.model.revision import revised
 from pyro_cle.simulation.binding import bound
 from pyro_cle.simulation.checks.cautions import step_and_cautions, warn_of
 from pyro_cle.simulation.conditions import Condition
@@ -19,6 +20,7 @@ from pyro_cle.simulation.dynamics.timeline import check_finite, checked_start, w
 from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.intervals import warn_of_intervals
+from pyro_cle.simulation.indexed import flat_conditions, flat_observation, flat_unknowns
 from pyro_cle.simulation.names import warn_of_shared_names
 from pyro_cle.simulation.streams import resolve_seed
 from pyro_cle.simulation.tracing import AnyIntegrator
@@ -35,6 +37,7 @@ class Simulator:
         observation: An observation model, such as `Gaussian(["I"], sigma="sigma")`.
         parameters: The names of the unknowns, in the order of `theta`: parameters of the model,
             of the noise or of an observed expression, and species for their initial amounts.
+            `"u[a]"` stands for one a label, and a function's name for all of its weights.
         integrator: A plugin's name, or an instance.
         step: An upper bound. None picks one for each batch.
         conditions: One dict a series, of the amounts and parameters that set it apart: a number,
@@ -69,14 +72,14 @@ class Simulator:
         self._experiment = experiment = Experiment(
             model,
             times,
-            observation,
-            [parameters] if isinstance(parameters, str) else list(parameters),
+            flat_observation(model, observation),
+            flat_unknowns(model, [parameters] if isinstance(parameters, str) else parameters),
             integrator,
             driver,
             step,
-            [{}] if conditions is None else conditions,
+            [{}] if conditions is None else flat_conditions(model, conditions),
             checked_start(start),
-            dict(random_effects or {}),
+            flat_values(model, random_effects or {}, "random_effects"),
         )
         warn_of_late_times(experiment.network, experiment.times, start, stacklevel=2)
         experiment.engine.check_model(model, experiment.constants, stacklevel=2)

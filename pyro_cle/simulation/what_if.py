@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 
 from pyro_cle.model.expression import unknown_name
-from pyro_cle.model.module import NetworkModule, network_of, with_network
+from pyro_cle.model.module import NetworkModule, flat_values, network_of, with_network
 from pyro_cle.model.revision import revised
 from pyro_cle.simulation.experiment import Experiment
 
@@ -22,6 +22,7 @@ def changed(experiment: Experiment, time: float, changes: Mapping[str, str | flo
     own = [*network.parameters, *network.state_names]
     borrowed = {*experiment.unknowns, *(name for one in conditions for name in one)}
     others = sorted(borrowed.difference(own, network.inputs))
+    changes = flat_values(experiment.model, changes, "the changes")
     new, flags = dict(changes), []
     for name, value in changes.items():
         if name not in (*own, *others):

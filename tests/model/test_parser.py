@@ -65,8 +65,6 @@ def test_a_long_sum_is_not_too_deep():
         ("(a + b", "expected ')', found the end"),
         ("1 < t < 2", "comparisons do not chain"),
         ("1e999", "too large a number"),
-        ("epx(a)", "Unknown name 'epx'"),
-        ("Exp(a)", "Did you mean 'exp'?"),
         ("exp(a, b)", "exp takes 1 argument(s), not 2"),
         pytest.param("(" * 500 + "a" + ")" * 500, "nests deeper", id="brackets"),
         pytest.param("a^" * 500 + "a", "nests deeper", id="powers"),

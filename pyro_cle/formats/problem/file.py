@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pyro_cle.formats.problem.indexed import by_label, written_out
 from pyro_cle.formats.problem.model_section import ModelSection, model_section
 from pyro_cle.formats.problem.priors import PriorSpec, parse_prior
 from pyro_cle.formats.problem.sources import InputSource, data_options, file_at, input_source
 from pyro_cle.formats.problem.toml_table import Table, Time, as_number, blaming, parse_toml
 from pyro_cle.formats.text import read_text
 from pyro_cle.model.expression import unknown_name
+from pyro_cle.model.indices import Indices
 
 #: It rises when a key changes its meaning. An older reader refuses a new key by its name.
 FORMAT_VERSION = 1
@@ -25,6 +27,13 @@ _COUNTS = ("num_particles", "num_simulations", "max_rounds", "num_chains", "num_
 class PluginChoice(NamedTuple):
     name: str
     settings: dict[str, Any]
+
+
+class WalkSpec(NamedTuple):
+    """The arguments of a `RandomWalk`."""
+
+    scale: float | str | PriorSpec
+    first: PriorSpec | None
 
 
 class ObservationSection(NamedTuple):
@@ -57,7 +66,7 @@ class ProblemFile:
     observations: list[ObservationSection]
     conditions: dict[str, dict[str, float | str | InputSource]]
     random_effects: dict[str, float | str]
-    priors: dict[str, PriorSpec]
+    priors: dict[str, PriorSpec | WalkSpec]
     integrator: PluginChoice
     step: float | None
     start: Time | None
@@ -79,18 +88,26 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
         top.allow_only(("format_version", "observation", *_SECTIONS))
         model, data, conditions, random_effects, priors, simulation, fit = map(top.table, _SECTIONS)
         simulation.allow_only(("integrator", "step", "start", "driver"))
-        options, observations = data_options(data), _observations(top)
+        section = model_section(model, path.parent)
+        indices = Indices(section.indices)
+        options, observations = data_options(data), _observations(top, indices)
+        if isinstance(errors := options.get("errors"), dict):
+            options["errors"] = by_label(errors, {}, indices)[0]
         columns = list(_distinct_names(data, "columns")) if "columns" in data else None
+        columns = columns and [flat for column in columns for flat in indices.expanded(column)]
         return ProblemFile(
             path=path,
-            model=model_section(model, path.parent),
+            model=section,
             data_file=file_at(data, "file", path.parent) if "data" in top else None,
             data_columns=columns,
             data_options=options,
             observed=_observed(observations, columns, options.get("cells")),
             observations=observations,
-            conditions={key: _condition(conditions.table(key), path.parent) for key in conditions},
-            random_effects=random_effects.numbers_or_texts(),
+            conditions={
+                key: _condition(written_out(conditions.table(key), indices), path.parent)
+                for key in conditions
+            },
+            random_effects=written_out(random_effects, indices).numbers_or_texts(),
             priors={name: _prior(priors, name) for name in priors},
             integrator=_integrator(simulation),
             step=simulation.positive("step") if "step" in simulation else None,
@@ -100,7 +117,7 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
         )
 
 
-def _observations(top: Table) -> list[ObservationSection]:
+def _observations(top: Table, indices: Indices) -> list[ObservationSection]:
     if "observation" not in top:
         return []
     is_list = isinstance(top.value("observation"), list)
@@ -115,6 +132,9 @@ def _observations(top: Table) -> list[ObservationSection]:
         elif "observed" in table or len(tables) > 1:
             observed = _distinct_names(table, "observed")
         choice = _plugin(table, "model", "observed")
+        if observed:
+            observed, settings = by_label(observed, choice.settings, indices)
+            choice = choice._replace(settings=settings)
         sections.append(ObservationSection(table.place, choice, observed))
     return sections
 
@@ -183,7 +203,19 @@ def _integrator(simulation: Table) -> PluginChoice:
     return PluginChoice(simulation.text("integrator"), {})
 
 
-def _prior(priors: Table, name: str) -> PriorSpec:
+def _prior(priors: Table, name: str) -> PriorSpec | WalkSpec:
+    value = priors.value(name)
+    if not (isinstance(value, dict) and "random_walk" in value):
+        return _law(priors, name)
+    table = priors.table(name)
+    table.allow_only(("random_walk", "first"))
+    scale: Any = table.number_or_text("random_walk")
+    if not isinstance(scale, str) or "(" in scale:
+        scale = (_law if isinstance(scale, str) else Table.positive)(table, "random_walk")
+    return WalkSpec(scale, _law(table, "first") if "first" in table else None)
+
+
+def _law(priors: Table, name: str) -> PriorSpec:
     if not isinstance(priors.value(name), str):
         raise priors.wrong(name, 'a distribution in quotes, such as "uniform(0, 5)"')
     return parse_prior(priors.text(name), priors.path(name))

@@ -85,7 +85,7 @@ class NamedPrior(Prior):
         if missing := [name for name in names if name not in distributions]:
             raise ValueError(f"No prior is given for {', '.join(missing)}. Give each unknown one.")
         self.names = tuple(names)
-        self._texts = {name: _text_of(distributions[name]) for name in names}
+        self._texts = {name: text_of(distributions[name]) for name in names}
         self._parts = [VectorPrior(distributions[name], [name]) for name in names]
         self.lower = torch.cat([part.lower for part in self._parts])
         self.upper = torch.cat([part.upper for part in self._parts])
@@ -106,10 +106,10 @@ class NamedPrior(Prior):
         return torch.where(inside, sum(terms[1:], terms[0]), -math.inf)
 
 
-def _text_of(distribution: Any) -> str:
+def text_of(distribution: Any) -> str:
     if type(distribution).__name__ == "TransformedDistribution":
         steps = [type(t).__name__.removesuffix("Transform") for t in distribution.transforms]
-        return f"{' of '.join(steps[::-1]).lower()} of {_text_of(distribution.base_dist)}"
+        return f"{' of '.join(steps[::-1]).lower()} of {text_of(distribution.base_dist)}"
     try:
         settings = [
             f"{k}={float(getattr(distribution, k)):.4g}" for k in distribution.arg_constraints

@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pyro_cle.inference.priors.arrays import prior_by_name
 from pyro_cle.inference.priors.base import Prior
-from pyro_cle.inference.priors.distributions import NamedPrior, VectorPrior
+from pyro_cle.inference.priors.distributions import VectorPrior
 
 
 def as_prior(prior: Any, unknowns: Sequence[str]) -> Prior:
     if isinstance(prior, Mapping):
-        return NamedPrior(prior, unknowns)
+        return prior_by_name(prior, unknowns)
     if hasattr(prior, "sample") and hasattr(prior, "log_prob"):
         return VectorPrior(prior, unknowns)
     if callable(prior):

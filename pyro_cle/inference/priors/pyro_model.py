@@ -19,6 +19,7 @@ from pyro_cle.inference.priors.checks import PROBES, check_continuous, check_dra
 from pyro_cle.inference.priors.pyro_handlers import InFloat64, Substitute, check_unweighted
 from pyro_cle.inference.priors.support import bounds_of, is_circular, row_by_row_if_refused
 from pyro_cle.model.expression import unknown_name
+from pyro_cle.model.indices import indices_of
 
 # Draws that show whether the sites and their bounds stay the same, and those run in a batch.
 _PROBES, _BATCH_PROBES = 64, 7
@@ -48,7 +49,8 @@ class PyroPrior(Prior):
                 "The Pyro prior must draw the same one or more sites, by pyro.sample, on every run."
             )
         self._depth = max((len(sites[name]["fn"].batch_shape) for name in self._shapes), default=0)
-        quantities, returned = _quantities(traces[0]), _returned(traces[0])
+        self._arrays = _arrays_among(_quantities(traces[0]), unknowns)
+        quantities, returned = self._quantities(traces[0]), _returned(traces[0])
         for name in unknowns:
             if name not in quantities:
                 raise unknown_name(name, quantities, "the sites of the Pyro prior")
@@ -60,19 +62,16 @@ class PyroPrior(Prior):
                 )
         for name in self._shapes:
             check_continuous(sites[name]["fn"], name)
-            if name.endswith("]"):
+            if name.endswith("]") and name not in (*self._arrays, *unknowns):
                 raise ValueError(f"Rename the site {name!r}: brackets mark a vector's entries.")
-        self.names = tuple(
-            name + "".join(f"[{i}]" for i in index) if name not in unknowns else name
-            for name, shape in self._shapes.items()
-            for index in product(*map(range, shape))
-        )
+        homes = {name: site for site in self._shapes for name in self._names_in(site)}
+        self.names = tuple(homes)
         points = torch.cat([self._point(trace, 1) for trace in traces[:_BATCH_PROBES]])
         self._batched = False
         one_by_one = self._evaluate(points)
         self._check_randomness(traces[:_BATCH_PROBES], points, one_by_one)
         self.circular = frozenset(
-            name for name in self.names if is_circular(sites[name.partition("[")[0]]["fn"])
+            name for name in self.names if is_circular(sites[homes[name]]["fn"])
         )
         ends = torch.stack([self._bounds(trace) for trace in traces])
         steady = (ends == ends[0]).all(0) & ~self._moving_bounds(points[:1])
@@ -82,6 +81,19 @@ class PyroPrior(Prior):
         self._batched = self._survives_a_plate(points, one_by_one)
         draws = self.sample(PROBES if self._batched else 4 * _PROBES, seed=0)
         check_draws(self, draws, torch.float64 if self._is_double else torch.float32)
+
+    def _names_in(self, site: str) -> list[str]:
+        if site in self._arrays or site in self._unknowns:
+            return self._arrays.get(site, [site])
+        places = product(*map(range, self._shapes[site]))
+        return [site + "".join(f"[{i}]" for i in place) for place in places]
+
+    def _quantities(self, trace: Any) -> dict[str, Tensor]:
+        """With each entry of those that are a model's arrays."""
+        found = _quantities(trace)
+        for name, entries in self._arrays.items():
+            found |= zip(entries, found[name].reshape(-1, len(entries)).unbind(1), strict=True)
+        return found
 
     def _check_randomness(self, traces: list[Any], points: Tensor, replayed: Tensor) -> None:
         """All of it must be in the sites, so that their values give the same run again."""
@@ -94,7 +106,7 @@ class PyroPrior(Prior):
                         float(t.nodes[s]["fn"].log_prob(t.nodes[s]["value"]).sum())
                         for s in self._shapes
                     ),
-                    *(float(_quantities(t)[name]) for name in self._unknowns),
+                    *(float(self._quantities(t)[name]) for name in self._unknowns),
                 ]
                 for t in traces
             ]
@@ -178,7 +190,7 @@ class PyroPrior(Prior):
         for batch in [points] if self._batched else points.split(1):
             handler = self._substitute(batch)
             with seeded(0), torch.no_grad(), poutine.block(), handler:
-                found = _quantities(poutine.trace(self._run).get_trace(len(batch)))
+                found = self._quantities(poutine.trace(self._run).get_trace(len(batch)))
             theta = [
                 found[name].double().cpu().flatten().expand(len(batch)) for name in self._unknowns
             ]
@@ -199,6 +211,22 @@ def _agree(found: Tensor, right: Tensor) -> Tensor:
     tolerance = 1e-4 * right.abs()
     tolerance[:, 0] += 1e-5
     return (found == right) | ((found - right).abs() < tolerance)
+
+
+def _arrays_among(quantities: dict[str, Tensor], unknowns: Sequence[str]) -> dict[str, list[str]]:
+    """The flat names in each quantity that is called `u` or `u[a]` after an array of unknowns."""
+    indices, arrays = indices_of(unknowns), {}
+    for name, value in quantities.items():
+        flat = indices.expanded(indices.written_out(name)) if indices else {}
+        if name not in unknowns and flat.keys() & set(unknowns):
+            shape = indices.shape(next(iter(flat.values())))
+            if value.shape not in (shape, (len(flat),)):
+                raise ValueError(
+                    f"The prior's site {name!r} has the shape {tuple(value.shape)}, but must have "
+                    f"{shape}, one value an entry. Expand its law, or draw it in a plate."
+                )
+            arrays[name] = list(flat)
+    return arrays
 
 
 def _sites(trace: Any) -> dict[str, Any]:

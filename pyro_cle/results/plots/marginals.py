@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pyro_cle.results.dimensions import layout_of, weights_among
 from pyro_cle.results.file import group_of
 from pyro_cle.results.plots import parts, smoothing
 from pyro_cle.results.plots.parts import LITERAL, MAX_PANELS, POSTERIOR, PRIOR, Names, shortened
@@ -95,10 +96,13 @@ class _Marginal(NamedTuple):
 def _marginals(idata: Any, var_names: Names, limit: int) -> tuple[list[_Marginal], str]:
     posterior, prior = group_of(idata, "posterior"), group_of(idata, "prior")
     names = list(posterior.data_vars)
-    chosen, note = parts.choose(var_names, names, limit, "parameters")
+    weights = weights_among(map(str, names), layout_of(idata.attrs))
+    # The curve shows more than its weights, so they come last.
+    ranked = sorted(range(len(names)), key=lambda position: names[position] in weights)
+    chosen, note = parts.choose(var_names, [names[i] for i in ranked], limit, "parameters")
     size = effective_size(idata)
     marginals = []
-    for position in chosen:
+    for position in (ranked[i] for i in chosen):
         name = names[position]
         draws, before = (group[name].values.ravel() for group in (posterior, prior))
         # The ratio of these quantiles is 19 for a uniform prior from 0, and 58 for an exponential.

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from pyro_cle.results.dates import date_texts, dates_of
+from pyro_cle.results.dimensions import stem_of
 
 Names = str | Sequence[str] | None
 
@@ -22,6 +23,7 @@ POSTERIOR, PRIOR, DATA, FORECAST, ALARM = "#1f6fb2", "#8a8a8a", "#1a1a1a", "#d97
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 MAX_PANELS = 24
+_MAX_PANELS_OF_GROUPS = 64
 
 _MAX_LABEL = 40
 #: What a date axis says at its end, when its ticks are years, months, days, hours and so on.
@@ -182,15 +184,23 @@ def draw_paths(
         axes.text(0.98, 0.98, note, transform=axes.transAxes, **_NOTE_STYLE, **LITERAL)
 
 
+def _standing_for(name: str, names: Sequence[str]) -> list[str]:
+    """`I` stands for `I[young]` and `I[old]`."""
+    return [name] if name in names else [own for own in names if stem_of(own) == name] or [name]
+
+
 def choose(
     wanted: str | Sequence[Any] | None, known: Sequence[Any], limit: int, what: str
 ) -> tuple[list[int], str]:
     """Positions in `known`, by default the first `limit`, and a note for the title if cut."""
     names = [str(name) for name in known]
+    if limit == MAX_PANELS and any("[" in name for name in names):
+        limit = _MAX_PANELS_OF_GROUPS
     if wanted is None:
         note = f" (first {limit} of {len(names)} {what})" if len(names) > limit else ""
         return list(range(len(names)))[:limit], note
     chosen = [str(name) for name in np.atleast_1d(np.asarray(wanted, dtype=object))]
+    chosen = [own for name in chosen for own in _standing_for(name, names)]
     if missing := [name for name in chosen if name not in names]:
         raise ValueError(f"{missing[0]!r} is not among the {what}: {', '.join(names[:40])}.")
     if not chosen:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from pyro_cle.results.dimensions import layout_of, weights_among
 from pyro_cle.results.file import group_of, stored_json
 from pyro_cle.results.report.determination import Combination, Draws, combinations, undetermined
 from pyro_cle.results.summary import effective_size
@@ -32,6 +33,8 @@ def verdict_on(idata: Any) -> Verdict:
     if not faults and (size := idata.attrs.get("weights_ess", _LEAST_DRAWS)) < _LEAST_DRAWS:
         faults.append(f"It rests on the equal of only {size:.0f} draws. Raise num_particles.")
     posterior, prior = draws_of(idata, "posterior"), draws_of(idata, "prior")
+    weights = weights_among(posterior, layout_of(idata.attrs))
+    posterior = {name: draws for name, draws in posterior.items() if name not in weights}
     tied = combinations(posterior, prior) if effective_size(idata) >= _LEAST_FOR_TIES else []
     loose = [combination for combination in tied if combination.is_loose]
     untouched = undetermined(posterior, prior)

@@ -145,6 +145,7 @@ class TallyBuilder:
 
     def resolve(self, tree: Expression, where: str) -> Expression:
         network = self._network
+        tree = network.expanded(tree, where)
         taken = {*network.state_names, *network.parameters, *network.inputs, *network.definitions}
         tree = self._with_totals(tree, self._reactions.difference(taken, self._extra), where)
         extra = {*self._extra, *(f"@total {name}" for name in self._reactions)}

@@ -1,0 +1,281 @@
+"""Indices, and the flat names that a name with indices stands for: `S[young]` for `S[a]`."""
+
+import os
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from itertools import product
+from numbers import Integral, Real
+from typing import Any, NamedTuple, Self
+
+from pyro_cle.model.expression import unknown_name
+from pyro_cle.model.parser import KEYWORDS, NAME, joined, split
+
+#: A label for each of some indices.
+Binding = Mapping[str, str]
+
+#: An index, and how many labels on from its own: `a`, `a + 1`.
+_SHIFTED = re.compile(rf"({NAME})\s*(?:([+-])\s*([0-9]+))?")
+_STRUCTURE = re.compile(r"\[[^\[\]]*\]|(?<!\w)sum\s*\(|[(),]")
+_FILES = (".csv", ".tsv", ".txt", ".xlsx")
+#: Ends the name of a random walk's step. Samplers move these, and results show their sums.
+STEP = " (step)"
+
+
+class Entry(str):
+    """A flat name that knows its model's indices, so that a prior can tell what `u[a]` covers."""
+
+    __slots__ = ("indices",)
+    indices: "Indices"
+
+    def __new__(cls, name: str, indices: "Indices") -> Self:
+        entry = super().__new__(cls, name)
+        entry.indices = indices
+        return entry
+
+    def __reduce__(self) -> tuple[type, tuple[str, "Indices"]]:
+        return Entry, (str(self), self.indices)
+
+
+def indices_of(names: Iterable[str]) -> "Indices":
+    return next((name.indices for name in names if isinstance(name, Entry)), Indices())
+
+
+class Indices:
+    """A model's indices and arrays. It is filled while the model is built, and then left alone.
+
+    Attributes:
+        coordinates: For each index, its labels as names spell them, and as the user gave them.
+        arrays: The indices of each name that has some.
+        absent: Entries that are 0 for good, and are left out of the model.
+        functions: The arrays that hold a function's weights, along their last index.
+    """
+
+    def __init__(self, given: Mapping[str, Any] | None = None) -> None:
+        if not isinstance(given, Mapping | None):
+            raise TypeError("indices must be a dict of lists, such as {'a': ['young', 'old']}.")
+        self.coordinates = {index: _labels(index, own) for index, own in (given or {}).items()}
+        self.arrays: dict[str, tuple[str, ...]] = {}
+        self.absent: set[str] = set()
+        self.functions: set[str] = set()
+        for index, labels in self.coordinates.items():
+            for label in filter(self.index_in, labels):
+                raise ValueError(
+                    f"The label {label!r} of the index {index} reads as an index. Rename one."
+                )
+
+    def __bool__(self) -> bool:
+        return bool(self.coordinates)
+
+    def index_in(self, subscript: str) -> str | None:
+        index = _shift(subscript)[0]
+        return index if index in self.coordinates else None
+
+    def shape(self, indices: Iterable[str]) -> tuple[int, ...]:
+        return tuple(len(self.coordinates[index]) for index in indices)
+
+    def bindings(self, indices: Sequence[str]) -> Iterator[Binding]:
+        """Every choice of labels. The last index changes fastest."""
+        for labels in product(*(self.coordinates[index] for index in indices)):
+            yield dict(zip(indices, labels, strict=True))
+
+    def free(self, *texts: object) -> list[str]:
+        """The indices that no sum takes, in the order of their first use."""
+        found = (
+            self.index_in(subscript)
+            for text in texts
+            if isinstance(text, str)
+            for piece in _pieces(text)
+            if isinstance(piece, _Brackets)
+            for subscript in piece.subscripts
+            if _shift(subscript)[0] not in piece.summed
+        )
+        return list(dict.fromkeys(filter(None, found)))
+
+    def bound(self, text: Any, binding: Binding) -> Any:
+        """Text with labels in place of free indices. Raises `PastTheEnd` for a shift too far."""
+        if not (self and isinstance(text, str)):
+            return text
+        parts = []
+        for piece in _pieces(text):
+            if isinstance(piece, _Brackets):
+                own = {k: v for k, v in binding.items() if k not in piece.summed}
+                piece = joined("", [self._label(subscript, own) for subscript in piece.subscripts])
+            parts.append(piece)
+        return "".join(parts)
+
+    def _label(self, subscript: str, binding: Binding) -> str:
+        index, shift = _shift(subscript)
+        if index not in binding:
+            return subscript
+        if not shift:
+            return binding[index]
+        labels = list(self.coordinates[index])
+        if not 0 <= (position := labels.index(binding[index]) + shift) < len(labels):
+            raise PastTheEnd(
+                f"[{subscript}] runs past the labels of {index} where {index} is {binding[index]}. "
+                "Write that entry apart, by its label."
+            )
+        return labels[position]
+
+    def expanded(self, text: str) -> dict[str, Binding]:
+        """The text once for each choice of labels of its free indices."""
+        return {self.bound(text, binding): binding for binding in self.bindings(self.free(text))}
+
+    def header(self, column: str, binding: Binding) -> str:
+        """The name of a data column for some labels. `cases` for several means `cases[a]`."""
+        if binding and not self.free(column):
+            return joined(column, list(binding.values()))
+        return self.bound(column, binding)
+
+    def written_out(self, name: str) -> str:
+        """`u[a]` for `u`, and for a function with the index of its weights."""
+        base, subscripts = split(name)
+        own = self.arrays.get(base, ())
+        if not subscripts or (base in self.functions and len(subscripts) == len(own) - 1):
+            return joined(base, [*subscripts, *own[len(subscripts) :]])
+        return name
+
+    def entries(self, name: str, where: str) -> dict[str, Binding]:
+        """What a name, or the bare name of an array, stands for. Other names stay as they are."""
+        if not (self and isinstance(name, str)):
+            return {name: {}}
+        found = self.expanded(self.written_out(name))
+        for entry in found:
+            if error := self.misspelt(entry, where):
+                raise error
+        return found
+
+    def declare(self, name: str, where: str) -> None:
+        """Note the indices of a name that the model introduces."""
+        base, subscripts = split(name)
+        if not subscripts:
+            return
+        if base not in self.arrays:
+            owners = [self._owner(subscript, name, where) for subscript in subscripts]
+            self.arrays[base] = tuple(owners)
+        for entry in self.expanded(name):
+            if error := self.misspelt(entry, where):
+                raise error
+
+    def _owner(self, subscript: str, name: str, where: str) -> str:
+        holders = (index for index, labels in self.coordinates.items() if subscript in labels)
+        if owner := self.index_in(subscript) or next(holders, None):
+            return owner
+        raise ValueError(
+            f"{subscript!r} in {name}, in {where}, is neither an index nor a label of one. The "
+            f"indices are: {', '.join(self.coordinates) or 'none'}. List its labels in indices, "
+            f"as in indices={{{subscript!r}: ['young', 'old']}}."
+        )
+
+    def misspelt(self, name: str, where: str) -> ValueError | None:
+        """Why a name in the spelling of an array is none of its entries."""
+        base, subscripts = split(name)
+        for index in filter(None, map(self.index_in, subscripts)):
+            return ValueError(
+                f"The index {index} of {name} is free in {where}: nothing there runs over it. "
+                f"Sum over it, as in sum({name}, {index}), or put a label in its place."
+            )
+        if (own := self.arrays.get(base)) is None:
+            return None
+        if len(subscripts) != len(own):
+            return ValueError(
+                f"{name} has {len(subscripts)} subscript(s) in {where}, but {base} is an array "
+                f"with {len(own)}. Write {joined(base, own)}."
+            )
+        for label, index in zip(subscripts, own, strict=True):
+            if label not in self.coordinates[index]:
+                return self.unknown_label(label, index, f"{name}, in {where}")
+        return None
+
+    def unknown_label(self, label: str, index: str, where: str) -> ValueError:
+        text = str(unknown_name(label, self.coordinates[index], where))
+        text = text.replace("Known names", f"The labels of {index} are", 1)
+        return ValueError(text.replace("Unknown name", "Unknown label", 1))
+
+    def left_out(self, name: str) -> ValueError:
+        return ValueError(
+            f"{name} is 0 in a large matrix, whose zeros are left out of the model. Build the "
+            "model with a value there, however small."
+        )
+
+
+class PastTheEnd(ValueError):
+    """Such as `a + 1` at the last label."""
+
+
+def is_step(name: str) -> bool:
+    return name.endswith(STEP)
+
+
+def is_file(value: object) -> bool:
+    """Whether it is the path of a table, given for an array."""
+    is_path = isinstance(value, str) and value.lower().endswith(_FILES)
+    return is_path or isinstance(value, os.PathLike)
+
+
+def label_of_value(value: object) -> str:
+    """`1`, `1.0` and `"1"` are one label."""
+    if isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer():
+        return str(int(float(value)))
+    return " ".join(str(value).split())
+
+
+def _labels(index: str, given: Any) -> dict[str, str | float]:
+    if not isinstance(index, str) or not re.fullmatch(NAME, index) or index in KEYWORDS:
+        raise ValueError(f"{index!r} cannot name an index. Use letters, digits and '_'.")
+    if isinstance(given, str | set | frozenset) or not isinstance(given, Collection):
+        raise TypeError(f"The index {index} needs a list of labels, not {given!r}.")
+    values = given.tolist() if hasattr(given, "tolist") else list(given)
+    labels = [label_of_value(value) for value in values]
+    if not labels or len(set(labels)) < len(labels):
+        twice = next(
+            (f" {label!r} is there twice." for label in labels if labels.count(label) > 1), ""
+        )
+        raise ValueError(f"The index {index} needs one or more labels, all different.{twice}")
+    for label in labels:
+        if not label or re.search(r"[\[\],]|->", label):
+            raise ValueError(
+                f"{label!r} cannot be a label of {index}. Use text without '[', ']', ',' and '->'."
+            )
+    if all(isinstance(value, Real) and not isinstance(value, bool) for value in values):
+        kind = int if all(isinstance(value, Integral) for value in values) else float
+        return dict(zip(labels, map(kind, values), strict=True))
+    return dict(zip(labels, labels, strict=True))
+
+
+@lru_cache(maxsize=4096)
+def _shift(subscript: str) -> tuple[str, int]:
+    if not (match := _SHIFTED.fullmatch(subscript)):
+        return "", 0
+    return match[1], int(match[2] + match[3]) if match[2] else 0
+
+
+class _Brackets(NamedTuple):
+    subscripts: tuple[str, ...]
+    #: The indices of the sums that it lies in.
+    summed: set[str]
+
+
+@lru_cache(maxsize=1024)
+def _pieces(text: str) -> list[str | _Brackets]:
+    """Plain text and brackets in turn."""
+    pieces: list[str | _Brackets] = []
+    # For each open parenthesis: whether it is a sum's, its first piece, and its commas.
+    pending: list[tuple[bool, int, list[int]]] = []
+    done = 0
+    for match in _STRUCTURE.finditer(text):
+        mark = match[0]
+        if mark[0] == "[":
+            pieces += [text[done : match.start()], _Brackets(split(f"x{mark}")[1], set())]
+            done = match.end()
+        elif mark[-1] == "(":
+            pending.append((mark != "(", len(pieces), []))
+        elif pending and mark == ",":
+            pending[-1][2].append(match.end())
+        elif pending:
+            is_sum, first, commas = pending.pop()
+            for piece in pieces[first:] if is_sum and commas else ():
+                if isinstance(piece, _Brackets):
+                    piece.summed.update(map(str.strip, text[commas[0] : match.start()].split(",")))
+    return [*pieces, text[done:]]
