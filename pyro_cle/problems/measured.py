@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 from typing import Any, TypeVar
 
 import torch

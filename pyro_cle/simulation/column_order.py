@@ -8,9 +8,9 @@ import numpy as np
 
 from pyro_cle.model.columns import Columns
 from pyro_cle.model.expression import names_in
+from pyro_cle.model.labelled_columns import by_labels
 from pyro_cle.model.parser import parse
 from pyro_cle.simulation.experiment import Experiment
-from pyro_cle.model.labelled_columns import by_labels
 
 _UNIT = re.compile(r"(?<=[\w)\]])\s*(\[[^]]*\]|\s\([^)]*\))$")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+")

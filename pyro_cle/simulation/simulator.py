@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.model.module import NetworkModule, flat_values, with_network
-from pyro_cle.model.revision import revised
+from pyro_cle.model.module import NetworkModule, flat_values
 from pyro_cle.simulation.binding import bound
 from pyro_cle.simulation.checks.cautions import step_and_cautions, warn_of
 from pyro_cle.simulation.conditions import Condition
 from pyro_cle.simulation.dynamics.timeline import check_finite, checked_start, warn_of_late_times
 from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.experiment import Experiment
-from pyro_cle.simulation.intervals import warn_of_intervals
 from pyro_cle.simulation.indexed import flat_conditions, flat_observation, flat_unknowns
+from pyro_cle.simulation.intervals import warn_of_intervals
 from pyro_cle.simulation.names import warn_of_shared_names
 from pyro_cle.simulation.streams import resolve_seed
 from pyro_cle.simulation.tracing import AnyIntegrator

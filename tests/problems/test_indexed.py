@@ -6,16 +6,23 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_cle import ABCSMCDC, forecast, load_problem, load_result, plots, posterior_samples
-from pyro_cle import read_data
+from pyro_cle import (
+    ABCSMCDC,
+    forecast,
+    load_problem,
+    load_result,
+    plots,
+    posterior_samples,
+    read_data,
+)
 from pyro_cle.model.columns import Columns
 from pyro_cle.model.indices import Indices
 from pyro_cle.model.labelled_columns import by_labels
-from pyro_cle.simulation.simulator import bind
 from pyro_cle.results.file import group_of, save_result
 from pyro_cle.results.report.page import html_of
 from pyro_cle.results.report.verdict import verdict_on
 from pyro_cle.results.summary import summarize
+from pyro_cle.simulation.simulator import bind
 
 PROBLEM = """
 [model]

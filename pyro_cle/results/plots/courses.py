@@ -220,6 +220,8 @@ def _censored(panel: _Panel, idata: Any) -> np.ndarray:
     table = (
         group_of(idata, "constant_data") if "constant_data" in group_names(idata) else xr.Dataset()
     )
+    if "at_limit" in table:
+        return table["at_limit"].values[panel.row or 0, :, observed.index(panel.name)]
     if "censored" not in table:
         return np.zeros(1)
     # The table's columns went by name if they could, and otherwise by position.
