@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_cle.simulation.conditions import Condition
 from pyro_cle.simulation.experiment import Experiment
 
 
 def pooled(experiment: Experiment) -> tuple[Experiment, list[int]]:
     """With one series a condition, and for each cell its series in that."""
     places: dict[frozenset[tuple[str, object]], int] = {}
-    conditions, kinds = [], []
+    conditions: list[Condition] = []
+    kinds = []
     for condition in experiment.conditions:
         key = frozenset(
             (name, value if isinstance(value, str | int | float) else id(value))

@@ -95,7 +95,7 @@ class _Series:
         return Stage(states, entry, moves, duration, ends, self.series, first)
 
     def _whole(self, states: np.ndarray) -> np.ndarray:
-        return np.where(self.changes.any(0)[:, None], np.round(states), states)
+        return np.where(self.changes.T.any(1, keepdims=True), np.round(states), states)
 
     def _still(self, entry: Edges, states: np.ndarray) -> Stage:
         kept = entry.weight != 0

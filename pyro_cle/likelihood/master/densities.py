@@ -1,5 +1,7 @@
 """The density of rows of data in each state."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -84,7 +86,8 @@ class Densities:
         signal, *given = rows[None, :, None, None].split(sizes, -1)
         data = given.pop(settings)[0]
         parameters = dict(zip([*measurement.settings, *measurement.per_datum], given, strict=True))
-        terms = measurement.observation.log_prob(data, signal, parameters)  # type: ignore[attr-defined]
+        observation: Any = measurement.observation
+        terms = observation.log_prob(data, signal, parameters)
         return torch.where(data.isnan(), 0.0, terms[0].nan_to_num(*[-np.inf] * 3)).sum((1, 2, 3))
 
 

@@ -145,7 +145,8 @@ class Moment:
     def after_event(self, rule: Rule, states: np.ndarray, most: int) -> tuple[Edges, np.ndarray]:
         """Each outcome's source and chance, and its state. It updates `given`."""
         formulas, known = self.coefficients, self.known(states)
-        source, chance = np.arange(states.shape[1]), ONE
+        source = np.arange(states.shape[1])
+        chance: Expression = ONE
 
         def drawn(tree: Expression) -> Expression:
             nonlocal known, source, chance

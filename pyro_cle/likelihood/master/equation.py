@@ -151,7 +151,8 @@ class Equation:
             columns = mixed(found.terms), mixed(found.slack), mean(lost).T, steps.amax(1)
             parts.append((*columns, mean(found.gave_up.double()) > _NEGLIGIBLE))
             work += found.work
-        return Solution(*map(torch.cat, zip(*parts, strict=True)), work=work)
+        terms, slack, lost, steps, gave_up = map(torch.cat, zip(*parts, strict=True))
+        return Solution(terms, slack, lost, steps, gave_up, work)
 
     def total(self, terms: Tensor) -> Tensor:
         """`(batch,)`, from a number for each reading."""

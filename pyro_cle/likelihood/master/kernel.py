@@ -66,6 +66,8 @@ class Propagation:
         return {
             "lane": Declared("input", (2,)),
             "coefficients": Declared("input", ("coefficients",)),
+            # A copy of them, which unlike an input lies on whole cache lines.
+            "aligned": Declared("scratch", ("coefficients",)),
             "settings": Declared("input", ("copies", "settings")),
             "given": Declared("input", ("given",)),
             "most steps": Declared("shared", (1,)),
@@ -99,6 +101,8 @@ class _Pass:
     def run(self) -> None:
         m, status = self.m, self.status
         status[1] = 1.0
+        for k in m.range(m.counts["coefficients"]):
+            self.arrays["aligned"][k] = self.arrays["coefficients"][k]
         for number in m.repeat(m.counts["stages"], lambda: status[1] > 0):
             row = (self.arrays["stage"][number, k] for k in range(len(StageRow._fields)))
             self._stage(number, StageRow(*row))
@@ -149,7 +153,7 @@ class _Pass:
         return self.m.range(stage.readings_to, stage.readings_from)
 
     def _edges(self, first: Index, last: Index) -> Any:
-        edge, coefficients = self.arrays["edge"], self.arrays["coefficients"]
+        edge, coefficients = self.arrays["edge"], self.arrays["aligned"]
         for k in self.m.range(last, first):
             yield edge[k, 0], edge[k, 1], coefficients[edge[k, 2]] * self.arrays["weight"][k, 0]
 
@@ -225,7 +229,7 @@ class _Pass:
         def of_state(i: Index) -> Value:
             row, total = stage.incoming_from + i, arrays["stay"][i] * old[i]
             for j in range(self.algorithm.width):
-                rate = arrays["coefficients"][incoming[row, 2 * j + 1]] * weights[row, j]
+                rate = arrays["aligned"][incoming[row, 2 * j + 1]] * weights[row, j]
                 total = total + rate * old[incoming[row, 2 * j]]
             new[i] = total = total * factor
             return total

@@ -23,6 +23,7 @@ from pyro_cle.likelihood.master.truncation import (
     affordable,
     for_posterior,
     for_prior,
+    mean_error,
 )
 from pyro_cle.likelihood.protocol import (
     Accuracy,
@@ -40,6 +41,8 @@ from pyro_cle.simulation.experiment import Experiment, Numbers
 _OUTER_DRAWS, _LEAST_DRAWS, _MOST_DRAWS, _WORK_OF_A_CHECK = 16, 16, 496, 5e7
 #: Below this work, a value costs too little for fewer states to be worth finding.
 _CHEAP = 3e4
+#: In the log likelihood: an error that may have kept the draws from where they belong.
+_OFF = 0.01
 
 
 def master_likelihood(
@@ -54,6 +57,10 @@ def master_likelihood(
         return None
 
 
+def _unsuitable(reason: str) -> Unsuitable:
+    return Unsuitable(f"The master equation cannot follow the posterior: {reason}.")
+
+
 @dataclass(frozen=True, eq=False)
 class MasterLikelihood(Smooth, ModelLikelihood):
     truncation: Truncation
@@ -65,6 +72,8 @@ class MasterLikelihood(Smooth, ModelLikelihood):
     #: In the log likelihood: the most that mass past the caps could add, and the expected error.
     bound: float = 0.0
     error: float = 0.0
+    #: Whether the draws that it was adapted to came from a likelihood that was too low at them.
+    is_provisional: bool = False
 
     @classmethod
     @torch.no_grad()
@@ -98,7 +107,7 @@ class MasterLikelihood(Smooth, ModelLikelihood):
 
     @property
     def accuracy(self) -> Accuracy:
-        return Accuracy(evidence_error=self.error, posterior_error=self.error)
+        return Accuracy(0.0, self.error, self.error, is_provisional=self.is_provisional)
 
     @property
     def attributes(self) -> dict[str, object]:
@@ -127,25 +136,25 @@ class MasterLikelihood(Smooth, ModelLikelihood):
         outer, spaced = outermost(theta, _OUTER_DRAWS), theta[:: -(-len(theta) // count)]
         trials = Trials(torch.cat([outer, spaced]), meter.threads)
         try:
-            trial, bound, error = for_posterior(self.truncation, trials)
+            (truncation, wide, values), bound, error = for_posterior(self.truncation, trials)
         except OutOfReach as reason:
-            raise Unsuitable(
-                f"The master equation cannot follow the posterior: {reason}."
-            ) from None
-        truncation, steps = trial.truncation, float(trial.solution.steps[len(outer) :].mean())
-        focus, work = Focus(truncation.equation, truncation.most_steps), trials.work
-        is_dear = truncation.work(truncation.equation.wide, steps) > _CHEAP
-        if is_dear and not self.equation.experiment.snapshots:
-            if trial.values[: len(outer)].isfinite().any():
-                focus, work = replace(focus, draws=outer), work + trial.solution.work
+            raise _unsuitable(str(reason)) from None
+        focus, steps = Focus(truncation.equation, truncation.most_steps), wide.steps[len(outer) :]
+        before = self(spaced, None, meter.threads)
+        right, work = values[len(outer) :], trials.work + before.work
+        if wide.work > _CHEAP * len(values) and not self.equation.experiment.snapshots:
+            if values[: len(outer)].isfinite().any():
+                focus, work = replace(focus, draws=outer), work + wide.work
             narrow = truncation.solve(spaced, focus.whole, meter.threads)
-            dropped = trial.values[len(outer) :] - focus.equation.total(narrow.terms)
-            error += float(dropped.nan_to_num(0.0, 10.0).clamp(0, 10).mean())
-            steps, work = float(narrow.steps.mean()), work + narrow.work
+            error += mean_error((right - focus.equation.total(narrow.terms)).clamp(min=0))
+            steps, work = narrow.steps, work + narrow.work
         meter.spend(trials.count, work)
-        adapted = type(self)(truncation, focus, self.widths, steps, bound, error)
+        was_low = mean_error((right - before.log_likelihood).abs()) > error + _OFF
+        was_short = 2 * steps.max() > self.truncation.most_steps < truncation.most_steps
+        errors = bound, error, was_low or bool(was_short)
+        adapted = type(self)(truncation, focus, self.widths, float(steps.mean()), *errors)
         if adapted.cost.work > affordable(self.equation.layout):
-            raise Unsuitable("The master equation would take too long near the posterior.")
+            raise _unsuitable("it would take too long")
         return adapted
 
     def stored(self) -> dict[str, Tensor]:
@@ -157,6 +166,7 @@ class MasterLikelihood(Smooth, ModelLikelihood):
             "steps": self.steps,
             "bound": self.bound,
             "error": self.error,
+            "is_provisional": self.is_provisional,
         }
         found = {name: torch.from_numpy(np.array(v, float)) for name, v in numbers.items()}
         return found | ({} if self.focus.draws is None else {"focus": self.focus.draws})
@@ -168,7 +178,8 @@ class MasterLikelihood(Smooth, ModelLikelihood):
         truncation = Truncation(equation, float(stored["most_steps"]), float(stored["spacing"]))
         steps, bound, error = (float(stored[name]) for name in ("steps", "bound", "error"))
         focus = Focus(equation, truncation.most_steps, stored.get("focus"))
-        return type(self)(truncation, focus, self.widths, steps, bound, error)
+        is_provisional = bool(stored["is_provisional"])
+        return type(self)(truncation, focus, self.widths, steps, bound, error, is_provisional)
 
     @torch.no_grad()
     def hidden(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Hidden:

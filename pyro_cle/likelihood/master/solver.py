@@ -20,6 +20,8 @@ from pyro_cle.likelihood.master.lattice import OutOfReach
 #: In units of work. Longer tasks would delay Ctrl-C.
 _TASK = 1e8
 _MOST_CELLS = 2**20
+#: More states than this no longer fit into a processor's cache, and take twice as long.
+_CACHED = 3000
 #: Work is counted in whole blocks of so many lanes, however many this processor has.
 _BLOCK = 16
 
@@ -75,7 +77,8 @@ class Solver:
         """Of a lane that takes so many steps."""
         program = self.algorithm.density and self.algorithm.density.program
         density = 1 + (0.03 * len(program.nodes) if program else 0)
-        tables, step = self._tables, 0.07 * (1 + self.algorithm.width)
+        tables = self._tables
+        step = 0.09 * (1 + self.algorithm.width) * (1 + (tables.counts["states"] > _CACHED))
         reading = density * len(tables.arrays["row"]) + 0.2 * len(tables.arrays["read"])
         return step * (steps + 8 * self.states) + 150 * len(self.stages) + copies * reading
 
@@ -121,7 +124,8 @@ class Solver:
         terms, lost, (steps, status) = (found[k][..., back] for k in ("terms", "lost", "status"))
         logs = torch.where(status > 0, terms[:, :, 0].nan_to_num(*[-math.inf] * 3), -math.inf)
         slack = terms[:, :, 1].nan_to_num(*[-math.inf] * 3)
-        work = -(-count // _BLOCK) * _BLOCK * self.work(float(steps.mean()), len(settings))
+        blocks = torch.nn.functional.pad(found["status"][0], (0, -count % _BLOCK)).view(-1, _BLOCK)
+        work = blocks.numel() * self.work(float(blocks.amax(1).mean()), len(settings))
         return Solved(logs, slack, lost, found["recorded"][..., back], steps, status < 0, work)
 
 

@@ -16,7 +16,8 @@ from pyro_cle.likelihood.master.equation import Equation, Solution
 from pyro_cle.likelihood.master.lattice import OutOfReach, unbounded
 from pyro_cle.likelihood.master.layout import Layout
 from pyro_cle.likelihood.master.solver import Solver
-from pyro_cle.model.expression import Symbol, names_in
+from pyro_cle.model.evaluation import evaluate_at
+from pyro_cle.model.expression import names_in, slope_in
 
 #: In the log likelihood: the error aimed at, and the most that is put up with.
 TOLERANCE, _TOLERABLE = 0.003, 0.05
@@ -32,7 +33,7 @@ def affordable(layout: Layout) -> float:
     """
     if layout.experiment.snapshots:
         return 1e7
-    return 3e7 if layout.is_noiseless else min(3e7, 1e7 * len(layout.known))
+    return 3e7 if layout.is_noiseless else min(3e7, 2e6 * len(layout.known))
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +121,7 @@ def for_prior(layout: Layout, theta: Tensor) -> tuple[Truncation, float]:
 def _capped(layout: Layout) -> list[np.ndarray]:
     """Masks of the coordinates to cap: the endless ones, or else those in the rates too."""
     process, changes = layout.experiment.process, layout.changes
-    rises = (changes > 0).any(0)
+    rises = changes.max(0) > 0
     if process.interrupts:
         return [rises]
     names = set().union(*map(names_in, process.dynamics.laws))
@@ -136,11 +137,12 @@ def _first_caps(layout: Layout) -> np.ndarray:
     caps, names = _LEAST_CAP + 1.25 * starts.max(1), layout.experiment.process.state_names
     data = np.vstack([rows for series in layout.rows for rows in series])
     for signal, column in zip(layout.experiment.signals, data.T, strict=False):
-        name = signal.name if isinstance(signal, Symbol) else ""
-        name = name.replace("@rise ", "@count ")
-        if name in names:
-            k = names.index(name)
-            caps[k] = max(caps[k], _LEAST_CAP + 1.25 * np.nan_to_num(column).max())
+        for name in names_in(signal):
+            coordinate, slope = name.replace("@rise ", "@count "), slope_in(signal, name)
+            gain = 0.0 if slope is None or names_in(slope) else float(evaluate_at(slope, {}))
+            if coordinate in names and gain > 0:
+                k = names.index(coordinate)
+                caps[k] = max(caps[k], _LEAST_CAP + 1.25 * np.nan_to_num(column).max() / gain)
     return np.ceil(caps)
 
 
@@ -159,12 +161,14 @@ def _for_prior(layout: Layout, capped: np.ndarray, trials: Trials) -> tuple[Trun
     trial = trials.patient(first, for_all=False)
     while (larger := _with_a_cap_doubled(trial, trials)) is not None:
         trial = larger
+        if trials.work > _PRIOR_DRAWS * 4 * affordable(layout):
+            raise OutOfReach("it would take too long")
     truncation, best = trial.truncation, trial.best[trial.values[trial.best].isfinite()]
     if not len(best):
         if trial.solution.gave_up.double().mean() > 0.75:
             raise OutOfReach("it would take too long")
-        steps = 64.0 * truncation.equation.wide.states
-        return replace(truncation, most_steps=max(_LEAST_STEPS, 16 * steps)), steps
+        guess = 64.0 * truncation.equation.wide.states
+        return replace(truncation, most_steps=max(_LEAST_STEPS, 16 * guess)), guess
     steps = trial.solution.steps[best]
     if truncation.work(truncation.equation.wide, float(steps.min())) > affordable(layout):
         raise OutOfReach("it would take too long")
@@ -208,7 +212,7 @@ def for_posterior(truncation: Truncation, trials: Trials) -> Checked:
     while True:
         if trial.solution.gave_up.double().mean() > 0.02:
             raise OutOfReach("it would take too long")
-        bound = error = _mean(trial.truncation.equation.total(trial.solution.errors))
+        bound = error = mean_error(trial.truncation.equation.total(trial.solution.errors))
         # In a time course, the bound on a row takes the law at the row before for right.
         if not bound > TOLERANCE * (1 if truncation.equation.experiment.snapshots else 1e-3):
             break
@@ -219,7 +223,7 @@ def for_posterior(truncation: Truncation, trials: Trials) -> Checked:
             if bound > _TOLERABLE:
                 raise
             break
-        if (error := 2 * _mean((larger.values - trial.values).abs())) < TOLERANCE / 10:
+        if (error := 2 * mean_error((larger.values - trial.values).abs())) < TOLERANCE / 10:
             break
         trial = larger
     most = min(8 * trial.truncation.step_limit, 16 * float(trial.solution.steps.max()))
@@ -227,7 +231,7 @@ def for_posterior(truncation: Truncation, trials: Trials) -> Checked:
     return Checked(trial._replace(truncation=truncation), bound, error + spread)
 
 
-def _mean(errors: Tensor) -> float:
+def mean_error(errors: Tensor) -> float:
     """Draws that are impossible both ways count for nothing."""
     return float(errors.nan_to_num(0.0, 10.0).clamp(max=10.0).mean()) if len(errors) else 0.0
 
@@ -238,7 +242,7 @@ def _with_spacing(trial: Trial, trials: Trials) -> tuple[Trial, float]:
     while True:
         truncation = trial.truncation
         finer = trials(replace(truncation, spacing=truncation.spacing / 1.5))
-        if (error := _mean((finer.values - trial.values).abs())) < TOLERANCE:
+        if (error := mean_error((finer.values - trial.values).abs())) < TOLERANCE:
             return trial, error
         work = finer.solution.work / len(trials.theta)
         if truncation.spacing < _FINEST_SPACING or work > affordable(truncation.equation.layout):

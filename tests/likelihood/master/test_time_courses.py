@@ -185,8 +185,8 @@ def test_the_chance_of_exact_data_is_their_share_of_simulations(observed, events
 
 def test_the_caps_grow_until_the_bound_on_the_error_is_small():
     data, posterior = np.c_[[3, 5, 4]], around([45.0, 1.0], sd=0.05)
-    small = likelihood_of(birth_death(), [1, 2, 3], Poisson("0.1 * X"), data, around([2.0, 1.0]))
-    densities = stats.poisson.pmf(data, 0.1 * np.arange(150))
+    small = likelihood_of(birth_death(), [1, 2, 3], Poisson("sqrt(X)"), data, around([2.0, 1.0]))
+    densities = stats.poisson.pmf(data, np.sqrt(np.arange(150)))
     right = forward(0, [step_of(*posterior[0].tolist(), 1, 150)] * 3, densities)[0].sum()
     wide = small.truncation.solve(posterior[:1], small.equation.wide)
     first = forward(0, [step_of(*posterior[0].tolist(), 1, 150)], densities[:1])[0][0]
