@@ -19,6 +19,7 @@ from pyro_cle.results.groups import variable_name
 from pyro_cle.results.last_state import as_bound, continued, last_state, observes_the_same
 from pyro_cle.results.new_events import with_new_events_ahead
 from pyro_cle.results.stored_fit import labels_of, table_of
+from pyro_cle.simulation.dynamics.rounded_times import meeting_events
 from pyro_cle.simulation.dynamics.timeline import check_times
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.intervals import are_alike, counting_columns, interval_starts
@@ -49,7 +50,7 @@ def forecast(simulator: Simulator, idata: Any, times: Any, *, seed: int | None =
     with plain_torch(), torch.no_grad():
         experiment, seed = experiment_of(simulator), resolve_seed(seed)
         _check_result(idata, experiment)
-        future, table = _model_times(times, idata), table_of(idata)
+        future, table = _model_times(times, idata, experiment), table_of(idata)
         known = _rows_before(future[0], table, idata)
         experiment = _as_fitted(experiment, table, float(table.times[known - 1]), idata)
         longer = continued(experiment, table, known, future)
@@ -105,7 +106,7 @@ def _check_result(idata: Any, experiment: Experiment) -> None:
         )
 
 
-def _model_times(times: Any, idata: Any) -> list[float]:
+def _model_times(times: Any, idata: Any, experiment: Experiment) -> list[float]:
     given = np.atleast_1d(times.detach().cpu() if isinstance(times, Tensor) else times)
     if given.dtype.kind in "MOU":
         if not idata.attrs.get("time_origin"):
@@ -113,7 +114,8 @@ def _model_times(times: Any, idata: Any) -> list[float]:
                 f"times must be numbers, since the data had no dates, but one is {given[0]}."
             )
         given = np.array([time_of(idata, str(date), "One of times") for date in given])
-    return check_times(given, -math.inf)
+    checked = check_times(given, -math.inf)
+    return meeting_events(given, checked, experiment.network, [experiment.constants])
 
 
 def _rows_before(time: float, table: Data, idata: Any) -> int:

@@ -14,6 +14,7 @@ from pyro_cle.formats.problem.sources import InputSource, TabledInput, WrittenIn
 from pyro_cle.formats.problem.toml_table import Date, blaming
 from pyro_cle.formats.tables.data import Data, read_data
 from pyro_cle.formats.tables.dates import SECONDS, one_date, to_time, unit_named
+from pyro_cle.formats.tables.periods import is_label
 from pyro_cle.model.columns import Columns
 from pyro_cle.model.indices import Indices
 from pyro_cle.model.labelled_columns import by_labels
@@ -76,7 +77,12 @@ class Measured:
         options = self.file.data_options
         if self.file.data_file is None:
             return None, None
-        if ":" not in options.get("time_origin", ":") and "time_unit" in options:
+        needs_table = is_label(options.get("time_origin")) and self.file.data_file.exists()
+        if (
+            ":" not in options.get("time_origin", ":")
+            and "time_unit" in options
+            and not needs_table
+        ):
             origin = one_date(options["time_origin"], "data.time_origin").isoformat()
             return origin, unit_named(options["time_unit"])
         return self.table.time_origin, self.table.time_unit
@@ -94,7 +100,7 @@ class Measured:
 
     @cached_property
     def _zone(self) -> str | None:
-        """That of the table, if there is one yet."""
+        """A simulation may run before there are data."""
         try:
             return self.table.time_zone
         except (OSError, ValueError):

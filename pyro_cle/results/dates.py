@@ -7,7 +7,6 @@ import pandas as pd
 
 from pyro_cle.formats.tables import periods
 from pyro_cle.formats.tables.dates import SECONDS, to_time
-from pyro_cle.formats.tables.numbers import Entry
 from pyro_cle.formats.tables.zones import zone_named
 
 _DAYS_A_MONTH = SECONDS["month"] / SECONDS["day"]
@@ -39,13 +38,9 @@ def date_texts(idata: Any, times: np.ndarray) -> list[str] | None:
 def time_of(idata: Any, date: str, what: str, is_row: bool = True) -> float:
     """A label such as `2024-W07` is its period's end if it names a row, and else its start."""
     attrs, kind = idata.attrs, idata.attrs.get("period")
-    if periods.is_label(date):
-        # The CDC's weeks end where a Sunday begins.
-        stamps = dates_of(idata, np.asarray(idata["observed_data"]["time"].values[-1:]))
-        if kind == "week" and stamps is not None and pd.Timestamp(stamps[0]).day_name() == "Sunday":
-            kind = periods.MMWR
-        if found := periods.from_labels([Entry(1, kind or what, date)], None):
-            date = (found.ends if is_row and kind else found.starts)[0].isoformat()
+    edge = dates_of(idata, np.asarray(idata["observed_data"]["time"].values[-1:]))
+    if edge is not None and (span := periods.span_of(date, kind, pd.Timestamp(edge[0]))):
+        date = span[bool(is_row and kind)].isoformat()
     return to_time(date, attrs["time_origin"], attrs["time_unit"], what, attrs.get("time_zone"))
 
 

@@ -53,7 +53,8 @@ class Measurement:
                 f"{observation!r} is no observation model. Give one such as Gaussian(['A'], 1.0)."
             )
         is_dict = isinstance(observation.observed, Mapping)
-        self.observation = observation = ByName(observation) if is_dict else observation
+        observation = ByName(observation) if is_dict else observation
+        self.observation: ObservationModel = observation
         self.signals = [_signal(observation, k, resolve) for k in range(len(observation.observed))]
         self.settings = {text: _setting(text, resolve) for text in observation.parameters}
         given: PerDatum = getattr(observation, "per_datum", {})

@@ -23,7 +23,8 @@ def changed(experiment: Experiment, time: float, changes: Mapping[str, str | flo
     borrowed = {*experiment.unknowns, *(name for one in conditions for name in one)}
     others = sorted(borrowed.difference(own, network.inputs))
     changes = flat_values(experiment.model, changes, "the changes")
-    new, flags = dict(changes), []
+    new = dict(changes)
+    flags: list[str] = []
     for name, value in changes.items():
         if name not in (*own, *others):
             raise unknown_name(name, [*own, *others], "the changes")

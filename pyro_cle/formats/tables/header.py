@@ -195,7 +195,8 @@ def _is_comment(row: Row) -> bool:
 
 def _is_units(row: Row, names: list[str], time: int) -> bool:
     text = as_text(row.cell(time))
-    is_unit = _UNITS_ROW_CELL.fullmatch(text) is not None if text else names_dates(names[time])
+    needs_none = names_dates(names[time]) or named_in(names[time]) is not None
+    is_unit = _UNITS_ROW_CELL.fullmatch(text) is not None if text else needs_none
     return is_unit and not any(map(is_number, row.cells))
 
 

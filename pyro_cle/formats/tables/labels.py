@@ -1,6 +1,7 @@
 """Which species, series and cell each row of a table belongs to."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from pyro_cle.formats.tables.grid import Cell, Row, as_text
@@ -20,6 +21,11 @@ def _label(table: Table, row: Row, column: int) -> str:
     return _WHOLE_NUMBER_WITH_POINT.sub(r"\1", text)
 
 
+def _folded(label: str) -> str:
+    """Without what a slip of the hand changes: letter case, letter width, a last full stop."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".,;") or label
+
+
 def pick_species(
     table: Table, column: int, wanted: Sequence[str] | None
 ) -> tuple[list[Row], list[str], list[int]]:
@@ -28,11 +34,11 @@ def pick_species(
     found = list(dict.fromkeys(labels))
     picked = found if wanted is None else [found[i] for i in pick(wanted, found, "species")]
     position = {label: index for index, label in enumerate(picked)}
-    folded = {label.casefold(): label for label in picked}
+    folded = {_folded(label): label for label in picked}
     places = [
         ("" if table.time is None else row.cell(table.time), label)
         for row, label in zip(table.rows, labels, strict=True)
-        if label.casefold() in folded
+        if _folded(label) in folded
     ]
     _check_species_case(places)
     rows = [row for row, label in zip(table.rows, labels, strict=True) if label in position]
@@ -46,11 +52,11 @@ def _check_species_case(places: list[tuple[Cell, str]]) -> None:
         times.setdefault(label, set()).add(time)
     spellings: dict[str, str] = {}
     for label in times:
-        other = spellings.setdefault(label.casefold(), label)
+        other = spellings.setdefault(_folded(label), label)
         if other != label and times[other].isdisjoint(times[label]):
             raise ValueError(
-                f"the species {other!r} and {label!r} differ only in letter case and share no "
-                "time; spell them alike, or rename one"
+                f"the species {other!r} and {label!r} differ only in letter case or the like, "
+                "and share no time; spell them alike, or rename one"
             )
 
 
@@ -61,11 +67,11 @@ def index_series(table: Table, rows: list[Row], columns: list[int]) -> tuple[lis
     for row in rows:
         parts = [_label(table, row, column) for column in columns]
         label = "/".join(parts)
-        index, first = known.setdefault(tuple(map(str.casefold, parts)), (len(known), label))
+        index, first = known.setdefault(tuple(map(_folded, parts)), (len(known), label))
         if first != label:
             raise ValueError(
                 f"row {row.number}: the series {label!r} and {first!r} differ only in letter "
-                "case; spell them alike, or rename one"
+                "case or the like; spell them alike, or rename one"
             )
         indices.append(index)
     return [label for _, label in known.values()], indices

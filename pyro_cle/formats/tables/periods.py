@@ -40,7 +40,7 @@ _WITH_POINT = re.compile(r"(?:19|20)\d\d[.,](?:[0-4]\d?|5[0-3]?)")
 _RANGE = re.compile(r"(\d{4}-\d\d-\d\d) ?(?:/|to|-|\u2013) ?(\d{4}-\d\d-\d\d)")
 _HEADER_WORDS = {
     MMWR: r"(?:mmwr|cdc|epi(?:demiological)?).?(?:year.?)?(?:week|wk)|^mmwr$",
-    "week": r"week|\bwk\b|woche|\bkw\b|semaine|semana|settimana",
+    "week": r"(?<!bi)week|\bwk\b|woche|\bkw\b|semaine|semana|settimana",
     "month": r"month|monat|\bmois\b|\bmes\b",
     "quarter": r"quarter|quartal|trimestre",
 }
@@ -87,6 +87,16 @@ def from_labels(entries: Sequence[Entry], stated: str | None) -> Periods | None:
     if first[0] == "week" and stated is None and not _RANGE.fullmatch(_text(entries[0].cell)):
         _warn_of_missing_week_53(starts, entries[0].column)
     return Periods(first[0].split()[-1], starts, [end for *_, end in found])
+
+
+def span_of(label: str, kind: str | None, edge: datetime) -> tuple[datetime, datetime] | None:
+    """The period of a label outside a table, whose own are of `kind` and meet at `edge`."""
+    if not is_label(label):
+        return None
+    # The CDC's weeks begin on Sunday.
+    told = MMWR if kind == "week" and edge.isoweekday() == 7 else kind
+    found = _period(Entry(1, "date", label), told if told != "day" else None, False, None)
+    return found and found[1:]
 
 
 def looks_like_codes(entries: Sequence[Entry]) -> bool:

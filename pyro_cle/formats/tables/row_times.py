@@ -70,7 +70,9 @@ def row_times_of(
         if calendar.period is not False:
             _check_years(entries, plain, courses)
         # In a column that was picked by name, numbers are dates only if an option says so.
-        if (not is_named or calendar != Calendar()) and names_dates(entries[0].column):
+        header = entries[0].column
+        may_be_dates = names_dates(header) or periods.named_in(header)
+        if may_be_dates and (not is_named or calendar != Calendar()):
             return from_date_numbers(entries, plain, calendar)
         return from_numbers(plain, entries[0].column, calendar)
     if clock_seconds(entries[0].cell) is None:

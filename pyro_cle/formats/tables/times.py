@@ -1,6 +1,7 @@
 """A column of dates or clock times as the model's times."""
 
 import re
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -24,6 +25,7 @@ from pyro_cle.formats.tables.numbers import Entry, is_number
 from pyro_cle.formats.tables.zones import localized, zone_named, zone_of
 
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
+_LAST_DURATION = datetime(1900, 3, 1)
 #: The day numbers of 1927 to 2118, and dates written as 20140131.
 _SPREADSHEET_DAYS, _PACKED_DATES = (10_000, 80_000), (15_000_101, 21_991_231)
 _MINUTES_FIRST = re.compile(r"(?i)(?<![:a-z])(?:mm?:ss?|min:s(?:ec)?|min(?:ute)?s?)(?![:a-z])")
@@ -99,6 +101,8 @@ def from_dates(entries: Sequence[Entry], calendar: Calendar) -> Times:
 
 def from_periods(found: periods.Periods, calendar: Calendar) -> Times:
     """Each row's time is its period's end, which is when a count of it is complete."""
+    if span := periods.span_of(str(calendar.origin), found.kind, found.starts[0]):
+        calendar = replace(calendar, origin=span[0])
     if calendar.period is False:
         return _since_origin(found.starts, calendar)
     ends = _since_origin(found.ends, calendar)
@@ -107,6 +111,18 @@ def from_periods(found: periods.Periods, calendar: Calendar) -> Times:
 
 
 def _from_moments(moments: Sequence[datetime], header: str, calendar: Calendar) -> Times:
+    is_early = all(moment.replace(tzinfo=None) < _LAST_DURATION for moment in moments)
+    if (
+        is_early
+        and min(moments).year >= 1899
+        and any(m.hour for m in moments)
+        and not calendar.origin
+    ):
+        warnings.warn(
+            f"The dates of {header!r} lie in early 1900, as a spreadsheet's hours past 24:00 do, "
+            "and were counted from the first. For such hours, set time_origin='1899-12-31'.",
+            stacklevel=2,
+        )
     if calendar.period is False:
         return _since_origin(moments, calendar)
     if found := periods.from_first_days(moments, header, calendar.period):

@@ -72,8 +72,8 @@ def collect(table: Table, layout: Layout, reading: Reading) -> Measurements:
     moved = just_before(timing.values, is_before) if is_before.any() else timing.values
     times, firsts, row_times = np.unique(moved, return_index=True, return_inverse=True)
     if timing.starts is not None:
+        _check_apart(table, [rows[index] for index in firsts], timing.starts[firsts], times)
         timing = timing._replace(starts=timing.starts[firsts])
-        _check_apart(table, [rows[index] for index in firsts], timing.starts, times)
     keys = list(zip(row_series, row_times.tolist(), targets, strict=True))
     if reading.snapshots:
         series, row_series = index_cells(series, keys)

@@ -28,10 +28,11 @@ class OwnIntervals(NamedTuple):
     def openings(self, since: np.ndarray, times: Sequence[float]) -> dict[float, np.ndarray]:
         """For each time, the series `(series,)` in which an interval begins or ends then."""
         found: dict[float, np.ndarray] = {}
-        own = since[..., self.column]
-        for series, row in np.argwhere(~np.isnan(own)):
-            for time in (float(own[series, row]), times[row]):
-                found.setdefault(time, np.zeros(len(own), bool))[series] = True
+        for time, starts in zip(times, since[..., self.column].T, strict=True):
+            has_row = ~np.isnan(starts)
+            edges = [(float(start), starts == start) for start in np.unique(starts[has_row])]
+            for edge, series in [*edges, (time, has_row)] if edges else ():
+                found[edge] = found.get(edge, False) | series
         return found
 
 

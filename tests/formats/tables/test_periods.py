@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pyro_cle import load_problem
 from pyro_cle.disk.csv_file import write_rows
 from pyro_cle.formats.tables.data import read_data
 
@@ -66,7 +67,7 @@ def test_a_week_runs_from_its_monday_to_the_next(days, form):
         ("year|month", ["2023|12", "2024|2"], {}),
         ("year|month", ["2023|Dec", "2024|Feb"], {}),
         ("date", ["2023-12-01", "2024-02-01"], {"period": "month"}),
-        ("date", [45261, 45323], {"period": "month"}),
+        ("month", [45261, 45323], {}),
     ],
 )
 def test_months(header, times, options):
@@ -95,6 +96,8 @@ def test_other_periods(header, time, options, span):
     ("header", "times", "options", "expected"),
     [
         ("week", ["2024-W02"], {"period": False, "time_origin": "2024-01-01"}, [7]),
+        ("week", ["2021-08"], {"time_origin": "2021-07"}, [14]),
+        ("epiweek", [202108], {"time_origin": "2021-W07"}, [14]),
         ("week ending", ["2024-01-06"], {"time_origin": "2023-12-30"}, [7]),
         ("year|month|day", ["2024|2|28", "2024|3|1"], {}, [0, 2]),
         ("year|week", ["2024|3", "2024|4"], {"time": "week", "columns": "cases"}, [3, 4]),
@@ -125,6 +128,7 @@ def test_times(header, times, options, expected):
         ("week", [1, 2], {"period": "week"}, "the times are plain numbers"),
         ("date", ["2024-10-27 02:30"], {"time_zone": "Europe/Berlin"}, "skipped or repeated"),
         ("date", ["2024-10-27"], {"time_zone": "Berlin"}, "is no time zone"),
+        ("time|series", ["1|wt", "2|wt."], {}, "spell them alike"),
         ("time|when", ["1|soon"], {"before": "when"}, "neither yes nor no"),
     ],
 )
@@ -172,6 +176,38 @@ def test_hours_past_one_day_in_a_workbook(tmp_path, form, epoch):
         book.active.cell(row, 1).number_format = form
     book.save(tmp_path / "plate.xlsx")
     assert read_data(tmp_path / "plate.xlsx").times.tolist() == hours
+
+
+def test_such_hours_as_dates_in_a_data_frame_are_pointed_out():
+    table = frame("time", ["1900-01-01 00:00", "1900-01-01 12:00"])
+    with pytest.warns(UserWarning, match="time_origin='1899-12-31'"):
+        read_data(table)
+    assert read_data(table, time_origin="1899-12-31", time_unit="h").times.tolist() == [24, 36]
+
+
+def test_a_problem_file_dates_its_start_and_its_inputs_by_the_tables_weeks(tmp_path):
+    (tmp_path / "weeks.csv").write_text("week,rain,n\n2021-07,1,7\n2021-08,3,21\n2021-10,2,14")
+    (tmp_path / "problem.toml").write_text(
+        """
+        [model]
+        species = { C = 0 }
+        parameters = { a = 1 }
+        reactions = [{ equation = "-> C", rate = "a * rain", name = "case" }]
+        inputs = { rain = { hold = true } }
+        [data]
+        file = "weeks.csv"
+        [observation]
+        model = "gaussian"
+        observed = { n = "change(case)" }
+        sigma = 1
+        [simulation]
+        integrator = "ode"
+        start = 2021-02-15
+        """
+    )
+    problem = load_problem(tmp_path / "problem.toml")
+    assert problem.start == -7
+    assert problem.log_likelihood() == pytest.approx(-1.5 * np.log(2 * np.pi), abs=1e-4)
 
 
 @pytest.mark.parametrize("separator", [",", " ", ";"])
