@@ -1,17 +1,20 @@
 """The gamma quantile at the probability of a standard normal `z`, in elementwise torch."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_cle.simd.smoothing import current_smoothing
+from pyro_cle.simd.laws import drawing
 
 # From this shape on, the Cornish-Fisher series is enough.
 _LARGE_SHAPE = 8.0
 # The lower tail's series serves up to the shape plus this, and the upper tail's fraction beyond.
 _BORDER = 1.5
 _SERIES_TERMS, _FRACTION_TERMS, _ITERATIONS = 22, 7, 2
+# Under half the scale, the weights of tilted draws would have no variance.
+_LEAST_LOG_SCALE = -0.6
 
 #: For `x`: a tail's probability, over `x^a exp(-x) / Gamma(a)`.
 Tail = Callable[[Tensor], Tensor]
@@ -19,10 +22,25 @@ Tail = Callable[[Tensor], Tensor]
 
 def gamma_quantile(z: Tensor, shape: Tensor) -> Tensor:
     """A gamma draw of scale 1, for a standard normal `z`. A shape under 0.01 needs float64."""
-    if smoothing := current_smoothing():
-        return smoothing.draw(z, shape, shape)
-    small = _solved(z, shape.clamp(1e-30, _LARGE_SHAPE))
-    return torch.where(shape < _LARGE_SHAPE, small, _series(z, shape.clamp(min=_LARGE_SHAPE)))
+    return drawing().draw(z, _Gamma(shape))
+
+
+class _Gamma(NamedTuple):
+    mean: Tensor
+
+    @property
+    def variance(self) -> Tensor:
+        return self.mean
+
+    def quantile(self, z: Tensor) -> Tensor:
+        shape = self.mean
+        small = _solved(z, shape.clamp(1e-30, _LARGE_SHAPE))
+        return torch.where(shape < _LARGE_SHAPE, small, _series(z, shape.clamp(min=_LARGE_SHAPE)))
+
+    def tilted(self, z: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
+        log_scale = tilt.clamp(min=_LEAST_LOG_SCALE)
+        plain, rise = self.quantile(z), torch.expm1(log_scale)
+        return plain + plain * rise, self.mean * log_scale - plain * rise
 
 
 def _series(z: Tensor, a: Tensor) -> Tensor:

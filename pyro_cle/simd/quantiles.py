@@ -7,11 +7,12 @@ skips the sides of a `where` that no path needs, so a draw costs little more tha
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_cle.simd.smoothing import current_smoothing
+from pyro_cle.simd.laws import drawing
 
 # The series serves from this count on, and only for a mean of at least this.
 _LARGE_COUNT, _LEAST_MEAN = 10.0, 4.0
@@ -19,49 +20,85 @@ _LARGE_COUNT, _LEAST_MEAN = 10.0, 4.0
 _PAUSES = (1, 3, 7, 12, 20)
 #: Beyond this a count's tail is too long for both the sum and the series.
 _MOST_DISPERSION = 1.5
+_NEARLY_POISSON = 1e-12
 
 
 def poisson_quantile(z: Tensor, mean: Tensor) -> Tensor:
     """A Poisson count, for a standard normal `z`."""
-    if smoothing := current_smoothing():
-        return smoothing.draw(z, mean, mean)
-    return _count(z, mean, _series(z, mean, 0.0), -mean, lambda k: mean * (1 / k))
+    return drawing().draw(z, _Poisson(mean))
 
 
 def binomial_quantile(z: Tensor, trials: Tensor, chance: Tensor) -> Tensor:
     """The successes among a whole number of `trials`, for a standard normal `z`."""
-    if smoothing := current_smoothing():
-        return smoothing.draw(z, trials * chance, trials * chance * (1 - chance))
-    mirrored, p = chance > 0.5, torch.relu(torch.minimum(chance, 1 - chance))
-    count = _of_family(torch.where(mirrored, -z, z), trials * p, p, trials * torch.log1p(-p))
-    count = torch.minimum(count, trials)
-    return torch.where(mirrored, trials - count, count)
+    return drawing().draw(z, _Binomial(trials, chance))
 
 
 def count_quantile(z: Tensor, mean: Tensor, dispersion: Tensor) -> Tensor:
     """A count of variance `mean * dispersion`, for a standard normal `z`.
 
-    It is binomial for a `dispersion` below 1, Poisson at 1, and negative binomial above. One over
-    1.5 counts as 1.5.
+    Above 1 it is negative binomial, and a `dispersion` over 1.5 counts as 1.5. Below 1 it is
+    binomial, with the trials rounded up.
     """
-    dispersion = dispersion.clamp(max=_MOST_DISPERSION)
-    if smoothing := current_smoothing():
-        return smoothing.draw(z, mean, mean * dispersion)
-    p = 1 - dispersion
-    mirrored = p > 0.5
-    # Rounding must not add a trial.
-    trials = torch.ceil(mean / p * (1 - 1e-6))
-    mean = torch.where(mirrored, torch.relu(trials - mean), mean)
-    p = torch.where(mirrored, mean / trials.clamp(min=1.0), p)
-    log_none = mean * torch.where(p == 0, -1.0, torch.log1p(-p) / p)
-    count = _of_family(torch.where(mirrored, -z, z), mean, p, log_none)
-    return torch.where(mirrored, torch.relu(trials - count), count)
+    p = 1 - dispersion.clamp(max=_MOST_DISPERSION)
+    p = torch.where(p.abs() < _NEARLY_POISSON, _NEARLY_POISSON, p)
+    # An error of rounding must not add a trial.
+    whole = torch.ceil(mean / p * (1 - 1e-6)).clamp(min=1.0)
+    law = _Binomial(torch.where(p > 0, whole, mean / p), torch.where(p > 0, mean / whole, p))
+    return drawing().draw(z, law)
 
 
-def _of_family(z: Tensor, mean: Tensor, p: Tensor, log_none: Tensor) -> Tensor:
-    scale = 1 / (1 - p)
-    level, fall = (mean + p) * scale, p * scale
-    return _count(z, mean, _series(z, mean, p), log_none, lambda k: level * (1 / k) - fall)
+class _Poisson(NamedTuple):
+    mean: Tensor
+
+    @property
+    def variance(self) -> Tensor:
+        return self.mean
+
+    def quantile(self, z: Tensor) -> Tensor:
+        mean = self.mean
+        return _count(z, mean, _series(z, mean, 0.0), -mean, lambda k: mean * (1 / k))
+
+    def tilted(self, z: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
+        added = self.mean * _rise(tilt)
+        count = _Poisson(self.mean + added).quantile(z)
+        return count, added - tilt * count
+
+
+class _Binomial(NamedTuple):
+    """Both numbers are negative for the negative binomial law."""
+
+    trials: Tensor
+    chance: Tensor
+
+    @property
+    def mean(self) -> Tensor:
+        return self.trials * self.chance
+
+    @property
+    def variance(self) -> Tensor:
+        return self.mean * (1 - self.chance)
+
+    def quantile(self, z: Tensor) -> Tensor:
+        trials, mirrored = self.trials, self.chance > 0.5
+        z, p = torch.where(mirrored, -z, z), torch.minimum(self.chance, torch.relu(1 - self.chance))
+        mean, scale = trials * p, 1 / (1 - p)
+        level, fall = (mean + p) * scale, p * scale
+        log_none = trials * torch.log1p(-p)
+        count = _count(z, mean, _series(z, mean, p), log_none, lambda k: level * (1 / k) - fall)
+        count = torch.where((p >= 0) & (count > trials), trials, count)
+        return torch.where(mirrored, trials - count, count)
+
+    def tilted(self, z: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
+        p = self.chance
+        most = torch.log((1 - 1 / p) * (1 - 1 / _MOST_DISPERSION))
+        tilt = torch.where((p < 0) & (tilt > 0), torch.minimum(tilt, most), tilt)
+        added = p * _rise(tilt)
+        count = _Binomial(self.trials, (p + added) / (1 + added)).quantile(z)
+        return count, torch.where(tilt == 0, 0.0, self.trials * torch.log1p(added) - tilt * count)
+
+
+def _rise(tilt: Tensor) -> Tensor:
+    return torch.where(tilt == 0, 0.0, torch.expm1(tilt))
 
 
 def _series(z: Tensor, mean: Tensor, p: Tensor | float) -> Tensor:

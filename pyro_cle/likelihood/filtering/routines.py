@@ -10,13 +10,14 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from pyro_cle.likelihood.filtering.drawings import Probing, Smooth, Tilting
 from pyro_cle.likelihood.filtering.log_terms import log_terms_of
 from pyro_cle.likelihood.machines.base import Routine
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.system import combine
 from pyro_cle.simd.derivatives import jacobian
+from pyro_cle.simd.laws import Drawing, drawn_by
 from pyro_cle.simd.program import Program, Untraceable, trace_program
-from pyro_cle.simd.smoothing import Smoothing, smoothed
 from pyro_cle.simd.terms import needed_nodes
 from pyro_cle.simulation.dynamics.process import Process
 from pyro_cle.simulation.experiment import Experiment
@@ -74,9 +75,12 @@ class Routines:
     moves: bool = True
     #: Those of one step, which are steered.
     num_normals: int = 0
-    #: For a step that takes quantiles: `flow` with each smoothed. One more input is 1 for the
-    #: share of their variance that can be steered, and 0 for the rest.
-    smoothed: Routine | None = None
+    #: The normals that go to a quantile each. `flow` takes a tilt for each of them, and after the
+    #: state it gives the log weight that makes up for the tilts.
+    tilted: tuple[int, ...] = ()
+    #: For a step that takes quantiles: `flow` under `Probing`, then the `tilted` draws' variances.
+    probing: Routine | None = None
+    in_whole_numbers: bool = False
     #: In discrete time the Kalman pass follows the smoothed step, and not the moment equations.
     stepping: Jump | None = None
     hazards: Routine | None = None
@@ -204,8 +208,9 @@ class _Tracer:
         slopes = jacobian(observe, self.smooth)
         wanted = len(trees) + len(measurement.signals) * len(self.smooth)
         return replace(
-            self.with_smoothing(self.with_moments(routines, normals + uniforms)),
+            self.with_quantiles(self.with_moments(routines, normals + uniforms)),
             is_random=True,
+            in_whole_numbers=process.in_whole_numbers,
             num_normals=0 if process.max_leaps else normals,
             observe_linearised=Routine(replace(slopes, outputs=slopes.outputs[:wanted])),
         )
@@ -230,26 +235,33 @@ class _Tracer:
         ops = [node.op for node in program.nodes]
         return Routine(program), ops.count("normal"), ops.count("uniform")
 
-    def with_smoothing(self, routines: Routines) -> Routines:
+    def with_quantiles(self, routines: Routines) -> Routines:
         if routines.max_leaps or routines.flow.program is None:
             return routines
-        shares = Smoothing()
+        probings: list[Probing] = []
 
-        def step(a: _Arguments, noise: Any, smoothing: Smoothing) -> list[Tensor]:
-            with smoothed(smoothing):
+        def step(a: _Arguments, noise: Any, drawing: Drawing) -> list[Tensor]:
+            with drawn_by(drawing):
                 return self.process.flow(*a.place, a.h, noise)[0]
 
-        def either_share(a: _Arguments, noise: Any) -> list[Tensor]:
-            shares.steered, shares.unsteered = a.further[0], 1 - a.further[0]
-            return step(a, noise, shares)
+        def probed(a: _Arguments, noise: Any, tilted: Sequence[int] | None = None) -> list[Tensor]:
+            probings.append(own := Probing(noise, tilted))
+            return [*step(a, own.noise, own), *(own.variances[k] for k in tilted or ())]
 
-        program = self.trace(either_share, 1)
-        if shares.is_used:
-            routines = replace(routines, smoothed=Routine(program))
+        def tilted_step(a: _Arguments, noise: Any) -> list[Tensor]:
+            own = Tilting(noise, dict(zip(tilted, a.further, strict=True)))
+            return [*step(a, own.noise, own), combine(((1, x) for x in own.log_ratios), a.h)]
+
         if self.process.dynamics.discrete_time:
-            stepping = self.jump(lambda a, noise: step(a, noise, Smoothing()))
+            stepping = self.jump(lambda a, noise: step(a, noise, Smooth()))
             routines = replace(routines, stepping=stepping)
-        return routines
+        self.trace(probed)
+        if not probings[0].is_used:
+            return routines
+        tilted = probings[0].alone()
+        probing = Routine(self.trace(lambda a, noise: probed(a, noise, tilted)))
+        flow = Routine(self.trace(tilted_step, len(tilted))) if tilted else routines.flow
+        return replace(routines, flow=flow, tilted=tilted, probing=probing)
 
     def events(self, function: Callable[..., list[Tensor]]) -> Jump:
         return self.jump(lambda a, noise: function(*a.place, noise))

@@ -64,7 +64,7 @@ class Machine(Protocol):
     def call(self, routine: Routine, inputs: Sequence[Value], draws: Any = None) -> list[Value]: ...
 
     def partial(self, routine: Routine, inputs: Sequence[Value]) -> Callable[..., list[Value]]:
-        """A function of the inputs that are None here. What needs none of them is done now."""
+        """A function of the inputs that are None, and of `draws=`. The rest is done now."""
 
     def draws(self, purpose: int, particle: Index, step: Index, piece: Index = 0) -> Draws:
         """A function of these, the seed and the lane's number alone."""

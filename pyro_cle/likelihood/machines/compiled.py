@@ -150,17 +150,15 @@ class _Compiler:
         return condition.select(self.number(then), self.number(otherwise))
 
     def call(self, routine: Routine, inputs: Sequence[Any], draws: Any = None) -> list[Vector]:
-        return self.partial(routine, [None] * len(inputs), draws)(*inputs)
+        return self.partial(routine, [None] * len(inputs))(*inputs, draws=draws)
 
-    def partial(
-        self, routine: Routine, inputs: Sequence[Any], draws: Any = None
-    ) -> Callable[..., list[Vector]]:
+    def partial(self, routine: Routine, inputs: Sequence[Any]) -> Callable[..., list[Vector]]:
         assert routine.program is not None
         known = {i: self.number(value) for i, value in enumerate(inputs) if value is not None}
         missing = [i for i in builtins.range(len(inputs)) if i not in known]
         lowering = Lowering(routine.program, missing)
         lowering.prepare(known, self.zero)
-        return lambda *rest: lowering.run(
+        return lambda *rest, draws=None: lowering.run(
             dict(zip(missing, map(self.number, rest), strict=True)), draws
         )
 

@@ -122,9 +122,9 @@ class _Eager:
         return [x.view(shape) for x in routine.function(flat, _Flat(draws, shape))]
 
     def partial(self, routine: Routine, inputs: Sequence[Any]) -> Callable[..., list[Tensor]]:
-        def call(*rest: Tensor) -> list[Tensor]:
+        def call(*rest: Tensor, draws: Any = None) -> list[Tensor]:
             missing = iter(rest)
-            return self.call(routine, [next(missing) if x is None else x for x in inputs])
+            return self.call(routine, [next(missing) if x is None else x for x in inputs], draws)
 
         return call
 

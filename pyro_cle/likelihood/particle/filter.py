@@ -31,6 +31,7 @@ class Filter:
             *("filtering/workspace.py", "filtering/legs.py", "kalman/forward.py"),
             *("kalman/linearisation.py", "kalman/pseudo_observation.py"),
             *("particle/filter.py", "particle/guide.py", "particle/moves.py"),
+            *("particle/response.py", "filtering/drawings.py"),
         )
     )
     counts = (
@@ -65,6 +66,7 @@ class Filter:
                 "leg_pull": ("kept", n),
                 "gain": ("kept", width, n + 1),
                 "factor": ("kept", width, width),
+                "tilts": ("kept", 2, width * bool(r.tilted), n + 1),
                 "log_volume": ("kept",),
                 "datum_precision": ("followed", n, n),
                 "datum_pull": ("followed", n),

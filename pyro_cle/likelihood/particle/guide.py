@@ -6,8 +6,8 @@ reference path. However wrong it is, the weights stay exact.
 
 from collections.abc import Sequence
 
-from pyro_cle.likelihood.filtering.legs import DATUM, SPAN, START, STEPS, H
-from pyro_cle.likelihood.filtering.workspace import Supplied, Workspace
+from pyro_cle.likelihood.filtering.legs import DATUM, STEPS
+from pyro_cle.likelihood.filtering.workspace import Workspace
 from pyro_cle.likelihood.kalman.pseudo_observation import Column
 from pyro_cle.likelihood.machines import algebra
 from pyro_cle.likelihood.machines.algebra import (
@@ -19,6 +19,7 @@ from pyro_cle.likelihood.machines.algebra import (
     transposed,
 )
 from pyro_cle.likelihood.machines.base import Array, Index, Machine, Value, is_finite
+from pyro_cle.likelihood.particle.response import Response, response_of
 
 
 def backward(w: Workspace, is_last_sweep: Index) -> None:
@@ -34,11 +35,12 @@ def backward(w: Workspace, is_last_sweep: Index) -> None:
         curved = applied(m, of(precision), gap, (n, n))
         for i in m.range(n):
             pull[i] = pull[i] - curved[i]
+        noise, _ = algebra.cholesky(m, of(w.noise, leg), n)
         if w.routines.num_normals:
             for _ in m.when(is_last_sweep):
                 for _ in m.when(w.legs[leg, STEPS] > 0):
-                    _steering(w, leg, precision, pull)
-        _blur(m, algebra.cholesky(m, of(w.noise, leg), n)[0], (n, n), precision, pull)
+                    _steering(w, leg, noise, precision, pull)
+        _blur(m, noise, (n, n), precision, pull)
         _keep(w, precision, pull, w.leg_precision, w.leg_pull, leg)
         fill(m, precision, (n, n), of(w.leg_precision, leg))
         algebra.push_forward(m, precision, transposed(w.slope, leg), lambda i, j: 0.0, n)
@@ -123,16 +125,25 @@ def _blur(m: Machine, spread: Array, shape: tuple[int, int], precision: Array, p
         pull[i] = pull[i] - lost(i, n)
 
 
-def _steering(w: Workspace, leg: Index, precision: Array, pull: Array) -> None:
+def _blurred(
+    m: Machine, spread: Array, shape: tuple[int, int], precision: Array, pull: Array
+) -> tuple[Array, Array]:
+    n = shape[0]
+    copies = m.local(n, n), algebra.tabulate(m, n, lambda i: pull[i])
+    fill(m, copies[0], (n, n), of(precision))
+    _blur(m, spread, shape, *copies)
+    return copies
+
+
+def _steering(w: Workspace, leg: Index, noise: Array, precision: Array, pull: Array) -> None:
     """The normal law of the leg's summed draws, given its start and the data to come."""
     m, n, width = w.m, w.size, w.routines.num_normals
-    if w.routines.smoothed:
-        # What the draws cannot steer is noise that comes after them.
-        given, precision = precision, m.local(n, n)
-        pull = algebra.vector(m, [pull[i] for i in range(n)])
-        fill(m, precision, (n, n), of(given))
-        _blur(m, _response(w, leg, steered=False), (n, width), precision, pull)
-    spread = _response(w, leg)
+    response = response_of(w, leg)
+    if w.routines.tilted:
+        _tilts(w, leg, response, noise, precision, pull)
+        # What the normals do not steer is noise that comes after them.
+        precision, pull = _blurred(m, response.unsteered, (n, width), precision, pull)
+    spread = response.steered
     felt, (factor, reciprocal) = _condition(m, spread, (n, width), precision)
     right = _with_pull(m, times(m, of(felt), of(w.slope, leg), n), spread, pull, (n, width))
     gain = algebra.solve_lower(m, (factor, reciprocal), of(right), (width, n + 1))
@@ -149,27 +160,32 @@ def _steering(w: Workspace, leg: Index, precision: Array, pull: Array) -> None:
     w.log_volume[leg] = m.where(usable, log_volume, 0.0)
 
 
-def _response(w: Workspace, leg: Index, steered: bool = True) -> Array:
-    """How each summed draw moves the leg's end, found by trying the integrator's own step.
+def _tilts(
+    w: Workspace, leg: Index, response: Response, noise: Array, precision: Array, pull: Array
+) -> None:
+    """For the leg's first step and for its last: what one more event does for the log chance.
 
-    Whole sds, not slopes: near zero a step is no smooth function of its draws. A count has
-    no slope at all, so a share of its variance stands for it, as in `simd.smoothing`.
+    It is linear in the distance from the leg's course. `noise` is a root of the leg's covariance.
     """
-    m, n, width, h = w.m, w.size, w.routines.num_normals, w.clock[leg, H]
-    state, context, ends = w.state(w.middle, leg), w.context(leg), m.local(width + 1, n)
-    t = w.clock[leg, START] + 0.5 * (w.clock[leg, SPAN] - h)
-    for tried in m.repeat(width + 1, lambda: m.number(1) > 0):
-        normals = [m.where(m.apply("eq", m.number(tried), k), 1.0, 0.0) for k in range(width)]
-        inputs = [*state, *context, t, h, *[float(steered)] * bool(w.routines.smoothed)]
-        moved = m.call(w.routines.smoothed or w.routines.flow, inputs, Supplied(m, normals))
-        w.put(w.offset(moved, state), ends, tried)
-    steps, first, spread = m.number(w.legs[leg, STEPS]), m.local(n, width), m.local(n, width)
-    root, later = m.apply("sqrt", steps), 0.5 - 0.5 / steps
-    fill(m, first, (n, width), lambda i, k: root * (ends[k, i] - ends[width, i]))
-    # The rest of the leg carries a step's kick on, on average half of the way.
-    carried = times(m, of(w.slope, leg), of(first), n)
-    fill(m, spread, (n, width), lambda i, k: first[i, k] + later * (carried(i, k) - first[i, k]))
-    return spread
+    m, n, step_share = w.m, w.size, 1 / w.m.number(w.legs[leg, STEPS])
+    for end in m.repeat(2, lambda: m.number(1) > 0):
+        # The share of the leg that lies ahead.
+        ahead = m.where(m.number(end) > 0, step_share, 1.0)
+        left, root = m.local(n, n), m.apply("sqrt", ahead)
+        fill(m, left, (n, n), lambda i, j: root * noise[i, j])
+        own_precision, own_pull = _blurred(m, left, (n, n), precision, pull)
+        for k in m.range(w.routines.num_normals):
+            event = algebra.tabulate(m, n, lambda i: response.events[i, k])
+            later = applied(m, of(w.slope, leg), event, (n, n))
+            event = algebra.tabulate(
+                m, n, lambda i: event[i] + (ahead - step_share) * (later[i] - event[i])
+            )
+            felt, share = applied(m, of(own_precision), event, (n, n)), response.tilted_shares[k]
+            earlier = applied(m, transposed(w.slope, leg), felt, (n, n))
+            for i in m.range(n):
+                w.tilts[leg, end, k, i] = share * (felt[i] + ahead * (earlier[i] - felt[i]))
+            gain = m.sum(n, lambda i: event[i] * (own_pull[i] - 0.5 * felt[i]))
+            w.tilts[leg, end, k, n] = share * gain
 
 
 def log_chance(

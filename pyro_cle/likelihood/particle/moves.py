@@ -1,14 +1,14 @@
 """One particle over one leg, by the integrator's own step, and the log weight of its steering."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import Any
 
 from pyro_cle.likelihood.filtering.legs import FIRST_STEP, IS_ARRIVAL, STEPS, STEPS_START, H
 from pyro_cle.likelihood.filtering.workspace import Supplied, Workspace
 from pyro_cle.likelihood.machines import algebra
-from pyro_cle.likelihood.machines.base import Array, Index, Value, is_finite
+from pyro_cle.likelihood.machines.base import Array, Index, Machine, Value, is_finite
 from pyro_cle.simulation.engine import EXPLODED
 
 #: The most that a hazard is raised or lowered by, as a logarithm. It keeps every path possible.
@@ -30,15 +30,34 @@ def move(w: Workspace, leg: Index) -> None:
                 moved = w.call(routines.arrival.apply, state, context, w.end_of(leg), 0.0, draws)
                 w.put(moved, w.cloud, p)
     for _ in m.when(w.legs[leg, STEPS] > 0):
+        # What depends on the parameters and the step alone is worked out once for all particles.
+        h = None if routines.max_leaps or routines.settling else w.clock[leg, H]
+        factors = len(routines.changes if routines.hazards else routines.tilted)
+        inputs = [*[None] * routines.num_states, *context, None, h, *[None] * factors]
+        flow = m.partial(routines.flow, inputs)
         for p in m.particles():
-            _Particle(w, leg, p, context).cross()
+            _Particle(w, leg, p, context, flow).cross()
+
+
+def _bounded(m: Machine, tilt: Value) -> Value:
+    bounded = m.apply("minimum", m.apply("maximum", tilt, -_MOST_TILT), _MOST_TILT)
+    return m.where(is_finite(m, bounded), bounded, 0.0)
 
 
 class _Particle:
-    def __init__(self, w: Workspace, leg: Index, p: Index, context: Sequence[Value]) -> None:
+    def __init__(
+        self,
+        w: Workspace,
+        leg: Index,
+        p: Index,
+        context: Sequence[Value],
+        flow: Callable[..., list[Value]],
+    ) -> None:
         self.w, self.m, self.leg, self.p, self.context = w, w.m, leg, p, context
+        self.flow = flow
         self.x = algebra.vector(w.m, w.state(w.cloud, p))
         self.log_weight = algebra.vector(w.m, [w.log_weights[p]])
+        self.tilts = algebra.vector(w.m, [0.0] * len(w.routines.tilted))
 
     def _normals(self, *place: Any) -> list[Value]:
         draws = self.m.draws(place[0], self.p, *place[1:])
@@ -59,13 +78,16 @@ class _Particle:
                 w.clock[leg, STEPS_START] + h * m.number(step),
             )
             self._bridge(summed, steps - step, number, z)
+            if routines.tilted:
+                for _ in m.when(m.counts["sweeps"] > 0):
+                    self._tilt(step)
             if routines.max_leaps or routines.settling:
                 self._in_pieces(z, number, t, h)
             else:
                 draws = Supplied(
                     m, [z[k] for k in range(width)], m.draws(Purpose.STEP, self.p, number)
                 )
-                w.put(w.call(routines.flow, w.state(self.x), self.context, t, h, draws), self.x)
+                w.put(self._flow([*w.state(self.x), t], draws), self.x)
         state = w.state(self.x)
         size = sum((m.apply("abs", state[i]) for i in routines.smooth), m.number(0))
         w.put([m.where(size < EXPLODED, x, math.nan) for x in state], w.cloud, self.p)
@@ -84,6 +106,35 @@ class _Particle:
             z[k] = steered
             change[0] = change[0] + 0.5 * (plain * plain - steered * steered)
         self.log_weight[0] = self.log_weight[0] + m.where(is_finite(m, self.x[0]), change[0], 0.0)
+
+    def _tilt(self, step: Index) -> None:
+        """Between the tilts of the leg's first step and those of its last."""
+        w, m, leg, n = self.w, self.m, self.leg, self.w.size
+        steps = m.number(w.legs[leg, STEPS])
+        off = self._off_course(w.state(self.x), m.number(step) / steps)
+        late = m.number(step) / m.apply("maximum", steps - 1, 1.0)
+        for place, k in enumerate(w.routines.tilted):
+            first, last = (
+                w.tilts[leg, end, k, n] - m.sum(n, lambda i: w.tilts[leg, end, k, i] * off[i])
+                for end in range(2)
+            )
+            self.tilts[place] = _bounded(m, first + late * (last - first))
+
+    def _off_course(self, state: Sequence[Value], done: Value) -> Array:
+        """From where the reference would be without noise, after this share of the leg."""
+        w = self.w
+        pairs = zip(w.state(w.reference, self.leg), w.state(w.ends, self.leg), strict=True)
+        return algebra.vector(w.m, w.offset(state, [a + done * (b - a) for a, b in pairs]))
+
+    def _flow(self, inputs: list[Value], draws: Any, moving: Value | None = None) -> list[Value]:
+        m, routines = self.m, self.w.routines
+        tilts = [self.tilts[k] for k in range(len(routines.tilted))]
+        outputs = self.flow(*inputs, *tilts, draws=draws)
+        if tilts:
+            *outputs, ratio = outputs
+            counts = is_finite(m, ratio) if moving is None else moving & is_finite(m, ratio)
+            self.log_weight[0] = self.log_weight[0] + m.where(counts, ratio, 0.0)
+        return outputs
 
     def _bridge(self, summed: Array, left: Index, number: Index, z: Array) -> None:
         """The next step's draws, given the sum of those of all `left` steps."""
@@ -119,7 +170,7 @@ class _Particle:
             if routines.hazards:
                 outputs = self._jump(state, t, length, draws, moving)
             else:
-                outputs = w.call(routines.flow, state, self.context, t, length, draws)
+                outputs = self._flow([*state, t, length], draws, moving)
             moved, taken = outputs[: len(state)], [*outputs, length][len(state)]
             if routines.settling:
                 draws = m.draws(Purpose.SETTLING, self.p, number, piece)
@@ -141,10 +192,7 @@ class _Particle:
         precision, pull = m.local(n, n), algebra.vector(m, [0.0] * n)
         algebra.fill(m, precision, (n, n), lambda i, j: 0.0)
         for _ in m.when(m.counts["sweeps"] > 0):
-            before, after = w.state(w.reference, leg), w.state(w.ends, leg)
-            done = (t - w.clock[leg, STEPS_START]) / w.clock[leg, H]
-            on_course = [a + done * (b - a) for a, b in zip(before, after, strict=True)]
-            off = algebra.vector(m, w.offset(state, on_course))
+            off = self._off_course(state, (t - w.clock[leg, STEPS_START]) / w.clock[leg, H])
             algebra.fill(m, precision, (n, n), algebra.of(w.leg_precision, leg))
             for i in m.range(n):
                 pull[i] = w.leg_pull[leg, i] - m.sum(n, lambda j: precision[i, j] * off[j])
@@ -154,12 +202,11 @@ class _Particle:
             for i, change in changes.items():
                 curved = sum((precision[i, j] * other for j, other in changes.items()), m.number(0))
                 total = total + (pull[i] - 0.5 * curved) * change
-            bounded = m.apply("minimum", m.apply("maximum", total, -_MOST_TILT), _MOST_TILT)
-            return m.where(is_finite(m, bounded), bounded, 0.0)
+            return _bounded(m, total)
 
         tilts = [log_tilt(changes) for changes in routines.changes]
         scales = [m.apply("exp", tilt) for tilt in tilts]
-        outputs = m.call(routines.flow, [*state, *self.context, t, h, *scales], draws)
+        outputs = self.flow(*state, t, h, *scales, draws=draws)
         hazards = w.call(routines.hazards, state, self.context, t, h)
         added = sum((a * (s - 1) for a, s in zip(hazards, scales, strict=True)), m.number(0))
         # Reactions that change the state alike have one tilt, so the change tells which it was.

@@ -15,7 +15,7 @@ from pyro_cle.model.expression import TIME, names_in
 from pyro_cle.model.network import Network
 from pyro_cle.model.switches import SLACK
 from pyro_cle.model.system import System
-from pyro_cle.simd.smoothing import current_smoothing
+from pyro_cle.simd.laws import drawing
 from pyro_cle.simulation.dynamics.agenda import NEVER, Values
 from pyro_cle.simulation.dynamics.crossings import differ
 from pyro_cle.simulation.dynamics.equations import CLOCK, Dynamics, pace_of
@@ -108,8 +108,7 @@ class Stepping(Flow):
         moved = advance(motions, values, 0.5 * h, noise) if motions else {}
         if self.network.propensities:
             given = values | moved | self._paces(values | moved, h, noise)
-            if not current_smoothing():
-                given |= {name: torch.round(given[name]) for name in self._whole}
+            given |= {name: drawing().whole(given[name]) for name in self._whole}
             state = self.integrator.step(*self._arguments(given, scales), h, noise)
             moved |= self._named(state, self.network.species)
         if motions:

@@ -1,0 +1,78 @@
+"""A step that takes quantiles, as the Kalman pass, the guide and the particles each see it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_cle.simd.laws import Drawing, Law
+
+#: What a probe adds to a draw for a normal of 1.
+PROBE = 0.01
+
+
+class Smooth(Drawing):
+    """Each draw is `mean + sd * z`, which has slopes."""
+
+    def draw(self, z: Tensor, law: Law) -> Tensor:
+        return law.mean + torch.sqrt(torch.relu(law.variance)) * z
+
+    def whole(self, amount: Tensor) -> Tensor:
+        return amount
+
+
+class _Numbered:
+    """A `Noise` that knows its normals again."""
+
+    def __init__(self, noise: Any) -> None:
+        self._noise, self.uniform = noise, noise.uniform
+        self.normals: list[Tensor] = []
+
+    def normal(self) -> Tensor:
+        self.normals.append(self._noise.normal())
+        return self.normals[-1]
+
+    def number_of(self, z: Tensor) -> int | None:
+        return next((k for k, normal in enumerate(self.normals) if normal is z), None)
+
+
+class Probing(Smooth):
+    """The `tilted` draws move by `PROBE * z`, which shows the direction of each."""
+
+    def __init__(self, noise: Any, tilted: Sequence[int] | None) -> None:
+        """With None it only finds those that can be tilted."""
+        self.noise, self._tilted = _Numbered(noise), tilted
+        self.variances: dict[int, Tensor] = {}
+        self.is_used = False
+
+    def draw(self, z: Tensor, law: Law) -> Tensor:
+        k, self.is_used = self.noise.number_of(z), True
+        if k is None or (self._tilted is not None and k not in self._tilted):
+            return super().draw(z, law)
+        self.variances[k] = law.variance
+        return law.mean + PROBE * z
+
+    def alone(self) -> tuple[int, ...]:
+        """After a trace: the normals that serve one quantile and nothing else.
+
+        A tilt's weight holds only for a draw that is independent of all before it.
+        """
+        normals: list[Any] = self.noise.normals
+        return tuple(k for k in sorted(self.variances) if len(normals[k].node.users) == 1)
+
+
+class Tilting(Drawing):
+    """`tilts` go by the numbers of the normals. `log_ratios` make up for them."""
+
+    def __init__(self, noise: Any, tilts: dict[int, Tensor]) -> None:
+        self.noise, self._tilts = _Numbered(noise), tilts
+        self.log_ratios: list[Tensor] = []
+
+    def draw(self, z: Tensor, law: Law) -> Tensor:
+        k = self.noise.number_of(z)
+        if k is None or k not in self._tilts:
+            return law.quantile(z)
+        value, log_ratio = law.tilted(z, self._tilts[k])
+        self.log_ratios.append(log_ratio)
+        return value
