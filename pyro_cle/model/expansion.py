@@ -19,7 +19,7 @@ from pyro_cle.model.quantities import Input, Variable
 from pyro_cle.model.reaction import Event, Reaction, label_of, law_of, sides_of
 from pyro_cle.model.spline import Spline
 
-#: From this many entries on, a matrix's zeros are left out, with the terms that they cancel.
+#: From this many entries on, a matrix is built in as numbers, and its zeros cost nothing.
 LARGE_MATRIX = 1_000
 
 Reader = Callable[[Any], Cells]
@@ -109,7 +109,7 @@ class Expansion:
         flat = {kind: by_entry(indices, getattr(parts, kind), kind, read) for kind in kinds}
         for name, variable in parts.variables.items():
             self._set_starts(name, variable, flat["variables"])
-        self._leave_out_zeros(flat["parameters"], flat["definitions"])
+        self._build_in_matrices(flat["parameters"], flat["definitions"])
         reactions = [
             own for number, one in enumerate(parts.reactions, 1) for own in self._each(one, number)
         ]
@@ -154,26 +154,26 @@ class Expansion:
             self.functions[name] = Function(name, module, weights)
         self._taken |= indices.functions
 
-    def _leave_out_zeros(self, parameters: dict[str, Any], definitions: dict[str, Any]) -> None:
+    def _build_in_matrices(self, parameters: dict[str, Any], definitions: dict[str, Any]) -> None:
         indices = self.indices
         large = {
             base
             for base, own in indices.arrays.items()
             if len(own) > 1 and math.prod(indices.shape(own)) >= LARGE_MATRIX
         }
-        for name in [name for name in parameters if split(name)[0] in large] if large else ():
-            if parameters[name] == 0:
-                indices.absent.add(name)
-                del parameters[name]
-        for name in list(definitions) if indices.absent else ():
-            factors = factors_of(parse(definitions[name]))
-            if split(name)[0] in large and any(self._is_absent(f, {}) for f in factors):
-                indices.absent.add(name)
+        for name in [name for name in parameters if name.partition("[")[0] in large]:
+            # What is no number stays, to be refused with the other parameters.
+            with suppress(TypeError, ValueError):
+                if math.isfinite(float(parameters[name])):
+                    indices.built_in[name] = float(parameters.pop(name))
+        for name in [name for name in definitions if name.partition("[")[0] in large]:
+            if any(self._is_zero(factor, {}) for factor in factors_of(parse(definitions[name]))):
+                indices.built_in[name] = 0.0
                 del definitions[name]
 
-    def _is_absent(self, factor: object, binding: Binding) -> bool:
-        indices = self.indices
-        return isinstance(factor, Symbol) and indices.bound(factor.name, binding) in indices.absent
+    def _is_zero(self, factor: object, binding: Binding) -> bool:
+        name = self.indices.bound_name(factor.name, binding) if isinstance(factor, Symbol) else ""
+        return self.indices.built_in.get(name) == 0
 
     def _each(self, reaction: Reaction, number: int) -> Iterator[Reaction]:
         """The plain reactions that one stands for."""
@@ -191,11 +191,15 @@ class Expansion:
             indices.arrays |= {
                 f"{stem}{k + 1}": (*over,) for k in range(reaction.stages or 0) if over
             }
-        factors = factors_of(law_of(reaction)) if indices.absent else ()
+        factors = factors_of(law_of(reaction)) if indices.built_in else ()
+        species = [
+            name for side in sides_of(reaction) for name in side if "+" in name or "-" in name
+        ]
         for binding in indices.bindings(over):
             # Such as ageing, out of the last group.
             with suppress(PastTheEnd):
-                indices.bound(reaction.equation, binding)
+                for name in species:
+                    indices.bound_name(name, binding)
                 yield from self._one(reaction, binding, factors, stem)
 
     def _one(
@@ -203,10 +207,10 @@ class Expansion:
     ) -> list[Reaction]:
         indices = self.indices
         try:
-            if any(self._is_absent(factor, binding) for factor in factors):
+            if any(self._is_zero(factor, binding) for factor in factors):
                 is_own = binding and indices.free(reaction.name) == list(binding)
                 if is_own and split(reaction.name or "")[0] not in self._taken:
-                    indices.absent.add(indices.bound(reaction.name, binding))
+                    indices.built_in[indices.bound(reaction.name, binding)] = 0.0
                 return []
             own = _bound(indices, reaction, binding) if indices else reaction
         except PastTheEnd as error:

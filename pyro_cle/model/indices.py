@@ -47,7 +47,7 @@ class Indices:
     Attributes:
         coordinates: For each index, its labels as names spell them, and as the user gave them.
         arrays: The indices of each name that has some.
-        absent: Entries that are 0 for good, and are left out of the model.
+        built_in: Entries that are numbers in the model's expressions, and no parameters.
         functions: The arrays that hold a function's weights, along their last index.
     """
 
@@ -56,7 +56,7 @@ class Indices:
             raise TypeError("indices must be a dict of lists, such as {'a': ['young', 'old']}.")
         self.coordinates = {index: _labels(index, own) for index, own in (given or {}).items()}
         self.arrays: dict[str, tuple[str, ...]] = {}
-        self.absent: set[str] = set()
+        self.built_in: dict[str, float] = {}
         self.functions: set[str] = set()
         for index, labels in self.coordinates.items():
             for label in filter(self.index_in, labels):
@@ -104,6 +104,11 @@ class Indices:
             parts.append(piece)
         return "".join(parts)
 
+    def bound_name(self, name: str, binding: Binding) -> str:
+        """`bound`, faster for a single name."""
+        base, subscripts = split(name)
+        return joined(base, [self._label(subscript, binding) for subscript in subscripts])
+
     def _label(self, subscript: str, binding: Binding) -> str:
         index, shift = _shift(subscript)
         if index not in binding:
@@ -120,7 +125,8 @@ class Indices:
 
     def expanded(self, text: str) -> dict[str, Binding]:
         """The text once for each choice of labels of its free indices."""
-        return {self.bound(text, binding): binding for binding in self.bindings(self.free(text))}
+        bound = self.bound_name if self and split(text)[1] else self.bound
+        return {bound(text, binding): binding for binding in self.bindings(self.free(text))}
 
     def header(self, column: str, binding: Binding) -> str:
         """The name of a data column for some labels. `cases` for several means `cases[a]`."""
@@ -141,9 +147,13 @@ class Indices:
         if not (self and isinstance(name, str)):
             return {name: {}}
         found = self.expanded(self.written_out(name))
-        for entry in found:
-            if error := self.misspelt(entry, where):
-                raise error
+        # Each label is tried once, and not in every pair.
+        seen: set[tuple[str, str]] = set()
+        for entry, binding in found.items():
+            if not (binding and seen.issuperset(binding.items())):
+                seen.update(binding.items())
+                if error := self.misspelt(entry, where):
+                    raise error
         return found
 
     def declare(self, name: str, where: str) -> None:
@@ -154,9 +164,6 @@ class Indices:
         if base not in self.arrays:
             owners = [self._owner(subscript, name, where) for subscript in subscripts]
             self.arrays[base] = tuple(owners)
-        for entry in self.expanded(name):
-            if error := self.misspelt(entry, where):
-                raise error
 
     def _owner(self, subscript: str, name: str, where: str) -> str:
         holders = (index for index, labels in self.coordinates.items() if subscript in labels)
@@ -193,10 +200,10 @@ class Indices:
         text = text.replace("Known names", f"The labels of {index} are", 1)
         return ValueError(text.replace("Unknown name", "Unknown label", 1))
 
-    def left_out(self, name: str) -> ValueError:
+    def unchangeable(self, name: str) -> ValueError:
         return ValueError(
-            f"{name} is 0 in a large matrix, whose zeros are left out of the model. Build the "
-            "model with a value there, however small."
+            f"{name} belongs to a large matrix, whose numbers are built into the model. Build the "
+            "model with other numbers, or multiply them by a parameter."
         )
 
 

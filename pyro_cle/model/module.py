@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import torch
@@ -110,9 +111,9 @@ class NetworkModule(nn.Module):
         """Values by flat name, of which each may hold one number a path."""
         indices = self._network.indices
         flat = by_entry(indices, given, where, self._read_cells, batched=True)
-        for name in indices.absent.intersection(flat):
-            if isinstance(value := flat.pop(name), str) or torch.as_tensor(value).any():
-                raise indices.left_out(name)
+        for name in indices.built_in.keys() & flat.keys():
+            if not (isinstance(value := flat.pop(name), Real) and value == indices.built_in[name]):
+                raise indices.unchangeable(name)
         return flat
 
     def _numbers(self, overrides: Mapping[str, Tensor], device: Any = None) -> dict[str, Tensor]:

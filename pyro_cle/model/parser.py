@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from pyro_cle.model.expression import Call, Expression, Number, Symbol, product, unknown_name
@@ -180,7 +181,12 @@ class _Parser:
 
 def split(name: str) -> tuple[str, tuple[str, ...]]:
     """`C[a, b]` as `C` and its subscripts. A plain name has none."""
-    if not (isinstance(name, str) and (match := _ENTRY.fullmatch(name))):
+    return _split(name) if isinstance(name, str) and "[" in name else (name, ())
+
+
+@lru_cache(maxsize=4096)
+def _split(name: str) -> tuple[str, tuple[str, ...]]:
+    if not (match := _ENTRY.fullmatch(name)):
         return name, ()
     return match[1], tuple(" ".join(part.split()) for part in match[2].split(","))
 

@@ -135,6 +135,8 @@ class _Cut:
         entry: list[str] = []
         body: list[str] = []
         if number == _MAIN:
+            values = function.module.global_values
+            lines += [str(value) for value in values if isinstance(value, ir.GlobalVariable)]
             lines += [f"declare void @piece{k}(ptr)" for k in range(len(function.pieces))]
             head = f"{function.get_reference()}({', '.join(map(str, function.args))})"
             entry.append(f"%slots = alloca [{self.bytes} x i8], align {_ALIGNMENT}")

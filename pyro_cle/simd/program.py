@@ -32,17 +32,6 @@ class Program:
     outputs: tuple[int, ...]
 
 
-class _TracedNoise:
-    def __init__(self, anchor: Any) -> None:
-        self._anchor = anchor
-
-    def normal(self) -> Any:
-        return self._anchor.draw_normal()
-
-    def uniform(self) -> Any:
-        return self._anchor.draw_uniform()
-
-
 def trace(function: Callable[[list[Any]], Sequence[Any]], num_inputs: int) -> fx.Graph:
     """Inputs are numbered, so that no user's name reaches generated code."""
     graph = fx.Graph()
@@ -54,11 +43,65 @@ def trace(function: Callable[[list[Any]], Sequence[Any]], num_inputs: int) -> fx
 
 def trace_program(function: Callable[[list[Any], Any], Sequence[Any]], num_inputs: int) -> Program:
     """`function(inputs, noise)` is elementwise torch. `noise` has `normal()` and `uniform()`."""
+    builder = ProgramBuilder(num_inputs)
+    tracer = _Tracer(builder)
+    inputs = [_Value(position, tracer) for position in range(num_inputs)]
     try:
-        graph = trace(lambda inputs: function(inputs, _TracedNoise(inputs[0])), num_inputs)
+        outputs = list(function(inputs, tracer))
     except Exception as error:
         raise Untraceable(f"torch.fx cannot trace it ({error})") from error
-    return ProgramBuilder(num_inputs).read(graph)
+    for refusal in tracer.refusals:
+        raise refusal
+    return builder.finish([builder.operand(output) for output in outputs])
+
+
+class _Value(fx.Proxy):
+    """A proxy whose operations go straight into a program. A graph's nodes cost ten times more."""
+
+    def __init__(self, position: int, tracer: "_Tracer") -> None:
+        self.position, self.tracer = position, tracer
+
+    def __repr__(self) -> str:
+        return f"<traced value {self.position}>"
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        for arg in (*args, *(kwargs or {}).values()):
+            if isinstance(arg, _Value):
+                return arg.tracer.create_proxy("call_function", function, args, kwargs or {})
+        raise Untraceable(f"it uses {function.__name__!r}, which is not elementwise")
+
+
+class _Tracer(fx.proxy.TracerBase):
+    """It is also the step's source of noise."""
+
+    def __init__(self, builder: "ProgramBuilder") -> None:
+        self._builder = builder
+        #: They wait, since a branch on a value that follows would be the plainer reason.
+        self.refusals: list[Untraceable] = []
+
+    def normal(self) -> _Value:
+        return _Value(self._builder.add("normal", value=len(self._builder.nodes)), self)
+
+    def uniform(self) -> _Value:
+        return _Value(self._builder.add("uniform", value=len(self._builder.nodes)), self)
+
+    def create_proxy(self, kind: str, target: Any, args: Any, kwargs: Any, *_: Any) -> _Value:  # type: ignore[override]
+        try:
+            return _Value(self._operation(kind, target, args, kwargs), self)
+        except Untraceable as refusal:
+            self.refusals.append(refusal)
+            return _Value(0, self)
+
+    def _operation(self, kind: str, target: Any, args: Any, kwargs: Any) -> int:
+        name = getattr(target, "__name__", target)
+        if name in ("max", "min") and not isinstance(args[-1], _Value):
+            raise Untraceable(f"it reduces with {name!r}, which is not elementwise")
+        if name == "where" and kind == "call_method":
+            raise Untraceable("it calls the method 'where'; write torch.where")
+        return self._builder.call(ALIASES.get(name, name), args, kwargs)
 
 
 class ProgramBuilder:
@@ -67,26 +110,23 @@ class ProgramBuilder:
     def __init__(self, num_inputs: int) -> None:
         self.num_inputs = num_inputs
         self.nodes = [Node("input", value=number) for number in range(num_inputs)]
-        self.positions: dict[Node, int] = {}
-        self.seen: dict[fx.Node, int] = {}
+        self.positions: dict[tuple, int] = {}
         self.zero: int | None = None
 
     def finish(self, outputs: Iterable[int]) -> Program:
         return Program(self.num_inputs, tuple(self.nodes), tuple(outputs))
 
     def add(self, op: str, *args: int, value: float = 0.0) -> int:
-        if (same := self.without_zeros(op, args)) is not None:
+        if self.zero in args and (same := self.without_zeros(op, args)) is not None:
             return same
-        node = Node(op, args, value)
-        if node not in self.positions:
-            self.positions[node] = len(self.nodes)
-            self.nodes.append(node)
-        return self.positions[node]
+        # A plain tuple equals a node, and is made faster.
+        if (position := self.positions.get((op, args, value))) is None:
+            self.nodes.append(node := Node(op, args, value))
+            position = self.positions[node] = len(self.nodes) - 1
+        return position
 
     def without_zeros(self, op: str, args: tuple[int, ...]) -> int | None:
         """The operand that is the result, where `zeros_like` stands for a sum with no terms."""
-        if self.zero not in args:
-            return None
         if op in ("mul", "relu"):
             return self.zero
         if op == "add" or (op == "sub" and args[1] == self.zero):
@@ -94,28 +134,15 @@ class ProgramBuilder:
         return None
 
     def operand(self, arg: Any) -> int:
-        if isinstance(arg, fx.Node):
-            return self.seen[arg]
+        if isinstance(arg, _Value):
+            return arg.position
         if isinstance(arg, int | float):
             return self.add("constant", value=float(arg))
+        if isinstance(arg, fx.proxy.Attribute):
+            raise Untraceable(
+                f"it uses {arg.attr!r}, which is not among the elementwise operations"
+            )
         raise Untraceable(f"the argument {arg!r} is neither a number nor one value a path")
-
-    def read(self, graph: fx.Graph) -> Program:
-        for number, node in enumerate(graph.nodes):
-            name = str(getattr(node.target, "__name__", node.target))
-            if node.op == "output":
-                results: Any = node.args[0]
-            elif node.op == "placeholder":
-                self.seen[node] = number
-            elif name in ("draw_normal", "draw_uniform"):
-                self.seen[node] = self.add(name.removeprefix("draw_"), value=number)
-            elif name in ("max", "min") and not isinstance(node.args[-1], fx.Node):
-                raise Untraceable(f"it reduces with {name!r}, which is not elementwise")
-            else:
-                self.seen[node] = self.call(ALIASES.get(name, name), node.args, dict(node.kwargs))
-                if node.op == "call_method" and name == "where":
-                    raise Untraceable("it calls the method 'where'; write torch.where")
-        return self.finish([self.operand(result) for result in results])
 
     def call(self, name: str, args: tuple[Any, ...], options: dict[str, Any]) -> int:
         if name == "clamp":
@@ -136,7 +163,7 @@ class ProgramBuilder:
             return self.small_power(self.operand(args[0]), args[1])
         if _ARITY.get(name) != len(args):
             raise Untraceable(f"it uses {name!r}, which is not among the elementwise operations")
-        return self.add(name, *(self.operand(arg) for arg in args))
+        return self.add(name, *map(self.operand, args))
 
     def small_power(self, base: int, exponent: float) -> int:
         if exponent == 0.5:

@@ -19,9 +19,9 @@ def flat_unknowns(model: NetworkModule, names: Sequence[str]) -> list[str]:
     found: list[str] = []
     for name in names:
         entries = indices.entries(name, "the parameters to infer")
-        if entries and entries.keys() <= indices.absent:
-            raise indices.left_out(name)
-        found += [Entry(entry, indices) for entry in entries if entry not in indices.absent]
+        if not indices.built_in.keys().isdisjoint(entries):
+            raise indices.unchangeable(name)
+        found += [Entry(entry, indices) for entry in entries]
     # Both `u[a]` and `u[old]` may be listed, since each may have a prior.
     return list(dict.fromkeys(found)) if len(set(names)) == len(names) else found
 

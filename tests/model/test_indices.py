@@ -179,8 +179,8 @@ def test_events_variables_and_inputs_run_over_indices():
     assert paths.tolist() == [pytest.approx([1, 5, 3, 8]), pytest.approx([10, 60, 5, 14])]
 
 
-def test_the_zeros_of_a_large_matrix_are_left_out_and_cannot_be_set():
-    ring = np.roll(np.eye(40), 1, 1)
+def test_a_large_matrix_is_built_in_without_its_zeros_and_cannot_be_set():
+    ring = 2 * np.roll(np.eye(40), 1, 1)
     model = CLE(
         {"X[p]": list(range(40))},
         {"M[p, q]": ring},
@@ -188,9 +188,8 @@ def test_the_zeros_of_a_large_matrix_are_left_out_and_cannot_be_set():
         indices={"p": range(40), "q": range(40)},
     )
     assert len(network_of(model).propensities) == 80
-    twice = model.propensities(parameters={"M": 2 * ring}).tolist()
-    assert twice == [2 * x for x in (*range(40), *range(1, 40), 0)]
-    with pytest.raises(ValueError, match=r"M\[0, 5\] is 0 in a large matrix"):
+    assert model.propensities().tolist() == [2 * x for x in (*range(40), *range(1, 40), 0)]
+    with pytest.raises(ValueError, match=r"M\[0, 5\] belongs to a large matrix"):
         model.propensities(parameters={"M[0, 5]": 1})
 
 

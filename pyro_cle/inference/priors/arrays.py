@@ -65,7 +65,6 @@ class ArrayPrior(Prior):
                 )
 
     def _add(self, key: str, law: Any, entries: list[str], over: list[str]) -> None:
-        entries = [name for name in entries if name not in self._indices.absent]
         if not set(entries) & {*self._unknowns, *(s for s in self._scales if isinstance(s, str))}:
             raise unknown_name(key, self._unknowns, "the prior")
         is_vector = over and isinstance(law, Distribution) and law.batch_shape + law.event_shape

@@ -14,7 +14,7 @@ from llvmlite import ir
 from pyro_cle.likelihood.machines.base import Declared, Routine
 from pyro_cle.simd.compiler import load_kernel, register_bytes
 from pyro_cle.simd.control import Variable, loop, new_function
-from pyro_cle.simd.lowering import Lowering
+from pyro_cle.simd.interpreter import lowering_for
 from pyro_cle.simd.memory import Scalar, raw
 from pyro_cle.simd.operations import ON_NUMBERS
 from pyro_cle.simd.vector import FLOAT64, INT32, INT64, Vector
@@ -156,7 +156,7 @@ class _Compiler:
         assert routine.program is not None
         known = {i: self.number(value) for i, value in enumerate(inputs) if value is not None}
         missing = [i for i in builtins.range(len(inputs)) if i not in known]
-        lowering = Lowering(routine.program, missing)
+        lowering = lowering_for(routine.program, missing)
         lowering.prepare(known, self.zero)
         return lambda *rest, draws=None: lowering.run(
             dict(zip(missing, map(self.number, rest), strict=True)), draws

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -17,6 +18,17 @@ class KernelStream(Stream[Vector, Vector]):
     def __init__(self, key: Sequence[Vector], place: Sequence[Vector], element: ir.Type) -> None:
         super().__init__(key, *place)
         self._element = element
+
+    def reserve(self, blocks: int) -> int:
+        """The number of the first of so many blocks of the generator, which it will then skip."""
+        self._blocks += blocks
+        return self._blocks - blocks
+
+    def at_block(self, block: Any) -> "KernelStream":
+        """Its draws from that block on, for a loop that counts the blocks as it runs."""
+        stream = KernelStream(self._key, self._place, self._element)
+        stream._blocks = block
+        return stream
 
     def _box_muller(self, radial: Vector, angular: Vector) -> list[Vector]:
         unit = (radial >> 1).convert("sitofp", FLOAT32) * 2.0**-31 + 2.0**-32

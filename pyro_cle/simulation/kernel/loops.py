@@ -10,6 +10,7 @@ from llvmlite import ir
 from pyro_cle.simd.compiler import load_kernel, register_bytes
 from pyro_cle.simd.control import Variable, loop, new_function
 from pyro_cle.simd.functions import to_float
+from pyro_cle.simd.interpreter import Interpreter, lowering_for
 from pyro_cle.simd.lowering import Lowering
 from pyro_cle.simd.vector import FLOAT32, FLOAT64, INT32, INT64, Vector
 from pyro_cle.simulation import streams
@@ -53,7 +54,7 @@ class _Writer:
         self.seed, self.limit = arguments[11:]
         self.time = traced.num_states + traced.num_parameters + traced.row_length
         varying = [*range(traced.num_states), self.time, *[self.time + 1] * bool(traced.max_pieces)]
-        self.lowering = Lowering(traced.step, varying)
+        self.lowering = lowering_for(traced.step, varying)
 
     def address(self, array: ir.Value, row: ir.Value, path: ir.Value) -> ir.Value:
         element = self.builder.gep(
@@ -145,7 +146,9 @@ class _Writer:
                 t = builder.fadd(start, builder.fmul(builder.sitofp(step, FLOAT64), h))
                 self.move_to(self.apply(self.lowering, step, self.number(t), self.number(h)))
 
-    def apply(self, lowering: Lowering, step: ir.Value, t: Vector, h: Vector) -> list[Vector]:
+    def apply(
+        self, lowering: Lowering | Interpreter, step: ir.Value, t: Vector, h: Vector
+    ) -> list[Vector]:
         noise = KernelStream(self.key, (self.path, self.segment, self.word(step)), self.real)
         state = dict(enumerate(variable.get() for variable in self.state))
         return lowering.run(state | {self.time: t, self.time + 1: h}, noise)
@@ -171,6 +174,6 @@ class _Writer:
     def arrive(self, t: Vector, steady: dict[int, Vector]) -> None:
         if self.traced.arrival is not None:
             varying = [*range(self.traced.num_states), self.time, self.time + 1]
-            lowering = Lowering(self.traced.arrival, varying)
+            lowering = lowering_for(self.traced.arrival, varying)
             lowering.prepare(steady, t)
             self.move_to(self.apply(lowering, INT64(ARRIVAL), t, t))
