@@ -1,6 +1,7 @@
 """Forecasts of rate equations, whose values follow from each draw: events, intervals and dates."""
 
 import warnings
+from argparse import Namespace
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,9 @@ import pytest
 from torch.distributions import Uniform
 
 from pyro_cle import ABCSMCDC, CLE, Event, Reaction, Simulator, compare, forecast, read_data
+from pyro_cle.cli.forecast import _times
 from pyro_cle.plugins import Censored, Gaussian
-from pyro_cle.results.dates import date_texts, later_times
+from pyro_cle.results.dates import date_texts
 from pyro_cle.results.file import group_names, group_of, wrap
 from pyro_cle.results.stored_fit import with_table
 from pyro_cle.simulation.simulator import bind, changed_from
@@ -140,7 +142,9 @@ def test_months_go_on_by_the_calendar_in_the_tables_zone():
     assert means(ahead, "predictions", "change(case)") == days
     times = ahead["predictions"]["time"].values
     assert date_texts(ahead, times) == ["2024-03-01", "2024-04-01"]
-    assert later_times(idata, data.times.numpy(), 31, 2) == pytest.approx(times)
+    until = Namespace(times=None, every=None, until="2024-03-10")
+    assert _times(idata, data.times.numpy(), until, are_counts=True) == pytest.approx(times)
+    assert _times(idata, data.times.numpy(), until, are_counts=False) == [121, 130]
 
 
 def test_a_datum_at_a_limit_is_not_compared_with_its_number(dosed):

@@ -70,20 +70,32 @@ def own_intervals(experiment: Experiment, table: Any) -> np.ndarray | None:
 
 
 def _by_own_rows(own: np.ndarray, usual: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """One series of a long table. A variable that mostly skips rows is reported less often.
+    """One series of a long table, in whose `own` the first row looks back to minus infinity.
 
-    In `own` the first row looks back to minus infinity.
+    A variable has a schedule of its own if it skips the others' rows mostly, or while it keeps its
+    rhythm. Otherwise the rows that it lacks are lost reports.
     """
-    rows = np.flatnonzero(~np.isnan(own))
-    judged = rows[1:] if len(rows) > 1 else rows
-    own = np.maximum(own, np.nanmin(usual))
-    if 2 * (own[judged] < usual[judged]).sum() <= len(judged):
-        return usual
-    lengths = np.diff(times[rows])
+    rows, own = np.flatnonzero(~np.isnan(own)), np.maximum(own, np.nanmin(usual))
+    if len(rows) < 2:
+        return own if len(rows) else usual
+    first, later = rows[0], rows[1:]
+    lengths, skips = np.diff(times[rows]), own[later] < usual[later]
+    rhythm = np.median(lengths)
+    if skips.mean() <= 0.5:
+        if not _keeps_rhythm(lengths, skips):
+            return usual
+        lost = later[skips & (lengths > (1 + _ALIKE) * rhythm)]
+        own[lost] = times[lost] - rhythm
     # Reports that begin late are of their usual length from the first on.
-    if len(lengths) and times[rows[0]] - own[rows[0]] > (1 + _ALIKE) * lengths.max():
-        own[rows[0]] = times[rows[0]] - np.median(lengths)
+    if times[first] - own[first] > (1 + _ALIKE) * (times - own)[later].max():
+        own[first] = times[first] - rhythm
     return own
+
+
+def _keeps_rhythm(lengths: np.ndarray, skips: np.ndarray) -> bool:
+    """Whether most intervals are alike, and one of those passes over a row."""
+    alike = are_alike(lengths, float(np.median(lengths)))
+    return bool(alike.mean() > 0.5 and alike.sum() > 1 and (alike & skips).any())
 
 
 def warn_of_intervals(experiment: Experiment, data: np.ndarray, table: Any) -> None:
@@ -136,15 +148,18 @@ def _skipped_rows(
         )
     before = previous_rows(measured, experiment.times, -np.inf)
     skips = measured & (np.maximum(before, experiment.engine.start) < used)
-    if skips.sum(1).max() < 2 or (measured & np.isfinite(before) & ~skips).any():
+    later = measured & np.isfinite(before)
+    if not skips[later].any():
         return None
-    length, row = (
-        np.median((times - since)[skips & np.isfinite(before)]) for since in (before, used)
-    )
+    lengths = (times - before)[later]
+    always_skips = skips[later].all() and skips.sum(1).max() > 1
+    if not (always_skips or _keeps_rhythm(lengths, skips[later])):
+        return None
+    length, row = np.median(lengths), np.median((times - used)[later & skips])
     return (
-        f"{{text}} has values about every {length:.4g} only, but change() runs from the previous "
-        f"row, blank or not, an interval of {row:.4g}. Give it the window that a value covers, as "
-        f"in change(x, {length:.4g}) or change(x, {row:.4g})."
+        f"{{text}} has values about every {length:.4g}, but change() runs from the previous row, "
+        f"blank or not, which may be only {row:.4g} before. Give it the window that a value "
+        f"covers, as in change(x, {length:.4g}) or change(x, {row:.4g})."
     )
 
 

@@ -139,6 +139,16 @@ def test_a_variable_of_a_long_table_counts_from_its_own_rows(cases, deaths, leng
     assert found == [pytest.approx([10] * 15), pytest.approx(lengths)]
 
 
+def test_weekly_reports_beside_monthly_ones():
+    table = long(cases=range(7, 64, 7), deaths=[31, 59])
+    assert signals(table, Poisson(COUNTS)) == [pytest.approx([70] * 9), pytest.approx([31, 28])]
+    with pytest.warns(UserWarning, match="taken for a lost report"):
+        assert signals(table.drop(4), Poisson(COUNTS))[0] == pytest.approx([70] * 8)
+    wide = table.pivot_table("value", "day", "variable")
+    with pytest.warns(UserWarning, match=r"'change.case.' has values about every 7"):
+        bound(wide, Poisson(["change(case)", "change(death, 30)"]))
+
+
 def test_reports_on_different_weekdays_and_in_several_series():
     towns = {"a": long(cases=[7, 14, 21], deaths=[3, 10, 17]), "b": long(cases=[1, 2], deaths=[2])}
     table = pd.concat(towns, names=["series"])
