@@ -52,7 +52,7 @@ def later_times(idata: Any, times: np.ndarray, spacing: float, count: int) -> li
     dates, days = pd.DatetimeIndex(stamps), spacing * SECONDS[idata.attrs["time_unit"]] / 86400
     months = round(days / _DAYS_A_MONTH)
     is_monthly = months and abs(days - months * _DAYS_A_MONTH) < 3 and len(dates) > 1
-    step: pd.DateOffset
+    step: pd.offsets.BaseOffset
     if is_monthly and dates.is_month_end.all():
         step = pd.offsets.MonthEnd(months)
     elif is_monthly and len(set(dates.day)) == 1:
