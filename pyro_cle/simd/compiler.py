@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import gc
 import hashlib
 import inspect
 import io
@@ -21,6 +20,7 @@ from platformdirs import user_cache_path
 from pyro_cle.disk.writing import write_atomically
 from pyro_cle.simd.control import NAME
 from pyro_cle.simd.pieces import modules_of
+from pyro_cle.simd.program import no_garbage_collection
 
 _DIGEST_SIZE, _LENGTH_SIZE = 32, 8
 # LLVM's global context is not thread-safe.
@@ -88,18 +88,6 @@ def _parted(joined: bytes) -> Iterator[bytes]:
         yield stream.read(length)
 
 
-@contextlib.contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """Writing code makes a great many objects and no garbage, and each search visits them all."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 def _cached_code(key: str, write: Callable[[], ir.Module]) -> bytes:
     folder = Path(os.environ.get("PYRO_CLE_CACHE_DIR") or user_cache_path("pyro_cle"))
     path = folder / f"{key}.kernel"
@@ -107,7 +95,7 @@ def _cached_code(key: str, write: Callable[[], ir.Module]) -> bytes:
         stored = path.read_bytes()
         if hashlib.sha256(stored[_DIGEST_SIZE:]).digest() == stored[:_DIGEST_SIZE]:
             return stored[_DIGEST_SIZE:]
-    with _no_garbage_collection():
+    with no_garbage_collection():
         code = _joined(_compile(write()))
     # A cache that cannot be written only costs the next run a compilation.
     with contextlib.suppress(OSError), write_atomically(path) as draft:

@@ -1,6 +1,8 @@
 """A traced function as a plain list of operations, with repeats merged."""
 
-from collections.abc import Callable, Iterable, Sequence
+import gc
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,6 +34,18 @@ class Program:
     outputs: tuple[int, ...]
 
 
+@contextmanager
+def no_garbage_collection() -> Iterator[None]:
+    """Writing code makes a great many objects and no garbage, and each search visits them all."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def trace(function: Callable[[list[Any]], Sequence[Any]], num_inputs: int) -> fx.Graph:
     """Inputs are numbered, so that no user's name reaches generated code."""
     graph = fx.Graph()
@@ -47,7 +61,8 @@ def trace_program(function: Callable[[list[Any], Any], Sequence[Any]], num_input
     tracer = _Tracer(builder)
     inputs = [_Value(position, tracer) for position in range(num_inputs)]
     try:
-        outputs = list(function(inputs, tracer))
+        with no_garbage_collection():
+            outputs = list(function(inputs, tracer))
     except Exception as error:
         raise Untraceable(f"torch.fx cannot trace it ({error})") from error
     for refusal in tracer.refusals:
