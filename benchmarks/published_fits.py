@@ -108,7 +108,7 @@ def london_measles(source, work, seed):
     }
     pd.DataFrame(covariates).to_csv(work / "covariates.csv", index=False)
     ours, text = likelihood(load_problem(work / "london.toml"), seed)
-    yield "log likelihood", text, "-3804.9", np.isfinite(ours)
+    yield "log likelihood", text, "-3804.9", abs(ours + 3804.9) <= 5
 
 
 STUDIES = {study.__name__: study for study in (ebola, lynx_hare, consett_measles, london_measles)}

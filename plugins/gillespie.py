@@ -70,8 +70,8 @@ def _refuse_drifting_rates(structure: Structure) -> None:
             raise ValueError(
                 f"'gillespie' cannot simulate reaction {rate.label}: its propensity depends on "
                 "time other than by switching at set times, as where(t < 5, a, b) does. "
-                "Use 'strang', or a Variable(0, rate=1) in place of t, which is followed in short "
-                "steps."
+                "Use 'tau_leap' or 'strang', or a Variable(0, rate=1) in place of t, which is "
+                "followed in short steps."
             )
 
 

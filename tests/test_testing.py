@@ -6,10 +6,12 @@ import pytest
 import torch
 from torch import fx
 
+from pyro_cle.hookspecs import poisson_quantile
 from pyro_cle.plugins import (
     EulerMaruyama,
     Exact,
     Gaussian,
+    Gillespie,
     LogNormal,
     MultivariateGaussian,
     NegativeBinomial,
@@ -21,11 +23,44 @@ BOTH = ["A", "B"]
 COVARIANCE = [[1.0, 0.6], [0.6, 2.0]]
 
 
-@pytest.mark.parametrize("name", ["euler_maruyama", "lie_trotter", "strang", "gillespie", "ode"])
+@pytest.mark.parametrize(
+    "name", ["euler_maruyama", "lie_trotter", "strang", "gillespie", "tau_leap", "ode"]
+)
 def test_built_in_integrators_pass_on_the_kernel(name):
     report = check_integrator(name, noisy=name != "ode")
     assert (report.compiled, report.driver, report.reason) == (True, "kernel", None)
     assert 0 < report.largest_error < 5
+
+
+class Bold(Gillespie):
+    """It leaps over many events once they come fast, and has inherited `hazards`."""
+
+    def leap(self, system, state, t, remaining, noise):
+        rates, (single, wait) = (
+            system.propensities(state, t),
+            super().leap(system, state, t, remaining, noise),
+        )
+        h, is_fast = remaining.clamp(max=0.01), sum(rates) > 1000
+        moves = system.changes([poisson_quantile(noise.normal(), rate * h) for rate in rates])
+        ends = zip(state, moves, single, strict=True)
+        return [torch.where(is_fast, x + dx, y) for x, dx, y in ends], torch.where(is_fast, h, wait)
+
+
+class Unscaled(Gillespie):
+    """Its rates do not come from `propensities`, so a filter cannot scale them."""
+
+    def hazards(self, system, state, t, remaining):
+        rates = map(system.structure.rate, range(len(system.stoichiometry)))
+        return [system.evaluate(rate, state, t) for rate in rates]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "message"),
+    [(Bold, "more than one event"), (Unscaled, "not a race of its `hazards`")],
+)
+def test_hazards_that_would_give_wrong_weights_are_caught(scheme, message):
+    with pytest.raises(AssertionError, match=message):
+        check_integrator(scheme())
 
 
 class Branching(EulerMaruyama):

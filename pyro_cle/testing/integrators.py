@@ -16,6 +16,7 @@ from pyro_cle.simulation.engine import Engine
 from pyro_cle.simulation.streams import TorchStream
 from pyro_cle.simulation.tracing import AnyIntegrator, apply_step, leaps
 from pyro_cle.testing.assertions import DRAWS, TOLERANCE, blaming, check_like, require, same
+from pyro_cle.testing.hazards import check_hazards
 
 _TIMES = [0.5, 2.0]
 
@@ -55,6 +56,8 @@ def check_integrator(
         engine = Engine(network_of(exchange), integrator, "kernel")
     for dtype in [torch.float64] if leaps(engine.integrator) else [torch.float32, torch.float64]:
         _check_one_step(engine, exchange, dtype, step)
+    if engine.process.jumps:
+        check_hazards(engine, checked_numbers(exchange))
     try:
         driver, reason = engine.driver_for(torch.device("cpu")), None
     except ValueError as error:
@@ -78,6 +81,10 @@ def check_integrator(
         "Two seeds give the same paths. Draw from `noise`, or pass noisy=False."
         if noisy
         else "Two seeds give different paths, although noisy=False.",
+    )
+    require(
+        not getattr(engine.integrator, "whole_numbers", False) or (first.frac() == 0).all(),
+        "The scheme has whole_numbers = True, but gives fractions of a molecule.",
     )
     on_torch = simulate(exchange, times=[10 * step], driver="torch")
     # Rounding may tip a comparison on a few paths.

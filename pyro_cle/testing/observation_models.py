@@ -32,6 +32,8 @@ def check_observation_model(
     """
     for name in ("observed", "parameters"):
         value = getattr(model, name, None)
+        if name == "observed" and isinstance(value, Mapping):
+            value = list(value.values())
         require(
             isinstance(value, list | tuple) and all(isinstance(text, str) for text in value),
             f"`{name}` must be a list or tuple of text on an instance, not {value!r}.",

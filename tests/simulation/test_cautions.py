@@ -78,7 +78,7 @@ def test_one_gene_copy_is_noticed_by_a_simulation_a_check_and_a_fit():
 
 
 def test_one_gene_copy_is_noticed_where_the_jump_process_is_too_slow_to_try():
-    with pytest.warns(UserWarning, match="G has too few molecules"):
+    with pytest.warns(UserWarning, match="G has too few molecules.*integrator='tau_leap'"):
         GENE([5], {"k": 1e7, "on": 1e-6})
 
 

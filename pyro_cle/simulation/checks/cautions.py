@@ -90,7 +90,7 @@ def fit_cautions(experiment: Experiment, theta: Tensor, step: float) -> list[str
         return _said_of(text)
     return _said_of(
         about_few_molecules(trial, step, _FIT_TRIAL_WORK)
-        or about_single_molecules(trial, step)
+        or about_single_molecules(trial)
         or about_single_events(experiment, trial.pilot, theta.detach().cpu(), step)
     )
 

@@ -26,14 +26,14 @@ _EVENT_WORK = 0.5
 _EVENT_LIMITS = (2**16, 2**20)
 # A molecule that changes state more often than this between two data is seen only on average.
 _AVERAGED = 10.0
-# The events that take as long as one reaction's part in a step of "tau_leap".
-_EVENTS_A_LEAP = 2.0
+# The events that take as long as "tau_leap" does for one reaction, over a step that resolves it.
+_EVENTS_A_LEAP = 4.0
 
 
-def remedy(pilot: Pilot, step: float) -> str:
+def remedy(pilot: Pilot) -> str:
     """The quicker of the integrators in whole numbers that can simulate the network."""
     structure, reactions = structure_of(pilot.network), range(len(pilot.network.propensities))
-    leaping = _EVENTS_A_LEAP * len(reactions) * pilot.span / step
+    leaping = _EVENTS_A_LEAP * len(reactions) * pilot.span / pilot.resolving(pilot.course.rates)
     choice = "'gillespie'"
     if pilot.network.rate_noises or any(structure.rate(j).varies_in_time for j in reactions):
         choice = "'tau_leap'"
@@ -65,12 +65,12 @@ def about_few_molecules(trial: Trial, step: float, work: float) -> str:
         evidence = f"{finding.found}, but {finding.reference} when every reaction is simulated."
         if is_the_step:
             return f"The step {step:.3g} is too coarse: {evidence} Set step={step / 4:.2g}."
-        return f"{shortage} for the Langevin equation: {evidence} {remedy(pilot, step)}"
+        return f"{shortage} for the Langevin equation: {evidence} {remedy(pilot)}"
     # One or two copies, as of a gene, leave errors of a tenth that a trial is too small to see.
     if culprit in nonlinear and (peaks if measured is None else most)[culprit] < _VERY_FEW:
         return (
             f"{shortage} for the Langevin equation to be trusted, since rates depend on it in a "
-            f"nonlinear way. {remedy(pilot, step)}"
+            f"nonlinear way. {remedy(pilot)}"
         )
     return ""
 
@@ -97,7 +97,7 @@ def _against_jumps(trial: Trial, step: float, work: float) -> tuple[Finding, boo
     return finding, finer.size < finding.size / 3
 
 
-def about_single_molecules(trial: Trial, step: float) -> str:
+def about_single_molecules(trial: Trial) -> str:
     """A likelihood needs the shape of a path too, and a slow switch has no diffusion's shape."""
     pilot, structure = trial.pilot, structure_of(trial.pilot.network)
     amounts, rates, _ = pilot.course
@@ -110,7 +110,7 @@ def about_single_molecules(trial: Trial, step: float) -> str:
                 return (
                     f"{pilot.network.species[i]} has too few molecules for the Langevin equation, "
                     f"which blurs how they switch {structure.rate(j).label} on and off. "
-                    + remedy(pilot, step)
+                    + remedy(pilot)
                 )
     return ""
 

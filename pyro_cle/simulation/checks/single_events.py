@@ -31,7 +31,7 @@ def about_single_events(experiment: Experiment, pilot: Pilot, theta: Tensor, ste
     return (
         f"Measured {experiment.observation.observed[int(false.argmax())]} has too few molecules "
         "for the Langevin equation: its noise is so small that single reactions show. "
-        + remedy(pilot, step)
+        + remedy(pilot)
     )
 
 

@@ -147,3 +147,18 @@ def test_a_truncated_normal_has_the_density_of_its_draws():
     mean = torch.trapezoid(points * law.log_prob(points).exp(), points)
     assert float(mean) == pytest.approx(float(law.mean), abs=1e-6)
     assert law.log_prob(torch.tensor([-0.1, 1.3])).tolist() == [-math.inf] * 2
+
+
+def test_whole_numbers_with_a_noisy_rate_and_rounded_reports(write):
+    path = write(STEADY, rest="step = 1\n" + GAUSSIAN + "rounded = true\n", table="t,A\n1,3\n2,4")
+    text = path.read_text().replace('"ode"', '"tau_leap"')
+    path.write_text(
+        text.replace('name = "inflow"', 'rate_noise = "k / 4"') + '[priors]\nk = "Uniform(1, 3)"'
+    )
+    data = load_problem(path).simulator(torch.full((4000, 1), 2.0), seed=0)[:, 1, 0]
+    assert (data.frac() == 0).all()
+    # The events, their noisy rate, the measurement and its rounding.
+    assert float(data.var()) == pytest.approx(4 + 2 + 1 + 1 / 12, rel=0.1)
+    path.write_text(path.read_text().replace("rounded = true", "rounded = 1"))
+    with pytest.raises(ValueError, match="rounded must be true or false"):
+        load_problem(path).simulator([[2.0]])
