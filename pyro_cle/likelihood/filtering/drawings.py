@@ -1,5 +1,6 @@
 """A step that takes quantiles, as the Kalman pass, the guide and the particles each see it."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.simd.laws import Drawing, Law
+from pyro_cle.simd.program import Program
 
 #: What a probe adds to a draw for a normal of 1.
 PROBE = 0.01
@@ -44,22 +46,24 @@ class Probing(Smooth):
         """With None it only finds those that can be tilted."""
         self.noise, self._tilted = _Numbered(noise), tilted
         self.variances: dict[int, Tensor] = {}
-        self.is_used = False
+        #: The quantiles taken, by the number of their normal.
+        self.drawn: Counter[int | None] = Counter()
 
     def draw(self, z: Tensor, law: Law) -> Tensor:
-        k, self.is_used = self.noise.number_of(z), True
+        self.drawn[k := self.noise.number_of(z)] += 1
         if k is None or (self._tilted is not None and k not in self._tilted):
             return super().draw(z, law)
         self.variances[k] = law.variance
         return law.mean + PROBE * z
 
-    def alone(self) -> tuple[int, ...]:
-        """After a trace: the normals that serve one quantile and nothing else.
+    def alone(self, traced: Program) -> tuple[int, ...]:
+        """The normals that serve one quantile and nothing else.
 
         A tilt's weight holds only for a draw that is independent of all before it.
         """
-        normals: list[Any] = self.noise.normals
-        return tuple(k for k in sorted(self.variances) if len(normals[k].node.users) == 1)
+        normals = [i for i, node in enumerate(traced.nodes) if node.op == "normal"]
+        uses = Counter(arg for node in traced.nodes for arg in node.args)
+        return tuple(k for k in sorted(self.variances) if self.drawn[k] == uses[normals[k]] == 1)
 
 
 class Tilting(Drawing):

@@ -255,10 +255,10 @@ class _Tracer:
         if self.process.dynamics.discrete_time:
             stepping = self.jump(lambda a, noise: step(a, noise, Smooth()))
             routines = replace(routines, stepping=stepping)
-        self.trace(probed)
-        if not probings[0].is_used:
+        traced = self.trace(probed)
+        if not probings[0].drawn:
             return routines
-        tilted = probings[0].alone()
+        tilted = probings[0].alone(traced)
         probing = Routine(self.trace(lambda a, noise: probed(a, noise, tilted)))
         flow = Routine(self.trace(tilted_step, len(tilted))) if tilted else routines.flow
         return replace(routines, flow=flow, tilted=tilted, probing=probing)
