@@ -16,7 +16,9 @@ from torch import Tensor
 from pyro_cle.likelihood.estimate import estimated
 from pyro_cle.likelihood.likelihood import Likelihood
 from pyro_cle.model.checks import check_count
+from pyro_cle.model.expansion import by_entry
 from pyro_cle.model.expression import unknown_name
+from pyro_cle.model.indices import indices_of
 from pyro_cle.results.dimensions import layout_of, place_in_array
 from pyro_cle.results.file import group_of
 from pyro_cle.results.groups import variable_name
@@ -34,7 +36,7 @@ class PathDistribution(TorchDistribution):
     Args:
         simulator: The shape of its data, such as `(time, observed)`, is the event shape.
         theta: A tensor `(..., parameter)`, or a dict of tensors and numbers by name, which are
-            broadcast together. `...` is the batch shape.
+            broadcast together. An array such as `u` ends in its own axes. `...` is the batch shape.
         num_particles: The filter's particles for each series. Aim at an sd of `log_prob` near 1.
     """
 
@@ -126,6 +128,7 @@ def _seeking_a_start() -> bool:
 
 def _as_rows(theta: Tensor | Mapping[str, Any], names: Sequence[str]) -> Tensor:
     if isinstance(theta, Mapping):
+        theta = by_entry(indices_of(names), theta, "theta", batched=True)
         for name in theta:
             if name not in names:
                 raise unknown_name(name, names, "theta")

@@ -87,13 +87,15 @@ def run(file: ProblemFile, arguments: argparse.Namespace) -> None:
         file = dataclasses.replace(file, integrator=PluginChoice(arguments.integrator, {}))
     file = dataclasses.replace(file, step=arguments.step or file.step)
 
+    from pyro_cle.model.module import flat_values
     from pyro_cle.problems.problem import Problem
     from pyro_cle.simulation.streams import derive_seed, resolve_seed
 
     problem = Problem(file)
     times = arguments.times or problem.data.times.tolist()
     columns = list(problem.observed) if arguments.observed else problem.model.species_names
-    conditions = _conditions(problem, dict(arguments.set), arguments.observed)
+    chosen = flat_values(problem.model, dict(arguments.set), "--set")
+    conditions = _conditions(problem, chosen, arguments.observed)
     if len(conditions) * arguments.num_paths * len(times) * len(columns) > MAX_VALUES:
         raise ValueError(f"That is over {MAX_VALUES:,} values. Ask for fewer paths or times.")
     seed = resolve_seed(arguments.seed)

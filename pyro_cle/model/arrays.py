@@ -25,6 +25,10 @@ class _Axis(NamedTuple):
     labels: list[str] | None
 
 
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
 class Array:
     """Reads what was given for `name`, which runs over the indices `over`."""
 
@@ -34,7 +38,7 @@ class Array:
         self._shape = indices.shape(over)
 
     def values(self, given: Any, batched: bool = False) -> list[Any]:
-        """One an entry, the last index fastest. If `batched`, arrays may have an axis in front."""
+        """One an entry, the last index fastest. If `batched`, arrays may have axes in front."""
         if not self._over:
             return [given]
         if isinstance(given, Cells):
@@ -65,15 +69,15 @@ class Array:
         )
 
     def _of_tensor(self, given: Any, batched: bool) -> list[Any]:
-        if tuple(given.shape[batched and given.ndim > len(self._shape) :]) != self._shape:
+        if tuple(given.shape[-len(self._shape) if batched else 0 :]) != self._shape:
             raise self._wrong_shape(given.shape)
         if isinstance(given, np.ndarray) and given.ndim == len(self._shape):
             return given.ravel().tolist()
         flat = given.reshape(*given.shape[: -len(self._shape)], -1)
-        return list(flat.unbind(-1) if isinstance(flat, Tensor) else flat.T)
+        return list(flat.unbind(-1) if isinstance(flat, Tensor) else np.moveaxis(flat, -1, 0))
 
     def _of_list(self, given: Sequence[Any], batched: bool) -> list[Any]:
-        rows = [row for row in given if isinstance(row, list | tuple) or getattr(row, "ndim", 0)]
+        rows = [row for row in given if _is_sequence(row)]
         if len(self._over) > 1 and not any(isinstance(row, Mapping) for row in given):
             if len(rows) < len(given) or not rows:
                 raise self._wrong_shape([len(given)])

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pyro_cle.model.parser import NAME, joined, split
 from pyro_cle.model.reaction import Reaction, written_sides
@@ -30,8 +30,8 @@ def chain_of(reaction: Reaction, stem: str, labels: Collection[str]) -> Chain:
     assert reaction.stages is not None
     count, (reactants, products) = reaction.stages, written_sides(reaction)
     names = [joined(f"{stem}{k + 1}", list(labels)) for k in range(count)]
-    undelayed = {"name": None, "delay": None, "stages": None, "pending": None}
-    links = [replace(reaction, equation=f"{reactants} -> {names[0]}", **undelayed)]  # type: ignore[arg-type]
+    undelayed: dict[str, Any] = {"name": None, "delay": None, "stages": None, "pending": None}
+    links = [replace(reaction, equation=f"{reactants} -> {names[0]}", **undelayed)]
     rate = f"{count} / ({reaction.delay})"
     links += [Reaction(f"{one} -> {other}", rate) for one, other in pairwise(names)]
     links.append(Reaction(f"{names[-1]} -> {products}", rate, name=reaction.name))

@@ -50,7 +50,7 @@ def by_entry(
     indices: Indices,
     given: Mapping[str, Any],
     where: str,
-    read: Reader,
+    read: Reader | None = None,
     batched: bool = False,
 ) -> dict[str, Any]:
     """The value of each flat name. `I[old]` goes before `I[a]`, wherever it stands."""
@@ -61,7 +61,7 @@ def by_entry(
         entries = indices.entries(name, where)
         over = list(next(iter(entries.values())))
         values = Array(indices, name, over).values(
-            read(value) if over and is_file(value) else value, batched
+            read(value) if over and read and is_file(value) else value, batched
         )
         for (entry, binding), own in zip(entries.items(), values, strict=True):
             if entry in found and found[entry][0] == len(over):
@@ -113,11 +113,12 @@ class Expansion:
         reactions = [
             own for number, one in enumerate(parts.reactions, 1) for own in self._each(one, number)
         ]
+        flat["species"] |= self.stages
         self.flat = Parts(
             reactions=reactions,
             fixed=[entry for name in parts.fixed for entry in indices.entries(name, "fixed")],
             events=[own for event in parts.events for own in self._events(event)],
-            **flat | {"species": flat["species"] | self.stages},
+            **flat,
         )
 
     def _set_starts(self, name: str, variable: Any, flat: dict[str, Variable]) -> None:

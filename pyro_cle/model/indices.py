@@ -3,20 +3,17 @@
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from functools import lru_cache
 from itertools import product
 from numbers import Integral, Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from pyro_cle.model.expression import unknown_name
 from pyro_cle.model.parser import KEYWORDS, NAME, joined, split
+from pyro_cle.model.subscripts import Brackets, pieces_of, shift_of
 
 #: A label for each of some indices.
 Binding = Mapping[str, str]
 
-#: An index, and how many labels on from its own: `a`, `a + 1`.
-_SHIFTED = re.compile(rf"({NAME})\s*(?:([+-])\s*([0-9]+))?")
-_STRUCTURE = re.compile(r"\[[^\[\]]*\]|(?<!\w)sum\s*\(|[(),]")
 _FILES = (".csv", ".tsv", ".txt", ".xlsx")
 #: Ends the name of a random walk's step. Samplers move these, and results show their sums.
 STEP = " (step)"
@@ -68,7 +65,7 @@ class Indices:
         return bool(self.coordinates)
 
     def index_in(self, subscript: str) -> str | None:
-        index = _shift(subscript)[0]
+        index = shift_of(subscript)[0]
         return index if index in self.coordinates else None
 
     def shape(self, indices: Iterable[str]) -> tuple[int, ...]:
@@ -85,10 +82,10 @@ class Indices:
             self.index_in(subscript)
             for text in texts
             if isinstance(text, str)
-            for piece in _pieces(text)
-            if isinstance(piece, _Brackets)
+            for piece in pieces_of(text)
+            if isinstance(piece, Brackets)
             for subscript in piece.subscripts
-            if _shift(subscript)[0] not in piece.summed
+            if shift_of(subscript)[0] not in piece.summed
         )
         return list(dict.fromkeys(filter(None, found)))
 
@@ -97,8 +94,8 @@ class Indices:
         if not (self and isinstance(text, str)):
             return text
         parts = []
-        for piece in _pieces(text):
-            if isinstance(piece, _Brackets):
+        for piece in pieces_of(text):
+            if isinstance(piece, Brackets):
                 own = {k: v for k, v in binding.items() if k not in piece.summed}
                 piece = joined("", [self._label(subscript, own) for subscript in piece.subscripts])
             parts.append(piece)
@@ -110,7 +107,7 @@ class Indices:
         return joined(base, [self._label(subscript, binding) for subscript in subscripts])
 
     def _label(self, subscript: str, binding: Binding) -> str:
-        index, shift = _shift(subscript)
+        index, shift = shift_of(subscript)
         if index not in binding:
             return subscript
         if not shift:
@@ -249,40 +246,3 @@ def _labels(index: str, given: Any) -> dict[str, str | float]:
         kind = int if all(isinstance(value, Integral) for value in values) else float
         return dict(zip(labels, map(kind, values), strict=True))
     return dict(zip(labels, labels, strict=True))
-
-
-@lru_cache(maxsize=4096)
-def _shift(subscript: str) -> tuple[str, int]:
-    if not (match := _SHIFTED.fullmatch(subscript)):
-        return "", 0
-    return match[1], int(match[2] + match[3]) if match[2] else 0
-
-
-class _Brackets(NamedTuple):
-    subscripts: tuple[str, ...]
-    #: The indices of the sums that it lies in.
-    summed: set[str]
-
-
-@lru_cache(maxsize=1024)
-def _pieces(text: str) -> list[str | _Brackets]:
-    """Plain text and brackets in turn."""
-    pieces: list[str | _Brackets] = []
-    # For each open parenthesis: whether it is a sum's, its first piece, and its commas.
-    pending: list[tuple[bool, int, list[int]]] = []
-    done = 0
-    for match in _STRUCTURE.finditer(text):
-        mark = match[0]
-        if mark[0] == "[":
-            pieces += [text[done : match.start()], _Brackets(split(f"x{mark}")[1], set())]
-            done = match.end()
-        elif mark[-1] == "(":
-            pending.append((mark != "(", len(pieces), []))
-        elif pending and mark == ",":
-            pending[-1][2].append(match.end())
-        elif pending:
-            is_sum, first, commas = pending.pop()
-            for piece in pieces[first:] if is_sum and commas else ():
-                if isinstance(piece, _Brackets):
-                    piece.summed.update(map(str.strip, text[commas[0] : match.start()].split(",")))
-    return [*pieces, text[done:]]

@@ -33,10 +33,10 @@ def by_labels(headers: Sequence[str], observed: Columns, indices: Indices) -> di
                 scores[i][k] = is_same, len(wanted), size, len(words.intersection(spelt[i]))
     if not any(scores.values()):
         return {}
-    found = {}
+    found: dict[int, int] = {}
     for k in labels:
-        own = {i: s[k] for i, s in scores.items() if k in s and s[k] == max(s.values())}
-        best = [i for i, score in own.items() if score == max(own.values())]
+        fitting = {i: s[k] for i, s in scores.items() if k in s and s[k] == max(s.values())}
+        best = [i for i, score in fitting.items() if score == max(fitting.values())]
         if len(best) != 1 or best[0] in found.values():
             problem = "no column" if not best else "no one clear column"
             raise ValueError(

@@ -52,6 +52,11 @@ class Reaction:
                     f"expression in quotes, not a {type(given).__name__}. Give a torch module to "
                     f"the model, as functions={{'f': module}}, and write {argument}='f(A)'."
                 )
+            if isinstance(given, list | tuple | dict):
+                raise TypeError(
+                    f"The {argument} of reaction {label_of(self)} must be one number or expression. "
+                    f"For a value a label, give the model a parameter such as 'k[a]', and name it."
+                )
         _check_delay(self)
         if (self.rate is None) == (self.propensity is None):
             raise ValueError(
@@ -79,7 +84,7 @@ def _check_delay(reaction: Reaction) -> None:
         if stages is not None or reaction.pending is not None:
             raise ValueError(f"Reaction {label} has stages= or pending=, but no delay=. Add it.")
         return
-    if isinstance(stages, bool) or stages not in range(1, MAX_STAGES + 1):
+    if stages is None or isinstance(stages, bool) or stages not in range(1, MAX_STAGES + 1):
         raise ValueError(
             f"The delay of reaction {label} needs stages=, a whole number from 1 to {MAX_STAGES}, "
             f"not {stages!r}. Its sd is its mean over the root of that number."

@@ -1,6 +1,6 @@
 """The curves of a model's functions, over the range of their arguments that the paths visit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -67,7 +67,7 @@ def _calls_of(name: str, experiment: Experiment, known: set[str]) -> Iterator[li
             yield args
 
 
-def _visits(args: Sequence[Expression], values: dict[str, Tensor]) -> Tensor:
+def _visits(args: Sequence[Expression], values: Mapping[str, Tensor]) -> Tensor:
     found = torch.cat([evaluate(arg, values).flatten() for arg in args])
     finite = found[found.isfinite()]
     return finite if len(finite) else found.new_zeros(1)

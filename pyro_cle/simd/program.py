@@ -103,7 +103,7 @@ class _Tracer(fx.proxy.TracerBase):
     def uniform(self) -> _Value:
         return _Value(self._builder.add("uniform", value=len(self._builder.nodes)), self)
 
-    def create_proxy(self, kind: str, target: Any, args: Any, kwargs: Any, *_: Any) -> _Value:  # type: ignore[override]
+    def create_proxy(self, kind: str, target: Any, args: Any, kwargs: Any, *_: Any) -> _Value:
         try:
             return _Value(self._operation(kind, target, args, kwargs), self)
         except Untraceable as refusal:

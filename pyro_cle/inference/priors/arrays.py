@@ -1,5 +1,6 @@
 """A dict of priors whose keys stand for many unknowns: `u[a]`, or a function's weights."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -50,7 +51,7 @@ class ArrayPrior(Prior):
         if missing := [name for name in unknowns if name not in self._texts]:
             raise ValueError(f"No prior is given for {', '.join(missing)}. Give each unknown one.")
         own = [*(name for name in unknowns if name in self._laws), *self._laws]
-        self.parts = [NamedPrior(self._laws, list(dict.fromkeys(own)))] if own else []
+        self.parts: list[Prior] = [NamedPrior(self._laws, list(dict.fromkeys(own)))] if own else []
         self.parts += self._vectors
         self.names = tuple(name for part in self.parts for name in part.names)
         self.lower = torch.cat([part.lower for part in self.parts])
@@ -67,8 +68,8 @@ class ArrayPrior(Prior):
     def _add(self, key: str, law: Any, entries: list[str], over: list[str]) -> None:
         if not set(entries) & {*self._unknowns, *(s for s in self._scales if isinstance(s, str))}:
             raise unknown_name(key, self._unknowns, "the prior")
-        is_vector = over and isinstance(law, Distribution) and law.batch_shape + law.event_shape
-        if not isinstance(law, RandomWalk) and not (is_vector and is_vector.numel() > 1):
+        shape = (*law.batch_shape, *law.event_shape) if isinstance(law, Distribution) else ()
+        if not isinstance(law, RandomWalk) and not (over and math.prod(shape) > 1):
             laws = [law] * len(entries)
             if isinstance(law, Mapping | list | tuple):
                 laws = Array(self._indices, key, over).values(law)
@@ -86,7 +87,7 @@ class ArrayPrior(Prior):
         if isinstance(law, RandomWalk):
             self._add_walk(key, law, entries, over)
             return
-        if (shape := tuple(is_vector)) not in (self._indices.shape(over), (len(entries),)):
+        if shape not in (self._indices.shape(over), (len(entries),)):
             raise ValueError(
                 f"The prior of {key} draws the shape {shape}, but {key} has the shape "
                 f"{self._indices.shape(over)}. Give one law for all, or one of that shape."
