@@ -40,6 +40,11 @@ class _Likelihood(BasePotential):
                 "sbi's samplers cannot take a Pyro model as the prior. Give distributions, or use "
                 "PathDistribution with Pyro's RandomWalkKernel."
             )
+        if len(self._prior.names) > len(simulator.parameter_names):
+            raise ValueError(
+                "sbi's samplers move the simulator's unknowns alone, so a RandomWalk needs a known "
+                "scale here. Give it a number, or fit with ABCSMCDC."
+            )
         super().__init__(None if isinstance(prior, Mapping) else prior)
         self._seed = resolve_seed(None)
         self._estimates: OrderedDict[bytes, float] = OrderedDict()
@@ -67,7 +72,7 @@ class _Likelihood(BasePotential):
                 "ImportanceSamplingPosterior, or MCMCPosterior with method='slice_np_vectorized'."
             )
         points = theta.detach().reshape(-1, len(names)).double().cpu()
-        density = self._prior.log_prob(points)
+        density = self._prior.log_prob_of_unknowns(points)
         if (inside := density.isfinite()).any():
             # Rows outside the prior are filled in, so that the others keep their places.
             density += self._log_likelihood(points.where(inside[:, None], points[inside][0]))

@@ -54,8 +54,8 @@ class Reaction:
                 )
             if isinstance(given, list | tuple | dict):
                 raise TypeError(
-                    f"The {argument} of reaction {label_of(self)} must be one number or expression. "
-                    f"For a value a label, give the model a parameter such as 'k[a]', and name it."
+                    f"The {argument} of reaction {label_of(self)} must be one number or "
+                    "expression. For a value a label, give the model a parameter such as 'k[a]'."
                 )
         _check_delay(self)
         if (self.rate is None) == (self.propensity is None):

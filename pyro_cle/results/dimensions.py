@@ -110,7 +110,9 @@ def place_in_array(
     """The array and the position of an entry. One of an array that lacks some stands alone."""
     stem, _, labels = _parts(name, layout)
     keys = [_parts(other, layout)[2] for other in names if stem_of(other) == stem]
-    if not (labels and layout.coordinates):
+    # A Pyro site of its own is numbered by position, whatever labels the model has.
+    is_site = stem not in layout.arrays and keys == [(str(i),) for i in range(len(keys))]
+    if is_site or not (labels and layout.coordinates):
         return None
     if not (over := _indices_of(stem, keys, layout)):
         return (name, ()) if stem in layout.arrays else None
@@ -143,11 +145,11 @@ def _indices_of(stem: str, keys: list[tuple[str, ...]], layout: Layout) -> list[
     if len(set(map(len, keys))) > 1:
         return []
     declared = [index for word in re.findall(r"\w+", stem) for index in layout.arrays.get(word, ())]
+    of_weights = {layout.arrays[function][-1] for function in layout.functions}
+    known = [*declared, *(index for index in layout.coordinates if index not in of_weights)]
     over: list[str] = []
     for labels in map(set, zip(*keys, strict=True)):
-        fitting = [
-            i for i in (*declared, *layout.coordinates) if {*layout.coordinates[i]} == labels
-        ]
+        fitting = [i for i in known if {*layout.coordinates[i]} == labels]
         if not fitting:
             return []
         over.append(next((index for index in fitting if index not in over), fitting[0]))

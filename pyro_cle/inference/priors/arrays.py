@@ -126,6 +126,16 @@ class ArrayPrior(Prior):
         terms = (part._log_prob(own) for part, own in zip(self.parts, pieces, strict=True))  # noqa: SLF001
         return torch.stack([term.double() for term in terms]).sum(0)
 
+    def log_prob_of_unknowns(self, theta: Tensor) -> Tensor:
+        column = {name: theta[:, i] for i, name in enumerate(self._unknowns)}
+        stretch = theta.new_zeros(len(theta))
+        for names, scale, sizes in self._walks:
+            sds = sizes * (column[scale][:, None] if isinstance(scale, str) else scale)
+            steps = torch.stack([column[name] for name in names], 1).diff() / sds
+            column |= zip([name + STEP for name in names[1:]], steps.T, strict=True)
+            stretch = stretch + sds.abs().log().sum(-1)
+        return self.log_prob(torch.stack([column[name] for name in self.names], 1)) - stretch
+
     def theta(self, points: Tensor) -> Tensor:
         at, values = self._position, points.clone()
         for names, scale, sizes in self._walks:

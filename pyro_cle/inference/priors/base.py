@@ -76,6 +76,10 @@ class Prior:
         """The simulator's unknowns, `(batch, unknown)`."""
         return points
 
+    def log_prob_of_unknowns(self, theta: Tensor) -> Tensor:
+        """`log_prob` as a density of `theta`, for a prior that has no other names."""
+        return self.log_prob(theta)
+
     def describe(self) -> dict[str, str]:
         """The laws of those names that have one of their own, for a reader."""
         return {}

@@ -71,3 +71,11 @@ def test_a_walks_steps_have_variances_in_proportion_to_their_gaps(given):
 def test_a_mistake_is_named(given, message):
     with pytest.raises(ValueError, match=message):
         prior_of(given, "u[a]")
+
+
+def test_the_density_of_the_unknowns_is_that_of_the_walk_in_their_order():
+    prior = prior_of({"f": RandomWalk(0.5), "u": Uniform(0.0, 2.0)}, "f", "u")
+    theta = torch.tensor([[0.3, -0.2, 0.9, 1.0, 1.5]], dtype=torch.float64)
+    steps = Normal(0.0, 0.5 * torch.tensor([0.5, 1.5]).sqrt()).log_prob(theta[0, :3].diff())
+    right = Normal(0.0, 1.0).log_prob(theta[0, 0]) + steps.sum() + torch.tensor(0.25).log()
+    assert float(prior.log_prob_of_unknowns(theta)) == pytest.approx(float(right))
