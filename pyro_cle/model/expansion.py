@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
+from itertools import islice
 from typing import Any
 
 from torch import nn
@@ -19,6 +20,7 @@ from pyro_cle.model.quantities import Input, Variable
 from pyro_cle.model.reaction import Event, Reaction, label_of, law_of, sides_of
 from pyro_cle.model.spline import Spline
 
+MAX_REACTIONS = 5_000
 #: From this many entries on, a matrix is built in as numbers, and its zeros cost nothing.
 LARGE_MATRIX = 1_000
 
@@ -110,9 +112,14 @@ class Expansion:
         for name, variable in parts.variables.items():
             self._set_starts(name, variable, flat["variables"])
         self._build_in_matrices(flat["parameters"], flat["definitions"])
-        reactions = [
-            own for number, one in enumerate(parts.reactions, 1) for own in self._each(one, number)
-        ]
+        every = (own for k, one in enumerate(parts.reactions, 1) for own in self._each(one, k))
+        reactions = list(islice(every, max(MAX_REACTIONS, len(parts.reactions)) + 1))
+        if len(reactions) > max(MAX_REACTIONS, len(parts.reactions)):
+            raise ValueError(
+                f"With its indices and delays written out, the model is over the limit of "
+                f"{MAX_REACTIONS} reactions. Set the rates of rare routes to 0, or let groups act "
+                "on each other through a sum in one rate."
+            )
         flat["species"] |= self.stages
         self.flat = Parts(
             reactions=reactions,

@@ -1,5 +1,6 @@
 """Indices, and the flat names that a name with indices stands for: `S[young]` for `S[a]`."""
 
+import math
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -14,6 +15,7 @@ from pyro_cle.model.subscripts import Brackets, pieces_of, shift_of
 #: A label for each of some indices.
 Binding = Mapping[str, str]
 
+_MOST_ENTRIES = 1_000_000
 _FILES = (".csv", ".tsv", ".txt", ".xlsx")
 #: Ends the name of a random walk's step. Samplers move these, and results show their sums.
 STEP = " (step)"
@@ -73,6 +75,11 @@ class Indices:
 
     def bindings(self, indices: Sequence[str]) -> Iterator[Binding]:
         """Every choice of labels. The last index changes fastest."""
+        if (count := math.prod(self.shape(indices))) > _MOST_ENTRIES:
+            raise ValueError(
+                f"The indices {', '.join(indices)} together have {count:,} choices of labels, over "
+                f"the limit of {_MOST_ENTRIES:,}. Take fewer labels."
+            )
         for labels in product(*(self.coordinates[index] for index in indices)):
             yield dict(zip(indices, labels, strict=True))
 

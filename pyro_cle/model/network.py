@@ -9,7 +9,7 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import islice
 from typing import Any, NamedTuple, Self
 
-from pyro_cle.model.expansion import Expansion, check_kinds
+from pyro_cle.model.expansion import MAX_REACTIONS, Expansion, check_kinds
 from pyro_cle.model.expression import (
     TIME,
     ZERO,
@@ -32,7 +32,6 @@ from pyro_cle.model.rules import rule_of
 from pyro_cle.model.sums import without_sums
 
 MAX_SPECIES = 1_000
-MAX_REACTIONS = 5_000
 MAX_TERMS = 50_000
 
 _BUILT_IN: dict[str, Expression] = {"t": TIME, "time": TIME, "pi": Number(math.pi)}

@@ -208,3 +208,9 @@ def test_each_column_has_its_own_settings_and_conditions():
         Simulator(by_age(), [1], Gaussian("I[a]", "sd[b]"), ["sd[b]"])
     with pytest.raises(ValueError, match="List its columns"):
         Simulator(by_age(), [1], MultivariateGaussian("I[a]", [[1]]), ["u"])
+
+
+def test_too_many_reactions_are_refused_before_they_are_all_written_out():
+    indices = {"p": range(500), "q": range(500)}
+    with pytest.raises(ValueError, match="limit of 5000 reactions"):
+        CLE({"X[p]": 1}, {}, [Reaction("X[p] -> X[q]", 1)], indices=indices)
