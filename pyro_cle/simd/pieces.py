@@ -132,6 +132,7 @@ class _Cut:
     def module(self, number: int) -> str:
         function, blocks = self.function, self.function.blocks
         lines = [str(other) for other in function.module.functions if other is not function]
+        lines += map(str, function.module.metadata)
         entry: list[str] = []
         body: list[str] = []
         if number == _MAIN:

@@ -4,6 +4,7 @@ Their inputs are the signals, the settings, the datum's numbers, and for each co
 sd and then its log height. The last two serve a model without noise.
 """
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,9 +16,10 @@ from torch import Tensor
 
 from pyro_cle.likelihood.machines.base import Routine
 from pyro_cle.likelihood.machines.eager import interpret
+from pyro_cle.simd.derivatives import gradients
 from pyro_cle.simd.program import Program, Untraceable
 from pyro_cle.simd.tensor_tracing import trace_tensors
-from pyro_cle.simd.terms import needed_nodes
+from pyro_cle.simd.terms import inline, needed_nodes, new_program, program_of
 from pyro_cle.simulation.measurement import Measurement
 
 
@@ -54,6 +56,33 @@ def log_terms_of(
         for j, term in enumerate(program.outputs)
     )
     return datum_size, Routine(program), terms, coupled
+
+
+def parabola_of(term: Routine, column: int) -> Routine | None:
+    """If the term is quadratic in its signal, a routine that adds its slope and its precision."""
+    if term.program is None or _degree(term.program, column) != 2:
+        return None
+    program = term.program
+    for _ in range(2):
+        values, slopes = gradients(program, new_program(program.num_inputs), [column])
+        program = program_of([*values, slopes[-1][column]])
+    values = inline(program, new_program(program.num_inputs))
+    return Routine(program_of([*values[:2], -values[2]]))
+
+
+def _degree(program: Program, variable: int) -> float:
+    """Of the output as a polynomial in one input, or infinite."""
+    degrees = {i: float(i == variable) for i in range(program.num_inputs)}
+    for position in sorted(needed_nodes(program, program.outputs) - degrees.keys()):
+        op, args, _ = program.nodes[position]
+        own = [degrees[arg] for arg in args]
+        is_linear = op in ("add", "sub", "neg", "clone")
+        is_linear |= (op == "truediv" and not own[1]) or (op == "where" and not own[0])
+        if op in ("mul", "square"):
+            degrees[position] = own[0] + own[-1]
+        else:
+            degrees[position] = max(own, default=0) if is_linear or not any(own) else math.inf
+    return degrees[program.outputs[0]]
 
 
 def _log_terms(measurement: Measurement, rows: Tensor) -> Tensor:

@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from pyro_cle.likelihood.filtering.drawings import Probing, Smooth, Tilting
-from pyro_cle.likelihood.filtering.log_terms import log_terms_of
+from pyro_cle.likelihood.filtering.log_terms import log_terms_of, parabola_of
 from pyro_cle.likelihood.machines.base import Routine
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.system import combine
-from pyro_cle.simd.derivatives import jacobian
+from pyro_cle.simd.derivatives import gradients
 from pyro_cle.simd.laws import Drawing, drawn_by
 from pyro_cle.simd.program import Program, Untraceable, trace_program
-from pyro_cle.simd.terms import needed_nodes
+from pyro_cle.simd.sparse import Elimination, elimination
+from pyro_cle.simd.terms import Term, needed_nodes, new_program, program_of
 from pyro_cle.simulation.dynamics.process import Process
 from pyro_cle.simulation.experiment import Experiment
 
@@ -26,7 +27,7 @@ from pyro_cle.simulation.experiment import Experiment
 Entries = tuple[tuple[int, int], ...]
 
 _traced: WeakKeyDictionary[Process, dict[str, "Routines"]] = WeakKeyDictionary()
-_UNUSED = Routine(None)
+_UNUSED, _NO_ELIMINATION = Routine(None), elimination(0, ())
 _tracing = threading.Lock()
 
 
@@ -93,8 +94,12 @@ class Routines:
     moments: Routine = _UNUSED
     slope_entries: Entries = ()
     diffusion_entries: Entries = ()
-    #: `observe`, then each signal's gradient.
+    elimination: Elimination = _NO_ELIMINATION
+    #: `observe`, then the entries of the signals' gradients.
     observe_linearised: Routine = _UNUSED
+    observe_entries: Entries = ()
+    #: For each column whose term is quadratic in its signal: the term, its slope and its precision.
+    parabolas: tuple[Routine | None, ...] = ()
 
 
 def routines_for(experiment: Experiment) -> Routines:
@@ -205,14 +210,15 @@ class _Tracer:
             normals or uniforms or any(jump and jump.num_draws for jump in (settling, arrival))
         ):
             return routines
-        slopes = jacobian(observe, self.smooth)
-        wanted = len(trees) + len(measurement.signals) * len(self.smooth)
+        values, slopes = _linearised(observe, range(len(measurement.signals)), self.smooth)
         return replace(
             self.with_quantiles(self.with_moments(routines, normals + uniforms)),
             is_random=True,
             in_whole_numbers=process.in_whole_numbers,
             num_normals=0 if process.max_leaps else normals,
-            observe_linearised=Routine(replace(slopes, outputs=slopes.outputs[:wanted])),
+            observe_linearised=Routine(program_of([*values, *slopes.values()])),
+            observe_entries=tuple(slopes),
+            parabolas=tuple(parabola_of(term, j) for j, term in enumerate(routines.terms)),
         )
 
     def flow(self) -> tuple[Routine, int, int]:
@@ -271,12 +277,9 @@ class _Tracer:
         draws = sum(node.op in ("normal", "uniform") for node in program.nodes)
         given = self.trace(lambda a, _: function(a, _GivenNoise(a.further)), draws)
         wrt = [*self.smooth, *range(self.num_inputs, self.num_inputs + draws)]
-        slopes = jacobian(given, wrt)
-        found = _nonzero(slopes, self.num_states, self.smooth, len(wrt))
-        outputs = (*slopes.outputs[: self.num_states], *found.values())
-        return Jump(
-            Routine(program), Routine(replace(slopes, outputs=outputs)), tuple(found), draws
-        )
+        values, slopes = _linearised(given, self.smooth, wrt)
+        linearised = Routine(program_of([*values, *slopes.values()]))
+        return Jump(Routine(program), linearised, tuple(slopes), draws)
 
     def with_moments(self, routines: Routines, num_draws: int) -> Routines:
         process, n = self.process, len(self.smooth)
@@ -302,31 +305,28 @@ class _Tracer:
                             pairs.setdefault((i, k), []).append((one * other, channel.variance))
             return [combine(terms, a.h) for terms in (*drift, *pairs.values())]
 
-        program = jacobian(self.trace(moments), self.smooth)
-        count = n + len(pairs)
-        slopes = _nonzero(program, count, range(n), n)
-        own = (program.outputs[count + i * n + i] for i in range(n))
-        outputs = (*program.outputs[:n], *slopes.values(), *program.outputs[n:count])
+        values, slopes = _linearised(self.trace(moments), range(n), self.smooth)
+        own = (slopes.get((i, i)) or values[0].like(0.0) for i in range(n))
+        broken = {i for moved in changes for i, change in moved.items() if change % 1}
         hazards = self.trace(lambda a, _: process.hazards(*a.place, a.h) or [])
         return replace(
             routines,
-            decay=Routine(replace(program, outputs=(*program.outputs[:n], *own))),
-            moments=Routine(replace(program, outputs=outputs)),
+            decay=Routine(program_of([*values[:n], *own])),
+            moments=Routine(program_of([*values[:n], *slopes.values(), *values[n:]])),
+            elimination=elimination(n, slopes),
             slope_entries=tuple(slopes),
             diffusion_entries=tuple(pairs),
             hazards=Routine(hazards) if process.jumps else None,
             changes=tuple(changes[:reactions]),
-            whole=tuple(i for i in range(n) if all(c.get(i, 0) % 1 == 0 for c in changes)),
+            whole=tuple(i for i in range(n) if i not in broken),
         )
 
 
-def _nonzero(
-    slopes: Program, num_outputs: int, rows: Sequence[int], width: int
-) -> dict[tuple[int, int], int]:
-    """The nodes of a `jacobian`'s entries, for some of the outputs."""
-    nodes = {
-        (i, j): slopes.outputs[num_outputs + row * width + j]
-        for i, row in enumerate(rows)
-        for j in range(width)
-    }
-    return {at: node for at, node in nodes.items() if slopes.nodes[node].op != "zero"}
+def _linearised(
+    program: Program, rows: Sequence[int], wrt: Sequence[int]
+) -> tuple[list[Term], dict[tuple[int, int], Term]]:
+    """The outputs, and the slopes of some that are not always 0, by places in `rows` and `wrt`."""
+    values, slopes = gradients(program, new_program(program.num_inputs), wrt)
+    column = {i: j for j, i in enumerate(wrt)}
+    found = {(i, column[k]): s for i, row in enumerate(rows) for k, s in slopes[row].items()}
+    return values, dict(sorted(found.items()))

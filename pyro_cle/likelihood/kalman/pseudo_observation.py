@@ -1,12 +1,12 @@
-"""A Gaussian pseudo-observation for one column, from differences of its density alone."""
+"""A Gaussian pseudo-observation for one column: itself, or from differences of its density."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from pyro_cle.likelihood.filtering.workspace import Workspace
 from pyro_cle.likelihood.machines import algebra
-from pyro_cle.likelihood.machines.base import Array, Index, Value, is_finite
+from pyro_cle.likelihood.machines.base import Array, Index, Machine, Value, is_finite
 
 _NUDGE = 1e-4
 _MOST_TRIALS = 10
@@ -20,6 +20,24 @@ class Parabola(NamedTuple):
     precision: Value
 
 
+class Met(NamedTuple):
+    """A normal signal, given the datum."""
+
+    #: The move to its mode, over its variance.
+    gain: Value
+    #: What the datum adds to its precision.
+    precision: Value
+    log_evidence: Value
+    #: The slope of the log density at the signal's mean, by the parabola at the mode.
+    pull: Value
+
+    def rows(self, m: Machine, variance: Value) -> tuple[Value, Value]:
+        """`r` and `peak`, such that the log evidence is `peak - r^2 / 2`."""
+        spread = self.precision * (1 + self.precision * variance)
+        residual = m.where(spread > 0, self.pull * m.apply("rsqrt", spread), 0.0)
+        return residual, self.log_evidence + 0.5 * residual * residual
+
+
 class Column:
     """One column of one datum, with the other signals and the noise's settings held."""
 
@@ -31,19 +49,33 @@ class Column:
         self.free = sorted([column, *w.routines.coupled[column]])
         held = [None if i in self.free else value for i, value in enumerate(self.observed)]
         self.term = w.log_terms(w.routines.terms[column], held, datum, for_guide=True)
-        rows = outputs[w.routines.num_observed :]
-        gradients = [rows[k * w.size : (k + 1) * w.size] for k in range(w.routines.num_columns)]
+        exact = w.routines.parabolas[column]
+        self.exact = exact and w.log_terms(exact, held, datum, for_guide=True)
         #: The other columns that this one is conditioned on, and how much of each it feels.
         self.shares = {other: self._share(other) for other in w.routines.coupled[column]}
-        gradient = list(gradients[column])
-        for other, share in self.shares.items():
-            gradient = [a + share * b for a, b in zip(gradient, gradients[other], strict=True)]
-        #: Of the signal, in the state.
-        self.gradient: Array = algebra.vector(w.m, gradient)
+        #: Of the signal in the state, where they are not always 0.
+        self.slopes: dict[int, Value] = {}
+        slopes = outputs[w.routines.num_observed :]
+        for (row, i), slope in zip(w.routines.observe_entries, slopes, strict=True):
+            if row in self.free:
+                part = slope if row == column else self.shares[row] * slope
+                self.slopes[i] = self.slopes[i] + part if i in self.slopes else part
 
-    def _log_density(self, signal: Value, other: int | None = None, by: Value = 0.0) -> Value:
+    @property
+    def gradient(self) -> Array:
+        return algebra.vector(self.w.m, [self.slopes.get(i, 0.0) for i in range(self.w.size)])
+
+    def along(self, entry: Callable[[int], Value]) -> Value:
+        """The product of the gradient and a vector."""
+        parts = [slope * entry(i) for i, slope in self.slopes.items()]
+        return sum(parts[1:], parts[0]) if parts else self.w.m.number(0)
+
+    def _signals(self, signal: Value, other: int | None = None, by: Value = 0.0) -> list[Value]:
         signals = {i: self.observed[i] + by if i == other else self.observed[i] for i in self.free}
-        return self.term(*(signals | {self.column: signal}).values())[0]
+        return list((signals | {self.column: signal}).values())
+
+    def _log_density(self, *place: Any) -> Value:
+        return self.term(*self._signals(*place))[0]
 
     def _nudge(self, signal: Value) -> Value:
         m = self.w.m
@@ -57,6 +89,13 @@ class Column:
         return self.w.m.where(is_finite(self.w.m, share), share, 0.0)
 
     def parabola(self, signal: Value) -> Parabola:
+        m = self.w.m
+        found = self.exact(*self._signals(signal)) if self.exact else self._differenced(signal)
+        usable = is_finite(m, found[1] + found[2])
+        height = m.where(is_finite(m, found[0]), found[0], -math.inf)
+        return Parabola(height, m.where(usable, found[1], 0.0), m.where(usable, found[2], 0.0))
+
+    def _differenced(self, signal: Value) -> list[Value]:
         m, by = self.w.m, self._nudge(signal)
         heights = m.local(5)
         for k in m.repeat(5, lambda: m.number(1) > 0):
@@ -69,16 +108,23 @@ class Column:
         # The slope is that to the right, which matters at a kink on the datum itself.
         chord = slope / (self.value - signal - 0.5 * by)
         chord = m.where(chord > 0, m.apply("minimum", chord, slope * slope), 0.0)
-        precision = m.apply("maximum", curvature, chord)
-        usable = is_finite(m, slope + precision)
-        height = m.where(is_finite(m, heights[0]), heights[0], -math.inf)
-        return Parabola(height, m.where(usable, slope, 0.0), m.where(usable, precision, 0.0))
+        return [heights[0], slope, m.apply("maximum", curvature, chord)]
 
-    def meet(self, mean: Value, variance: Value) -> tuple[Value, Value, Value]:
-        """For a normal signal: its mode and added precision given the datum, and the log evidence.
+    def meet(self, mean: Value, variance: Value) -> Met:
+        """All is 0 in a lane that has no datum."""
+        m, is_present = self.w.m, self.w.is_present(self.datum, self.column)
+        met = (self._in_closed_form if self.exact else self._by_newton)(mean, variance)
+        return Met(*(m.where(is_present, value, 0.0) for value in met))
 
-        Newton's method climbs from the better of the datum and the mean, and halves a bad step.
-        """
+    def _in_closed_form(self, mean: Value, variance: Value) -> Met:
+        """From the parabola at the datum, so that nothing cancels however precise that is."""
+        m, gap, (height, slope, precision) = self.w.m, self.value - mean, self.parabola(self.value)
+        pull, share = slope + precision * gap, 1 / (1 + precision * variance)
+        fall = 0.5 * share * (gap * (pull + slope) - slope * slope * variance)
+        return Met(pull * share, precision, height - fall + 0.5 * m.apply("log", share), pull)
+
+    def _by_newton(self, mean: Value, variance: Value) -> Met:
+        """It climbs from the better of the datum and the mean, and halves a bad step."""
         m, inverse = self.w.m, 1 / variance
         TRIAL, BEST, HEIGHT, SLOPE, PRECISION, OPEN = range(6)
         wanted = m.where(self.w.is_present(self.datum, self.column), 1.0, 0.0)
@@ -105,4 +151,5 @@ class Column:
         last = newton()
         gain = m.apply("minimum", 0.5 * last * last * (search[PRECISION] + inverse), 0.01)
         evidence = search[HEIGHT] + gain - 0.5 * m.apply("log1p", search[PRECISION] * variance)
-        return search[BEST], search[PRECISION], m.where(wanted > 0, evidence, 0.0)
+        move, precision = search[BEST] - mean, search[PRECISION]
+        return Met(move * inverse, precision, evidence, search[SLOPE] + precision * move)

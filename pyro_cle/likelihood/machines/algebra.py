@@ -8,6 +8,8 @@ from pyro_cle.likelihood.machines.base import Array, Index, Machine, Value
 Entry = Callable[[Index, Index], Value]
 
 _SINGULAR = 1e-12
+# A value takes two registers, so a tile's sums and a row of its factors take all of them.
+_TILED_FROM, _HEIGHT, _WIDTH, _PANEL = 7, 4, 3, 6
 
 
 def vector(m: Machine, values: Sequence[Value]) -> Array:
@@ -44,40 +46,75 @@ def transposed(array: Array, *at: Index) -> Entry:
     return lambda i, j: array[*at, j, i]
 
 
-def times(m: Machine, left: Entry, right: Entry, depth: int) -> Entry:
-    return lambda i, j: m.sum(depth, lambda k: left(i, k) * right(k, j))
+def multiply(
+    m: Machine,
+    left: Entry,
+    right: Entry,
+    shape: tuple[int, int, int],
+    keep: Callable[[Index, Index, Value], None],
+    lower: bool = False,
+) -> None:
+    """Hands each entry of the product to `keep(i, j, value)`; if `lower`, at least for `j <= i`.
+
+    `shape` is the rows of `left`, its columns, and the columns of `right`. An entry of a large
+    product may come twice: its sums run in tiles, which spares most loads, and those overlap.
+    """
+    rows, depth, columns = shape
+    if min(rows, columns) < _TILED_FROM:
+        for i in m.range(rows):
+            for j in m.range(i + 1 if lower else columns):
+                keep(i, j, m.sum(depth, lambda k: left(i, k) * right(k, j)))
+        return
+    tiles = [(i, j) for j in _starts(columns, _WIDTH) for i in _starts(rows, _HEIGHT)]
+    tiles = [(i, j) for i, j in tiles if not lower or j < i + _HEIGHT]
+    tops, sides = (m.table(firsts) for firsts in zip(*tiles, strict=True))
+    sums, places = m.local(_HEIGHT, _WIDTH), [(a, b) for a in range(_HEIGHT) for b in range(_WIDTH)]
+    for tile in m.range(len(tiles)):
+        i, j = tops[tile], sides[tile]
+        for place in places:
+            sums[place] = 0.0
+        for k in m.range(depth):
+            beside = [right(k, j + b) for b in range(_WIDTH)]
+            for a in range(_HEIGHT):
+                factor = left(i + a, k)
+                for b, other in enumerate(beside):
+                    sums[a, b] = sums[a, b] + factor * other
+        for a, b in places:
+            keep(i + a, j + b, sums[a, b])
+
+
+def _starts(size: int, step: int) -> list[int]:
+    return [min(first, size - step) for first in range(0, size, step)]
 
 
 def product(m: Machine, left: Entry, right: Entry, shape: tuple[int, int, int]) -> Array:
-    """`shape` is the rows of `left`, its columns, and the columns of `right`."""
+    """`shape` is as for `multiply`."""
     result = m.local(shape[0], shape[2])
-    fill(m, result, (shape[0], shape[2]), times(m, left, right, shape[1]))
+    multiply(m, left, right, shape, lambda i, j, value: result.__setitem__((i, j), value))
     return result
+
+
+def lower_product(m: Machine, left: Entry, right: Entry, size: int, depth: int) -> Entry:
+    """The entries with `j <= i` of a square product."""
+    result = m.local(size, size)
+
+    def keep(i: Index, j: Index, value: Value) -> None:
+        result[i, j] = value
+
+    multiply(m, left, right, (size, depth, size), keep, lower=True)
+    return of(result)
 
 
 def applied(m: Machine, matrix: Entry, x: Array, shape: tuple[int, int]) -> Array:
     return tabulate(m, shape[0], lambda i: m.sum(shape[1], lambda j: matrix(i, j) * x[j]))
 
 
-def push_forward(m: Machine, covariance: Array, slope: Entry, noise: Entry, size: int) -> None:
-    """`covariance = slope @ covariance @ slope.T + noise`."""
+def push_forward(m: Machine, covariance: Array, slope: Entry, size: int) -> None:
+    """`covariance = slope @ covariance @ slope.T`."""
     half = product(m, slope, of(covariance), (size, size, size))
-    spread = times(m, of(half), lambda i, j: slope(j, i), size)
-    fill_symmetric(m, covariance, size, lambda i, j: spread(i, j) + noise(i, j))
-
-
-def invert(m: Machine, matrix: Array, size: int) -> None:
-    """In place and without pivoting, which suits a matrix that is near the identity."""
-    for k in m.range(size):
-        scale = 1 / matrix[k, k]
-        matrix[k, k] = 1.0
-        row = tabulate(m, size, lambda j: matrix[k, j] * scale)
-        for i in m.range(size):
-            factor, matrix[i, k] = matrix[i, k], 0.0
-            for j in m.range(size):
-                matrix[i, j] = matrix[i, j] - factor * row[j]
-        for j in m.range(size):
-            matrix[k, j] = row[j]
+    fill_symmetric(
+        m, covariance, size, lower_product(m, of(half), lambda i, j: slope(j, i), size, size)
+    )
 
 
 def cholesky(m: Machine, matrix: Entry, size: int) -> tuple[Array, Array]:
@@ -100,12 +137,17 @@ def solve_lower(
 ) -> Array:
     """`factor^-1 @ right`, for what `cholesky` returned."""
     (factor, reciprocal), result = factors, m.local(*shape)
-    for i in m.range(shape[0]):
-        for j in m.range(shape[1]):
-            result[i, j] = right(i, j)
-        for k in m.range(i):
-            for j in m.range(shape[1]):
-                result[i, j] = result[i, j] - factor[i, k] * result[k, j]
-        for j in m.range(shape[1]):
-            result[i, j] = result[i, j] * reciprocal[i]
+    width = min(shape[1], _PANEL)
+    starts, sums = _starts(shape[1], width) if width else [], m.local(width)
+    firsts = m.table(starts)
+    for panel in m.range(len(starts)):
+        first = firsts[panel]
+        for i in m.range(shape[0]):
+            for j in range(width):
+                sums[j] = right(i, first + j)
+            for k in m.range(i):
+                for j in range(width):
+                    sums[j] = sums[j] - factor[i, k] * result[k, first + j]
+            for j in range(width):
+                result[i, first + j] = sums[j] * reciprocal[i]
     return result

@@ -53,6 +53,9 @@ class Machine(Protocol):
     def local(self, *shape: int) -> Array:
         """A small array, with nothing in it yet."""
 
+    def table(self, numbers: Sequence[int]) -> Any:
+        """An array of these indices."""
+
     def number(self, value: Any) -> Value:
         """A number or an index, in every lane."""
 

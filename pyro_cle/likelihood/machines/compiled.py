@@ -1,6 +1,7 @@
 """The machine that writes a kernel: a block of lanes is one vector."""
 
 import builtins
+import copy
 import ctypes
 import math
 import operator
@@ -15,7 +16,7 @@ from pyro_cle.likelihood.machines.base import Declared, Routine
 from pyro_cle.simd.compiler import load_kernel, register_bytes
 from pyro_cle.simd.control import Variable, loop, new_function
 from pyro_cle.simd.interpreter import lowering_for
-from pyro_cle.simd.memory import Scalar, raw
+from pyro_cle.simd.memory import Scalar, raw, spread
 from pyro_cle.simd.operations import ON_NUMBERS
 from pyro_cle.simd.vector import FLOAT64, INT32, INT64, Vector
 from pyro_cle.simulation import kernel, streams
@@ -23,6 +24,7 @@ from pyro_cle.simulation.kernel.draws import KernelStream
 
 # Loops this short are written out, so that small matrices stay in registers.
 _UNROLLED_LOOP, _UNROLLED_SUM = 3, 16
+_CACHE_LINE = 8
 
 
 def lanes() -> int:
@@ -30,23 +32,26 @@ def lanes() -> int:
     return 2 * register_bytes() // 8
 
 
-def kernel_for(algorithm: Any) -> Any:
+def kernel_for(algorithm: Any, width: int = 0) -> Any:
     """`algorithm` has `declared`, `counts` and `run(machine)`, and its `repr` is its identity.
     Its `written_in` are the files and folders of its source, a change to which compiles it anew.
 
     The kernel takes a table of whole numbers, and the first and last block to work on. The table
     holds the seed, the address of room for local arrays, the counts, and the arrays' addresses.
+    A block has `width` lanes, by default `lanes()`.
     """
     writers = (Path(__file__).parent, Path(kernel.__file__).parent, Path(streams.__file__))
     arguments = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
-    return load_kernel(_write, (algorithm,), arguments, (*writers, *algorithm.written_in))
+    settings = (algorithm, width or lanes())
+    return load_kernel(_write, settings, arguments, (*writers, *algorithm.written_in))
 
 
-def _write(algorithm: Any) -> ir.Module:
+def _write(algorithm: Any, width: int) -> ir.Module:
     builder = new_function([INT64.as_pointer(), INT64, INT64])
+    builder.function.is_a_hot_loop = True
     table, first, last = builder.function.args
     with loop(builder, first, last) as block:
-        algorithm.run(_Compiler(builder, table, Scalar(builder, block), algorithm))
+        algorithm.run(Compiler(builder, table, Scalar(builder, block), algorithm, width))
     builder.ret_void()
     return builder.module
 
@@ -54,8 +59,11 @@ def _write(algorithm: Any) -> ir.Module:
 class _Array:
     """Row by row. An entry is a vector, but for the kinds that the lanes share."""
 
-    def __init__(self, m: "_Compiler", pointer: ir.Value, shape: Sequence[Any], kind: str) -> None:
+    def __init__(self, m: "Compiler", pointer: ir.Value, shape: Sequence[Any], kind: str) -> None:
         self.m, self.pointer, self.shape, self.kind = m, pointer, shape, kind
+
+    def read_by(self, m: "Compiler") -> "_Array":
+        return _Array(m, self.pointer, self.shape, self.kind)
 
     def _offset(self, place: Any) -> Any:
         offset = 0
@@ -98,14 +106,14 @@ class _Array:
         return Vector(builder, result)
 
 
-class _Compiler:
+class Compiler:
     def __init__(
-        self, builder: ir.IRBuilder, table: ir.Value, block: Scalar, algorithm: Any
+        self, builder: ir.IRBuilder, table: ir.Value, block: Scalar, algorithm: Any, width: int
     ) -> None:
-        self.builder, self.lanes = builder, lanes()
+        self.builder, self.lanes = builder, width
         self.zero = Vector.splat(builder, FLOAT64(0.0), self.lanes)
         entries = (builder.load(builder.gep(table, [INT64(i)])) for i in range(10**6))
-        self.seed, self.room = Scalar(builder, next(entries)), self._pointer(next(entries))
+        self.seed, self.room = Scalar(builder, next(entries)), self._pointer(next(entries), FLOAT64)
         self.counts = {name: Scalar(builder, next(entries)) for name in algorithm.counts}
         self.arrays: dict[str, Any] = {}
         declared: Mapping[str, Declared] = algorithm.declared
@@ -117,7 +125,14 @@ class _Compiler:
                 pointer = builder.gep(pointer, [raw(reduce(operator.mul, shape, block))])
             self.arrays[name] = _Array(self, pointer, shape, kind)
         self.lane, self.series = self.arrays["lane"][0], self.arrays["lane"][1]
-        self.used, self.capacity = 0, algorithm.local_room
+        #: The numbers of the room that are left, and the first of them.
+        self.free = [algorithm.local_room * width, 0]
+
+    def with_one_lane(self) -> "Compiler":
+        """For the first lane alone. It shares the room, and has no arrays."""
+        other = copy.copy(self)
+        other.lanes, other.zero, other.series = 1, spread(self.zero, 1), spread(self.series, 1)
+        return other
 
     def _pointer(self, address: ir.Value, element: ir.Type | None = None) -> ir.Value:
         return self.builder.inttoptr(address, (element or self.zero.value.type).as_pointer())
@@ -130,10 +145,18 @@ class _Compiler:
                 pointer = self.builder.gep(slot, [INT32(0), INT32(0)])
         else:
             # A thread's stack may be as small as half a megabyte.
-            pointer = self.builder.gep(self.room, [INT64(self.used)])
-            self.used += size
-            assert self.used <= self.capacity
+            (left, first), taken = self.free, -(-size * self.lanes // _CACHE_LINE) * _CACHE_LINE
+            assert taken <= left
+            self.free[:] = left - taken, first + taken
+            pointer = self.builder.gep(self.room, [INT64(first)])
+            pointer = self.builder.bitcast(pointer, self.zero.value.type.as_pointer())
         return _Array(self, pointer, shape, "scratch")
+
+    def table(self, numbers: Sequence[int]) -> _Array:
+        module, kind = self.builder.module, ir.ArrayType(INT64, len(numbers))
+        table = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
+        table.initializer, table.linkage, table.global_constant = kind(numbers), "private", True
+        return _Array(self, self.builder.gep(table, [INT32(0), INT32(0)]), [len(numbers)], "whole")
 
     def number(self, value: Any) -> Vector:
         if isinstance(value, Scalar):
@@ -188,6 +211,9 @@ class _Compiler:
         return total.get()
 
     def when(self, condition: Any) -> Iterator[None]:
+        if isinstance(condition, bool):
+            yield from [None] * condition
+            return
         with self.builder.if_then(
             condition.any() if isinstance(condition, Vector) else condition.value
         ):

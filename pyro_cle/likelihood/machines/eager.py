@@ -97,6 +97,9 @@ class _Eager:
     def local(self, *shape: int) -> _Store:
         return _Store(self)
 
+    def table(self, numbers: Sequence[int]) -> Sequence[int]:
+        return numbers
+
     def number(self, value: Any) -> Tensor:
         if isinstance(value, Tensor):
             return value.to(self.zero.dtype)

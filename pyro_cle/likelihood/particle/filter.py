@@ -29,7 +29,7 @@ class Filter:
         Path(__file__).parents[1] / part
         for part in (
             *("filtering/workspace.py", "filtering/legs.py", "kalman/forward.py"),
-            *("kalman/linearisation.py", "kalman/pseudo_observation.py"),
+            *("kalman/linearisation.py", "kalman/pieces.py", "kalman/pseudo_observation.py"),
             *("particle/filter.py", "particle/guide.py", "particle/moves.py"),
             *("particle/response.py", "filtering/drawings.py"),
         )
@@ -86,8 +86,9 @@ class Filter:
     def run(self, m: Machine) -> None:
         w = Workspace(m, self.routines)
         if self.routines.is_random:
+            absorbs = algebra.vector(m, [0.0])
             for sweep in m.range(m.counts["sweeps"]):
-                forward(w, sweep)
+                forward(w, sweep, absorbs)
                 for _ in m.when(m.counts["particles"] > 0):
                     backward(w, sweep + 2 > m.counts["sweeps"])
         if self.routines.moves:

@@ -14,8 +14,8 @@ from pyro_cle.likelihood.machines.algebra import (
     applied,
     fill,
     fill_symmetric,
+    lower_product,
     of,
-    times,
     transposed,
 )
 from pyro_cle.likelihood.machines.base import Array, Index, Machine, Value, is_finite
@@ -43,7 +43,7 @@ def backward(w: Workspace, is_last_sweep: Index) -> None:
         _blur(m, noise, (n, n), precision, pull)
         _keep(w, precision, pull, w.leg_precision, w.leg_pull, leg)
         fill(m, precision, (n, n), of(w.leg_precision, leg))
-        algebra.push_forward(m, precision, transposed(w.slope, leg), lambda i, j: 0.0, n)
+        algebra.push_forward(m, precision, transposed(w.slope, leg), n)
         for i in m.range(n):
             pull[i] = m.sum(n, lambda k: w.slope[leg, k, i] * w.leg_pull[leg, k])
         if w.routines.hazards:
@@ -94,7 +94,7 @@ def _condition(
     n, width = shape
     felt = algebra.product(m, transposed(spread), of(precision), (width, n, n))
     total = m.local(width, width)
-    fill_symmetric(m, total, width, times(m, of(felt), of(spread), n))
+    fill_symmetric(m, total, width, lower_product(m, of(felt), of(spread), width, n))
     for i in m.range(width):
         total[i, i] = total[i, i] + 1
     return felt, algebra.cholesky(m, of(total), width)
@@ -119,10 +119,10 @@ def _blur(m: Machine, spread: Array, shape: tuple[int, int], precision: Array, p
     lost_root = algebra.solve_lower(
         m, factors, of(_with_pull(m, of(felt), spread, pull, shape)), (width, n + 1)
     )
-    lost = times(m, transposed(lost_root), of(lost_root), width)
+    lost = lower_product(m, transposed(lost_root), of(lost_root), n + 1, width)
     fill_symmetric(m, precision, n, lambda i, j: precision[i, j] - lost(i, j))
     for i in m.range(n):
-        pull[i] = pull[i] - lost(i, n)
+        pull[i] = pull[i] - lost(n, i)
 
 
 def _blurred(
@@ -145,7 +145,8 @@ def _steering(w: Workspace, leg: Index, noise: Array, precision: Array, pull: Ar
         precision, pull = _blurred(m, response.unsteered, (n, width), precision, pull)
     spread = response.steered
     felt, (factor, reciprocal) = _condition(m, spread, (n, width), precision)
-    right = _with_pull(m, times(m, of(felt), of(w.slope, leg), n), spread, pull, (n, width))
+    reached = algebra.product(m, of(felt), of(w.slope, leg), (width, n, n))
+    right = _with_pull(m, of(reached), spread, pull, (n, width))
     gain = algebra.solve_lower(m, (factor, reciprocal), of(right), (width, n + 1))
     volume = algebra.vector(m, [1.0])
     for i in m.range(width):

@@ -10,7 +10,7 @@ from pyro_cle.likelihood.filtering.drawings import PROBE
 from pyro_cle.likelihood.filtering.legs import SPAN, START, STEPS, H
 from pyro_cle.likelihood.filtering.workspace import Supplied, Workspace
 from pyro_cle.likelihood.machines import algebra
-from pyro_cle.likelihood.machines.algebra import fill, of, times
+from pyro_cle.likelihood.machines.algebra import fill, of
 from pyro_cle.likelihood.machines.base import Array, Index
 
 #: The variances of a count between which its normal takes over from its tilt.
@@ -47,7 +47,8 @@ def response_of(w: Workspace, leg: Index) -> Response:
     steps = m.number(w.legs[leg, STEPS])
     root, later = m.apply("sqrt", steps), 0.5 - 0.5 / steps
     # The rest of the leg carries a step's kick on, on average half of the way.
-    carried, at_end = times(m, of(w.slope, leg), of(moves), n), m.local(n, width)
+    carried = of(algebra.product(m, of(w.slope, leg), of(moves), (n, n, width)))
+    at_end = m.local(n, width)
     fill(m, at_end, (n, width), lambda i, k: moves[i, k] + later * (carried(i, k) - moves[i, k]))
 
     def scaled(sds: Array) -> Array:

@@ -239,6 +239,18 @@ class SeriesFilter:
             parts.append(run_in_torch(algorithm, counts, tables | chunk, seed))
         return {name: torch.cat([part[name] for part in parts], -1).cpu() for name in parts[0]}
 
+    def tables(self, settings: FilterSettings) -> dict[str, Tensor]:
+        """The filter's arrays that are the same under any parameter values."""
+        legs, rows = self.legs(settings)
+        return {
+            "legs": legs.whole,
+            "clock": legs.clock,
+            "trust": legs.clock.new_tensor([settings.trust]),
+            "tolerance": legs.clock.new_tensor(self._tolerances(settings)),
+            "rows": rows,
+            "data": self._rows_of_data,
+        }
+
     def _tolerances(self, settings: FilterSettings) -> list[list[float]]:
         """The sds and the log heights, for the particles and then for the guide."""
         sds = list(settings.tolerance or [1.0] * self.routines.num_columns)
