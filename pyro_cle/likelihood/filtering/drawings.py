@@ -23,6 +23,9 @@ class Smooth(Drawing):
     def whole(self, amount: Tensor) -> Tensor:
         return amount
 
+    def thinned(self, z: Tensor, n: Tensor, p: Tensor, count: Tensor) -> Tensor:
+        return n * p + torch.sqrt(torch.relu(n * p * (1 - p))) * z
+
 
 class _Numbered:
     """A `Noise` that knows its normals again."""

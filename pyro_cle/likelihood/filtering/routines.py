@@ -275,7 +275,8 @@ class _Tracer:
     def jump(self, function: Callable[[_Arguments, Any], list[Tensor]]) -> Jump:
         program = self.trace(function)
         draws = sum(node.op in ("normal", "uniform") for node in program.nodes)
-        given = self.trace(lambda a, _: function(a, _GivenNoise(a.further)), draws)
+        with drawn_by(Smooth()):
+            given = self.trace(lambda a, _: function(a, _GivenNoise(a.further)), draws)
         wrt = [*self.smooth, *range(self.num_inputs, self.num_inputs + draws)]
         values, slopes = _linearised(given, self.smooth, wrt)
         linearised = Routine(program_of([*values, *slopes.values()]))

@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_cle.hookspecs import Noise
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import Call, Expression, Symbol, calls_of
+from pyro_cle.simd.laws import drawing
 
 # Up to this mean a draw is exact. Beyond, its distribution function is off by under 0.001.
 _EXACT_MEAN = 20.0
@@ -42,7 +43,7 @@ def binomial(n: Tensor, p: Tensor, noise: Noise) -> Tensor:
     few = _by_inversion(whole, rare, 0.5 * torch.erfc(-z * math.sqrt(0.5)))
     count = torch.minimum(torch.where(mean <= _EXACT_MEAN, few, _by_moments(mean, rare, z)), whole)
     count = torch.where(p > 0.5, whole - count, count)
-    return count + torch.where(noise.uniform() < p, n - whole, 0.0)
+    return drawing().thinned(z, n, p, count + torch.where(noise.uniform() < p, n - whole, 0.0))
 
 
 def _by_inversion(n: Tensor, p: Tensor, u: Tensor) -> Tensor:
