@@ -16,6 +16,7 @@ import llvmlite
 import llvmlite.binding as llvm
 from llvmlite import ir
 from platformdirs import user_cache_path
+from tqdm import tqdm
 
 from pyro_cle.disk.writing import write_atomically
 from pyro_cle.simd.control import NAME
@@ -23,6 +24,8 @@ from pyro_cle.simd.pieces import modules_of
 from pyro_cle.simd.program import no_garbage_collection
 
 _DIGEST_SIZE, _LENGTH_SIZE = 32, 8
+#: In seconds: a longer compilation shows its progress, on a terminal.
+_PATIENCE = 2.0
 # LLVM's global context is not thread-safe.
 _lock = threading.Lock()
 # An execution engine owns its code's memory, so it is kept beside the function.
@@ -72,10 +75,16 @@ def _object_code(text: str, optimise: bool) -> bytes:
 def _compile(source: ir.Module) -> list[bytes]:
     """Ctrl-C is served between pieces. They gain too little from the optimiser to wait for it."""
     function = source.get_global(NAME)
-    if function.pieces:
-        flags = [False] * len(function.pieces) + [function.is_a_hot_loop]
-        return list(map(_object_code, modules_of(function), flags))
-    return [_object_code(str(source), optimise=True)]
+    if not function.pieces:
+        return [_object_code(str(source), optimise=True)]
+    texts, objects = list(modules_of(function)), []
+    options: dict[str, Any] = {"delay": _PATIENCE, "leave": False, "disable": None}
+    layout = "compiling the model {percentage:3.0f}%|{bar}| {elapsed}"
+    with tqdm(total=sum(map(len, texts)), bar_format=layout, **options) as bar:
+        for text in texts:
+            objects.append(_object_code(text, text is texts[-1] and function.is_a_hot_loop))
+            bar.update(len(text))
+    return objects
 
 
 def _joined(objects: Sequence[bytes]) -> bytes:

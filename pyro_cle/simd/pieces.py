@@ -131,7 +131,8 @@ class _Cut:
 
     def module(self, number: int) -> str:
         function, blocks = self.function, self.function.blocks
-        lines = [str(other) for other in function.module.functions if other is not function]
+        others = (other for other in function.module.functions if other is not function)
+        lines = [str(other) for other in others if other.is_declaration or number == _MAIN]
         lines += map(str, function.module.metadata)
         entry: list[str] = []
         body: list[str] = []

@@ -52,20 +52,20 @@ class Elimination:
                     target = self.targets[first + e]
                     entries[target] = entries[target] + factor * entries[e]
 
-    def solve(self, loop: Loop, entries: Any, x: Any) -> None:
-        """In place."""
+    def solve(self, loop: Loop, entries: Any, x: Any, total: Any) -> None:
+        """In place. `total` is an array of one entry, for a running sum."""
         for turn in loop(self.size):
             own, beside = self.bounds[2 * turn], self.bounds[2 * turn + 1]
             known = x[self.others[own]]
             for e in loop(beside, own + 1):
-                x[self.others[e]] = x[self.others[e]] + entries[e] * known
+                x[self.others[e]] = x[self.others[e]] + known * entries[e]
         for back in loop(self.size):
             turn = self.size - 1 - back
             own, beside, end = (self.bounds[2 * turn + k] for k in range(3))
-            k = self.others[own]
+            total[0] = x[self.others[own]]
             for e in loop(end, beside):
-                x[k] = x[k] + entries[e] * x[self.others[e]]
-            x[k] = x[k] * entries[own]
+                total[0] = total[0] + x[self.others[e]] * entries[e]
+            x[self.others[own]] = total[0] * entries[own]
 
 
 def elimination(size: int, places: Iterable[Place]) -> Elimination:

@@ -237,7 +237,7 @@ class Rosenbrock:
             for _ in w.when(stage > STAGES - 2):
                 w.copy(y, after, n)
             forcing(stage, y, right)
-            self.elimination.solve(self.loop, factors, right)
+            self.elimination.solve(self.loop, factors, right, w.local(1, lanes))
             w.copy(right, k.at(stage), n)
         for i in w.range(n):
             after[i] = after[i] + k[STAGES - 1, i]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from pyro_cle.likelihood.filtering.legs import SEGMENT, SPAN, START
 from pyro_cle.likelihood.filtering.routines import Routines
 from pyro_cle.likelihood.machines.base import Array, Index, Machine, Routine, Value
+from pyro_cle.simd.terms import inputs_of
 
 
 class Supplied:
@@ -78,9 +79,14 @@ class Workspace(NamedTuple):
         self, routine: Routine, observed: Sequence[Value], datum: Index, for_guide: bool = False
     ) -> Callable[..., list[Value]]:
         """`observed` is the signals, then the settings. The result takes those left None."""
-        given = [self.data[datum, i] for i in range(self.routines.datum_size)]
-        blur = [self.tolerance[int(for_guide), i] for i in range(2 * self.routines.num_columns)]
-        return self.m.partial(routine, [*observed, *given, *blur])
+        places = [(self.data, datum, i) for i in range(self.routines.datum_size)]
+        places += [
+            (self.tolerance, int(for_guide), i) for i in range(2 * self.routines.num_columns)
+        ]
+        # With many columns, loading what a column's term never reads would swell the code.
+        used = inputs_of(routine.program) if routine.program else range(len(observed) + len(places))
+        given = [a[j, i] if k in used else 0.0 for k, (a, j, i) in enumerate(places, len(observed))]
+        return self.m.partial(routine, [*observed, *given])
 
     def is_present(self, datum: Index, column: int) -> Value:
         value = self.data[datum, column]

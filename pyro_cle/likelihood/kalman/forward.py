@@ -79,17 +79,13 @@ def _along_legs(w: Workspace, sweep: Index, absorbs: Value, scores: bool) -> tup
 
 
 def _carry(w: Workspace, sweep: Index, leg: Index, covariances: Array, piece: Piece) -> None:
-    m, n, keeps = w.m, w.size, w.m.counts["keeps"]
+    m, keeps = w.m, w.m.counts["keeps"]
     for which in m.range(keeps + 1):
         # Only the first sweep has a covariance of the state.
         for _ in m.when(sweep < which * sweep + 1):
             piece.push(covariances, which)
     for _ in m.when(keeps > 0):
-        for j in m.range(n):
-            column = algebra.vector(m, [w.slope[leg, i, j] for i in range(n)])
-            piece.apply(column)
-            for i in range(n):
-                w.slope[leg, i, j] = column[i]
+        piece.apply(w.slope, leg)
 
 
 def _absorb(

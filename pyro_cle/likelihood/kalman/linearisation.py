@@ -84,7 +84,5 @@ class _Way(NamedTuple):
             return Drift(w, x, self.context, t, h, nudge)
         nudged = w.shifted(x, nudge)
         step = Jumped(w, stepping, nudged, self.context, t, h, moving)
-        back = algebra.vector(w.m, w.offset(x, nudged))
-        step.apply(back)
-        step.end = w.shifted(step.end, back)
+        step.end = w.shifted(step.end, algebra.vector(w.m, step.times(w.offset(x, nudged))))
         return step

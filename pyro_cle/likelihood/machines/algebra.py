@@ -1,6 +1,6 @@
 """Small dense matrices, one a lane."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from pyro_cle.likelihood.machines.base import Array, Index, Machine, Value
 
@@ -67,7 +67,7 @@ def multiply(
         return
     tiles = [(i, j) for j in _starts(columns, _WIDTH) for i in _starts(rows, _HEIGHT)]
     tiles = [(i, j) for i, j in tiles if not lower or j < i + _HEIGHT]
-    tops, sides = (m.table(firsts) for firsts in zip(*tiles, strict=True))
+    tops, sides = (m.table(own) for own in zip(*tiles, strict=True))
     sums, places = m.local(_HEIGHT, _WIDTH), [(a, b) for a in range(_HEIGHT) for b in range(_WIDTH)]
     for tile in m.range(len(tiles)):
         i, j = tops[tile], sides[tile]
@@ -85,6 +85,16 @@ def multiply(
 
 def _starts(size: int, step: int) -> list[int]:
     return [min(first, size - step) for first in range(0, size, step)]
+
+
+def firsts(m: Machine, size: int, width: int) -> Iterator[Index]:
+    """A loop over panels of so many columns. The last may overlap the one before."""
+    if width < 2 or width == size:
+        yield from m.range(size // max(width, 1))
+        return
+    table = m.table(starts := _starts(size, width))
+    for panel in m.range(len(starts)):
+        yield table[panel]
 
 
 def product(m: Machine, left: Entry, right: Entry, shape: tuple[int, int, int]) -> Array:
@@ -138,10 +148,8 @@ def solve_lower(
     """`factor^-1 @ right`, for what `cholesky` returned."""
     (factor, reciprocal), result = factors, m.local(*shape)
     width = min(shape[1], _PANEL)
-    starts, sums = _starts(shape[1], width) if width else [], m.local(width)
-    firsts = m.table(starts)
-    for panel in m.range(len(starts)):
-        first = firsts[panel]
+    sums = m.local(width)
+    for first in firsts(m, shape[1], width):
         for i in m.range(shape[0]):
             for j in range(width):
                 sums[j] = right(i, first + j)

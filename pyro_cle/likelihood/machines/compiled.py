@@ -18,6 +18,7 @@ from pyro_cle.simd.control import Variable, loop, new_function
 from pyro_cle.simd.interpreter import lowering_for
 from pyro_cle.simd.memory import Scalar, raw, spread
 from pyro_cle.simd.operations import ON_NUMBERS
+from pyro_cle.simd.subroutines import Subroutines
 from pyro_cle.simd.vector import FLOAT64, INT32, INT64, Vector
 from pyro_cle.simulation import kernel, streams
 from pyro_cle.simulation.kernel.draws import KernelStream
@@ -127,11 +128,14 @@ class Compiler:
         self.lane, self.series = self.arrays["lane"][0], self.arrays["lane"][1]
         #: The numbers of the room that are left, and the first of them.
         self.free = [algorithm.local_room * width, 0]
+        self.subroutines = Subroutines(self.zero)
 
     def with_one_lane(self) -> "Compiler":
         """For the first lane alone. It shares the room, and has no arrays."""
         other = copy.copy(self)
-        other.lanes, other.zero, other.series = 1, spread(self.zero, 1), spread(self.series, 1)
+        other.lanes, other.series = 1, spread(self.series, 1)
+        other.zero = Vector.splat(self.builder, FLOAT64(0.0), 1)
+        other.subroutines = Subroutines(other.zero)
         return other
 
     def _pointer(self, address: ir.Value, element: ir.Type | None = None) -> ir.Value:
@@ -179,11 +183,15 @@ class Compiler:
         assert routine.program is not None
         known = {i: self.number(value) for i, value in enumerate(inputs) if value is not None}
         missing = [i for i in builtins.range(len(inputs)) if i not in known]
+
+        def named(rest: Sequence[Any]) -> dict[int, Vector]:
+            return dict(zip(missing, map(self.number, rest), strict=True))
+
+        if shared := self.subroutines.partial(routine.program, known):
+            return lambda *rest, draws=None: shared(named(rest))
         lowering = lowering_for(routine.program, missing)
         lowering.prepare(known, self.zero)
-        return lambda *rest, draws=None: lowering.run(
-            dict(zip(missing, map(self.number, rest), strict=True)), draws
-        )
+        return lambda *rest, draws=None: lowering.run(named(rest), draws)
 
     def draws(self, purpose: int, particle: Any, step: Any, piece: Any = 0) -> KernelStream:
         def word(index: Any) -> Vector:
