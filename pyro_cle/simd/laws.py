@@ -34,10 +34,6 @@ class Drawing:
     def whole(self, amount: Tensor) -> Tensor:
         return torch.round(amount)
 
-    def thinned(self, z: Tensor, n: Tensor, p: Tensor, count: Tensor) -> Tensor:
-        """An event's binomial `count`, which was found from `z`."""
-        return count
-
 
 _other: ContextVar[Drawing | None] = ContextVar("drawing", default=None)
 

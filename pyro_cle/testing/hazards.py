@@ -1,6 +1,7 @@
 """The check of a leaping scheme that offers `hazards`, by which a filter weights its leaps."""
 
 import math
+from typing import Any
 
 import torch
 
@@ -21,11 +22,12 @@ def check_hazards(engine: Engine, numbers: dict[str, torch.Tensor]) -> None:
     changes = torch.tensor(engine.network.stoichiometry).double()
     t, remaining = torch.zeros(DRAWS).double(), torch.ones(DRAWS).double()
     for size in _SIZES:
-        place = (list(size * start), list(parameters), [], t, remaining)
+        place: Any = (list(size * start), list(parameters), [], t, remaining)
         noise = TorchStream((0, 0), (paths, 0, 0), torch.float64)
         with blaming("A leap at scaled rates"):
             hazards = process.hazards(*place) or []
             after, taken = process.flow(*place, noise, [scale + t for scale in _SCALES])
+        assert taken is not None
         require(len(hazards) == len(changes), "`hazards` must give one tensor a reaction.")
         moves = (torch.stack(after) - size * start).T
         fired = (moves[:, None] == changes).all(-1)

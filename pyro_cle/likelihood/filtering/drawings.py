@@ -1,13 +1,14 @@
 """A step that takes quantiles, as the Kalman pass, the guide and the particles each see it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_cle.simd.laws import Drawing, Law
+from pyro_cle.simd.laws import Drawing, Law, drawn_by
 from pyro_cle.simd.program import Program
 
 #: What a probe adds to a draw for a normal of 1.
@@ -22,9 +23,6 @@ class Smooth(Drawing):
 
     def whole(self, amount: Tensor) -> Tensor:
         return amount
-
-    def thinned(self, z: Tensor, n: Tensor, p: Tensor, count: Tensor) -> Tensor:
-        return n * p + torch.sqrt(torch.relu(n * p * (1 - p))) * z
 
 
 class _Numbered:
@@ -83,3 +81,31 @@ class Tilting(Drawing):
         value, log_ratio = law.tilted(z, self._tilts[k])
         self.log_ratios.append(log_ratio)
         return value
+
+
+def quantile_steps(
+    trace: Callable[..., Program], step: Callable[[Any, Any], list[Tensor]]
+) -> tuple[tuple[int, ...], Program, Program] | None:
+    """The normals that can be tilted, the probing step and the tilted one. None with no quantile.
+
+    `step` takes arguments and a noise. `trace` takes such a function, and a count of `further`
+    arguments.
+    """
+    probings: list[Probing] = []
+
+    def probed(arguments: Any, noise: Any, tilted: Sequence[int] | None = None) -> list[Tensor]:
+        probings.append(own := Probing(noise, tilted))
+        with drawn_by(own):
+            return [*step(arguments, own.noise), *(own.variances[k] for k in tilted or ())]
+
+    def with_tilts(arguments: Any, noise: Any) -> list[Tensor]:
+        own = Tilting(noise, dict(zip(tilted, arguments.further, strict=True)))
+        with drawn_by(own):
+            state = step(arguments, own.noise)
+        return [*state, sum(own.log_ratios[1:], own.log_ratios[0])] if tilted else state
+
+    traced = trace(probed)
+    if not probings[0].drawn:
+        return None
+    tilted = probings[0].alone(traced)
+    return tilted, trace(partial(probed, tilted=tilted)), trace(with_tilts, len(tilted))

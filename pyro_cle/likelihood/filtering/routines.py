@@ -10,13 +10,13 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.filtering.drawings import Probing, Smooth, Tilting
+from pyro_cle.likelihood.filtering.drawings import Smooth, quantile_steps
 from pyro_cle.likelihood.filtering.log_terms import log_terms_of, parabola_of
 from pyro_cle.likelihood.machines.base import Routine
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.system import combine
 from pyro_cle.simd.derivatives import gradients
-from pyro_cle.simd.laws import Drawing, drawn_by
+from pyro_cle.simd.laws import drawn_by
 from pyro_cle.simd.program import Program, Untraceable, trace_program
 from pyro_cle.simd.sparse import Elimination, elimination
 from pyro_cle.simd.terms import Term, needed_nodes, new_program, program_of
@@ -244,30 +244,16 @@ class _Tracer:
     def with_quantiles(self, routines: Routines) -> Routines:
         if routines.max_leaps or routines.flow.program is None:
             return routines
-        probings: list[Probing] = []
 
-        def step(a: _Arguments, noise: Any, drawing: Drawing) -> list[Tensor]:
-            with drawn_by(drawing):
-                return self.process.flow(*a.place, a.h, noise)[0]
-
-        def probed(a: _Arguments, noise: Any, tilted: Sequence[int] | None = None) -> list[Tensor]:
-            probings.append(own := Probing(noise, tilted))
-            return [*step(a, own.noise, own), *(own.variances[k] for k in tilted or ())]
-
-        def tilted_step(a: _Arguments, noise: Any) -> list[Tensor]:
-            own = Tilting(noise, dict(zip(tilted, a.further, strict=True)))
-            return [*step(a, own.noise, own), combine(((1, x) for x in own.log_ratios), a.h)]
+        def step(a: _Arguments, noise: Any) -> list[Tensor]:
+            return self.process.flow(*a.place, a.h, noise)[0]
 
         if self.process.dynamics.discrete_time:
-            stepping = self.jump(lambda a, noise: step(a, noise, Smooth()))
-            routines = replace(routines, stepping=stepping)
-        traced = self.trace(probed)
-        if not probings[0].drawn:
+            routines = replace(routines, stepping=self.jump(step))
+        if (found := quantile_steps(self.trace, step)) is None:
             return routines
-        tilted = probings[0].alone(traced)
-        probing = Routine(self.trace(lambda a, noise: probed(a, noise, tilted)))
-        flow = Routine(self.trace(tilted_step, len(tilted))) if tilted else routines.flow
-        return replace(routines, flow=flow, tilted=tilted, probing=probing)
+        tilted, probing, flow = found
+        return replace(routines, flow=Routine(flow), tilted=tilted, probing=Routine(probing))
 
     def events(self, function: Callable[..., list[Tensor]]) -> Jump:
         return self.jump(lambda a, noise: function(*a.place, noise))
