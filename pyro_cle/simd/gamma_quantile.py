@@ -13,6 +13,7 @@ _LARGE_SHAPE = 8.0
 # The lower tail's series serves up to the shape plus this, and the upper tail's fraction beyond.
 _BORDER = 1.5
 _SERIES_TERMS, _FRACTION_TERMS, _ITERATIONS = 22, 7, 2
+_TINY = 1e-6
 # Under half the scale, the weights of tilted draws would have no variance.
 _LEAST_LOG_SCALE = -0.6
 
@@ -64,27 +65,33 @@ def _solved(z: Tensor, a: Tensor) -> Tensor:
     guess = _guess(z, a, log_below, log_gamma)
     log_gamma = log_gamma - torch.log(a)
 
-    def refined(tail: Tail, log_chance: Tensor, sign: int) -> Tensor:
-        x, y = guess, torch.log(guess)
+    def refined(x: Tensor, tail: Tail, log_chance: Tensor, sign: int) -> Tensor:
+        y = torch.log(x)
         for _ in range(_ITERATIONS):
             ratio = tail(x)
             newton = sign * ratio * (a * y - x - log_gamma + torch.log(ratio) - log_chance)
             bend = 1 - 0.5 * newton * (a - x - sign / ratio)
-            y = y - newton / bend.clamp(min=0.5)
+            y = y - (newton / bend.clamp(min=0.5)).clamp(-0.5, 0.5)
             x = torch.exp(y)
         return x
 
-    low = refined(lambda x: _lower_tail(x, a), log_below, 1)
-    high = refined(lambda x: _upper_tail(x, a), torch.special.log_ndtr(-z), -1)
+    # The side that is not taken stays in range too, or its gradient would be NaN.
+    border = a + _BORDER
+    low = refined(
+        torch.minimum(guess, border).clamp(min=_TINY), lambda x: _lower_tail(x, a), log_below, 1
+    )
+    high = refined(
+        torch.maximum(guess, border), lambda x: _upper_tail(x, a), torch.special.log_ndtr(-z), -1
+    )
     # The guess is exact as it nears 0.
-    return torch.where(guess < 1e-6, guess, torch.where(guess < a + _BORDER, low, high))
+    return torch.where(guess < _TINY, guess, torch.where(guess < border, low, high))
 
 
 def _guess(z: Tensor, a: Tensor, log_below: Tensor, log_gamma: Tensor) -> Tensor:
     """From the law `(1 - exp(-x / c))^a` of the same lower tail, or Wilson and Hilferty's cube."""
     power = log_below / a
     log_rest = torch.where(
-        power < -1, torch.log1p(-torch.exp(power)), torch.log(-torch.expm1(power))
+        power < -1, torch.log1p(-torch.exp(power.clamp(max=-1.0))), torch.log(-torch.expm1(power))
     )
     ninth = 1 / (9 * a)
     root = 1 - ninth + z * torch.sqrt(ninth)

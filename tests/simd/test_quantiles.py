@@ -58,6 +58,15 @@ def test_gamma(shape):
     assert np.abs(stats.gamma.cdf(at(gamma_quantile, shape), shape) - SHARES).max() < 2e-5
 
 
+@QUICK
+@given(powers(-4, 2))
+def test_gradients_reach_the_gamma_shape(number):
+    shape = torch.tensor(number, dtype=torch.float64, requires_grad=True)
+    weights = torch.softmax(-0.5 * Z**2, 0)
+    (weights @ gamma_quantile(Z, shape.expand_as(Z))).backward()
+    assert float(shape.grad) == pytest.approx(1, abs=1e-3)
+
+
 def test_rare_events_survive_float32():
     z = torch.tensor([5.9, 6.1], dtype=torch.float32)
     assert at(poisson_quantile, stats.norm.sf(6), z=z).tolist() == [0, 1]

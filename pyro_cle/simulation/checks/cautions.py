@@ -148,7 +148,7 @@ def _about_step(trial: Trial, step: float, allowed: float, work: float) -> str:
     wanted = min(step_from(pilot, LEAST_WORK), rounded(min(resolved, longest / 4)))
     return (
         f"The step {longest:.3g} is too coarse: {finding.found}, but {finding.reference} at a "
-        f"step {finer} times as short. Set step={wanted:g}."
+        f"step {finer} times as short. {_set_step(pilot, wanted)}."
     )
 
 
@@ -172,9 +172,16 @@ def _remedy(pilot: Pilot, wanted: float, rates: Tensor) -> str:
     steps = math.ceil(pilot.span / wanted)
     name, rate = pilot.network.state_names[int(rates.argmax())], float(rates.max())
     if rate * pilot.span < _STIFF:
-        return f"Set step={wanted:.2g}, which takes {steps:,} steps."
+        return f"{_set_step(pilot, wanted)}, which takes {steps:,} steps."
     return (
-        f"The network is stiff: {name} turns over at a rate of {rate:.2g}. Set step={wanted:.2g} "
-        f"and wait for {steps:.2g} steps, write the fast reactions as an equilibrium, or use "
-        "integrator='ode' if the noise is negligible."
+        f"The network is stiff: {name} turns over at a rate of {rate:.2g}. "
+        f"{_set_step(pilot, wanted)} and wait for {steps:.2g} steps, write the fast reactions as "
+        "an equilibrium, or use integrator='ode' if the noise is negligible."
     )
+
+
+def _set_step(pilot: Pilot, wanted: float) -> str:
+    integrator = pilot.given.integrator
+    # By its name alone, it would turn into another scheme once it is given a step.
+    kept = f"integrator={integrator!r} and " if hasattr(integrator, "without_step") else ""
+    return f"Set {kept}step={wanted:.2g}"
