@@ -1,9 +1,36 @@
 """Taking out of a program what stays the same from one run to the next."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from functools import reduce
+from operator import mul
 
 from pyro_cle.simd.program import Program
 from pyro_cle.simd.terms import Term, needed_nodes, new_program, program_of, reached_from
+
+
+def factored(
+    program: Program, inputs: Sequence[Term], groups: Sequence[Collection[int]]
+) -> list[list[Term]]:
+    """Each output as a product of terms beside `inputs`: a factor that depends on no input in any
+    of the `groups`, and then one for each group, which depends on none of the later groups."""
+    builder, one = inputs[0].builder, inputs[0].like(1.0)
+    levels = {k: n for n, group in enumerate(groups, 1) for k in reached_from(program, group)}
+
+    def alone(position: int, term: Term) -> list[Term]:
+        return [term if n == levels.get(position, 0) else one for n in range(len(groups) + 1)]
+
+    def over(above: Term, below: Term) -> Term:
+        return above if below.position == one.position else above / below
+
+    parts = {position: alone(position, term) for position, term in enumerate(inputs)}
+    for position in sorted(needed_nodes(program, program.outputs) - parts.keys()):
+        op, args, constant = program.nodes[position]
+        if position in levels and op in ("mul", "truediv"):
+            parts[position] = list(map(mul if op == "mul" else over, *(parts[arg] for arg in args)))
+        else:
+            wholes = (reduce(mul, parts[arg]).position for arg in args)
+            parts[position] = alone(position, Term(builder, builder.add(op, *wholes, value=constant)))
+    return [parts[output] for output in program.outputs]
 
 
 def regrouped(program: Program, varying: Collection[int]) -> Program:
@@ -11,25 +38,8 @@ def regrouped(program: Program, varying: Collection[int]) -> Program:
 
     Imported rates are full of volumes and units, and most of their divisions go this way.
     """
-    inputs, moving = new_program(program.num_inputs), reached_from(program, varying)
-    builder, one = inputs[0].builder, inputs[0].like(1.0)
-    parts = {i: (one, x) if i in moving else (x, one) for i, x in enumerate(inputs)}
-
-    def whole(position: int) -> Term:
-        return parts[position][0] * parts[position][1]
-
-    def over(above: Term, below: Term) -> Term:
-        return above if below.position == one.position else above / below
-
-    for position in sorted(needed_nodes(program, program.outputs) - parts.keys()):
-        op, args, constant = program.nodes[position]
-        if position in moving and op in ("mul", "truediv"):
-            (a, x), (b, y) = (parts[arg] for arg in args)
-            parts[position] = (a * b, x * y) if op == "mul" else (over(a, b), over(x, y))
-            continue
-        term = Term(builder, builder.add(op, *(whole(k).position for k in args), value=constant))
-        parts[position] = (one, term) if position in moving else (term, one)
-    return program_of([whole(output) for output in program.outputs])
+    parts = factored(program, new_program(program.num_inputs), [varying])
+    return program_of([steady * rest for steady, rest in parts])
 
 
 def split(

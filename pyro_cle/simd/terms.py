@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from pyro_cle.simd.operations import cost_of
 from pyro_cle.simd.program import Program, ProgramBuilder
 
 
@@ -67,6 +68,12 @@ def needed_nodes(program: Program, outputs: Sequence[int]) -> set[int]:
         if position in needed:
             needed.update(program.nodes[position].args)
     return needed
+
+
+def cost_of_program(program: Program) -> int:
+    """In additions."""
+    nodes = (program.nodes[k] for k in needed_nodes(program, program.outputs))
+    return sum(cost_of(node.op) for node in nodes if node.args)
 
 
 def reached_from(program: Program, sources: Iterable[int]) -> set[int]:

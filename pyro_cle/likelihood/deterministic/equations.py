@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_cle.likelihood.deterministic.clock import at_mean_pace
 from pyro_cle.likelihood.filtering.log_terms import log_terms_of
 from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME
@@ -215,23 +216,30 @@ class _Tracer:
         return program_of(inline(routine.program, inputs + [inputs[0].like(1)] * blur)), datum_size
 
     def rates(self) -> tuple[Program, Rates]:
+        position = {state: i for i, state in enumerate(self.order[: self.size])}
         changes: list[dict[int, float]] = []
 
         def laws(_: Any, place: Any, moment: Tensor, __: Any) -> list[Tensor]:
             channels = self.process.channels(*place, moment)
+            channels = [each for each in channels if each.changes.keys() & position.keys()]
             changes.extend(channel.changes for channel in channels)
-            return [*(channel.mean for channel in channels), place[-1]]
+            return [channel.mean for channel in channels] or [moment]
 
-        varying, inputs = [*range(self.size), self.num_inputs - 2], new_program(self.num_inputs)
+        program, states, time = self.trace(laws), range(self.size), self.num_inputs - 2
+        # A threshold ends a piece before its time.
+        paced = None if self.process.dynamics.thresholds else at_mean_pace(program, states, time, time + 1)
+        varying, inputs = [*states, *[time] * (paced is None)], new_program(self.num_inputs + 1)
         flows: list[Any] = [None] * self.size
-        position = {state: i for i, state in enumerate(self.order[: self.size])}
-        speeds = inline(regrouped(self.trace(laws), varying), inputs)
+        speeds = inline(regrouped(paced or program, varying), inputs[:-1])
         for speed, moved in zip(speeds, changes, strict=False):
             for state in moved.keys() & position.keys():
                 flows[position[state]] = _plus(flows[position[state]], moved[state], speed)
         whole = program_of([inputs[0].like(0.0) if f is None else f for f in flows])
-        coefficients, flow = split(whole, varying)
-        return coefficients, _rates_of(flow, self.size)
+        # At the mean pace, the time within the piece is one more input, which nothing uses.
+        early, flow = split(whole, [*states, self.num_inputs if paced else time])
+        own = new_program(self.num_inputs)
+        found = inline(early, [*own, own[0]])
+        return own[0].builder.finish(x.position for x in found), _rates_of(flow, self.size)
 
 
 def _plus(total: Term | None, factor: float, term: Term) -> Term:

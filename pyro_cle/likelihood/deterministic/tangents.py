@@ -123,10 +123,10 @@ class Tangents:
                 for block in self._blocks():
                     self._carry(e.settle, block)
             return
-        flows, later = w.room(2, n, lanes=1), w.room(e.rates.num_coefficients, lanes=1)
+        flows, coefficients = w.room(2, n, lanes=1), w.room(e.rates.num_coefficients, lanes=1)
         t, flow = lanes[Own.T], replace(e.rates.flow, outputs=e.rates.flow.outputs[:n])
-        w.run(e.coefficients, lanes.inputs(t + lanes.row[e.slack], moved), later.__setitem__, 1)
-        for side, (x, coefficients) in enumerate(((lanes.x, lanes.coefficients), (moved, later))):
+        for side, (x, moment) in enumerate([(lanes.x, lanes[Own.MOMENT]), (moved, t + lanes.row[e.slack])]):
+            w.run(e.coefficients, lanes.inputs(moment, x), coefficients.__setitem__, 1)
             w.run(flow, self.method.inputs(x, t, coefficients), flows.at(side).__setitem__, 1)
         jumps = w.local(1, 1)
         jumps[0] = w.number(has_changed, 1)
