@@ -29,7 +29,9 @@ def factored(
             parts[position] = list(map(mul if op == "mul" else over, *(parts[arg] for arg in args)))
         else:
             wholes = (reduce(mul, parts[arg]).position for arg in args)
-            parts[position] = alone(position, Term(builder, builder.add(op, *wholes, value=constant)))
+            parts[position] = alone(
+                position, Term(builder, builder.add(op, *wholes, value=constant))
+            )
     return [parts[output] for output in program.outputs]
 
 

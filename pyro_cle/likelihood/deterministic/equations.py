@@ -227,7 +227,11 @@ class _Tracer:
 
         program, states, time = self.trace(laws), range(self.size), self.num_inputs - 2
         # A threshold ends a piece before its time.
-        paced = None if self.process.dynamics.thresholds else at_mean_pace(program, states, time, time + 1)
+        paced = (
+            None
+            if self.process.dynamics.thresholds
+            else at_mean_pace(program, states, time, time + 1)
+        )
         varying, inputs = [*states, *[time] * (paced is None)], new_program(self.num_inputs + 1)
         flows: list[Any] = [None] * self.size
         speeds = inline(regrouped(paced or program, varying), inputs[:-1])

@@ -9,26 +9,17 @@ import math
 from llvmlite import ir
 
 from pyro_cle.likelihood.deterministic.equations import Equations
-from pyro_cle.likelihood.deterministic.itinerary import NEW_TRUNK, SAME_TRUNK
+from pyro_cle.likelihood.deterministic.itinerary import NEW_TRUNK
 from pyro_cle.likelihood.deterministic.lanes import ARGUMENTS, Lanes, Own, Setting
 from pyro_cle.likelihood.deterministic.rosenbrock import Rosenbrock
+from pyro_cle.likelihood.deterministic.stepper import Stepper
 from pyro_cle.likelihood.deterministic.tangents import Tangents
 from pyro_cle.likelihood.deterministic.variation import Variation
-from pyro_cle.simd.functions import rough_power
 from pyro_cle.simd.program import Program
 from pyro_cle.simd.terms import inputs_of
 from pyro_cle.simd.vector import Vector
 from pyro_cle.simd.writer import Writer, reading
 from pyro_cle.simulation.dynamics.agenda import NEVER
-from pyro_cle.simulation.engine import EXPLODED
-
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.1, 6.0
-# Shares of the stretch to be crossed: the first try, and one so short that the path has failed.
-_FIRST, _HOPELESS = 1e-4, 1e-40
-_SMALLEST_UNIT = 1e-30
-# After so many tries in one stretch have met a jump, jumps are located to this share of it.
-MOST_JUMPS, _COARSE_JUMP = 3000, 1e-4
-_SLACKS_OF_A_CROSSING = 8
 
 
 def write_kernel(
@@ -46,8 +37,9 @@ class _Kernel:
         self, w: Writer, equations: Equations, lanes: int, variation: Variation | None, width: int
     ) -> None:
         self.w, self.e, self.width, self.lanes = w, equations, lanes, Lanes(w, equations, lanes)
-        self.method = Rosenbrock(w, equations.rates, lanes, variation and variation.taped)
-        self.tangents = variation and Tangents(self.lanes, self.method, variation, width)
+        method = Rosenbrock(w, equations.rates, lanes, variation.taped if variation else None)
+        self.tangents = Tangents(self.lanes, method, variation, width) if variation else None
+        self.stepper = Stepper(self.lanes, method, self.tangents)
         self.moved = w.room(equations.num_states, lanes=lanes)
         #: The states at which the last trunk began, and all at its end.
         self.trunk_size = equations.num_states + int(Own.STOP)
@@ -71,7 +63,7 @@ class _Kernel:
                 lost[0] = 0.0
                 self._serve(self._waiting())
             for _ in w.when(self._moving()):
-                self._try(self._moving())
+                self.stepper.attempt(self._moving())
 
     def _serve(self, waiting: Vector) -> None:
         w, e, lanes = self.w, self.e, self.lanes
@@ -87,7 +79,7 @@ class _Kernel:
             arriving = at_stop & (lanes[Own.ARRIVES] > 0) & ~has_failed
             for _ in w.when(arriving):
                 self._jump(e.arrive, arriving)
-        lanes.put(waiting & self._exploded(e.num_states), FAILED=1)
+        lanes.put(waiting & lanes.exploded(e.num_states), FAILED=1)
         lanes.put(at_stop, RECORDS=0, JUMPS=0)
         self._weigh(at_stop & (lanes[Own.HAS_DATUM] > 0))
         lanes[Own.BEGINS] = 0.0
@@ -101,13 +93,6 @@ class _Kernel:
         waiting = waiting & (lanes[Own.ACTIVE] > 0)
         lanes.put(waiting, WORK=lanes[Own.WORK] + lanes.setting(Setting.STOP_WORK))
         self._begin_piece(waiting, fresh)
-
-    def _exploded(self, count: int) -> Vector:
-        found = self.w.local(1, self.width)
-        found[0] = 0.0
-        for i in self.w.range(count):
-            found[0] = (abs(self.lanes.x[i]) < EXPLODED).select(found[0], 1.0)
-        return found[0] > 0
 
     def _jump(self, program: Program, where: Vector) -> Vector:
         """Returns the lanes in which it changed anything."""
@@ -146,7 +131,7 @@ class _Kernel:
                 lanes.put(fresh, FAILED=1 - value)
 
         self.w.run(self.e.start, lanes.inputs(), keep, self.width)
-        lanes.put(fresh, T=start, WANTED=0, UNIT=0, TRIES=0, CROSSED_BY=NEVER, TRUNK=SAME_TRUNK)
+        lanes.put(fresh, T=start, WANTED=0, LAST_STEP=0, UNIT=0, TRIES=0, CROSSED_BY=NEVER, TRUNK=1)
         is_new = lanes[Own.BEGINS].compare("==", NEW_TRUNK)
         self.trunk_start[0] = is_new.select(start.like(math.nan), self.trunk_start[0])
         if self.tangents:
@@ -193,71 +178,3 @@ class _Kernel:
                 self.trunk_end[i] = records.select(self.lanes.x[i], self.trunk_end[i])
             if self.tangents:
                 self.tangents.record_trunk()
-
-    def _try(self, moving: Vector) -> None:
-        w, e, lanes, method, x = self.w, self.e, self.lanes, self.method, self.lanes.x
-        t, left = lanes[Own.T] + lanes[Own.DONE], lanes[Own.LENGTH] - lanes[Own.DONE]
-        stretch, rtol = lanes[Own.STOP] - lanes[Own.T], lanes.setting(Setting.RTOL)
-        wanted = (lanes[Own.WANTED] > 0).select(lanes[Own.WANTED], _FIRST * stretch)
-        h = wanted.at_most(left).at_most(lanes.setting(Setting.LONGEST))
-        if e.thresholds.outputs:
-            close, until = _SLACKS_OF_A_CROSSING * lanes.row[e.slack], lanes[Own.CROSSED_BY] - t
-            h = h.at_most((until > close).select(0.5 * until, close))
-        h = moving.select(h, 1.0)
-        method.linearise(x, t, lanes.coefficients)
-        lacks_unit = moving & ~(lanes[Own.UNIT] > 0)
-        for _ in w.when(lacks_unit):
-            lanes.put(lacks_unit, UNIT=method.smallest_amount(x, t, lanes.coefficients, stretch))
-        floor = lanes.setting(Setting.ATOL) * lanes[Own.UNIT].at_least(_SMALLEST_UNIT)
-        error = method.attempt(x, t, h, lanes.coefficients, floor, rtol)
-
-        accepted, factor = moving & (error < 1), _SAFETY * rough_power(error, -0.1)
-        factor = (error < 1e300).select(factor.at_most(_MOST_GROWTH), 0.0).at_least(_MOST_SHRINKING)
-        # A leap that was cut short to arrive is no reason to shorten the next.
-        following = (factor > 1).select((h * factor).at_least(wanted), h * factor)
-        if e.rates.num_jumps:
-            # A state can slide along a jump, as under where(X > 0, k, 0), and cross it without end.
-            jumped, coarse = moving & (method.jumped[0] > 0), _COARSE_JUMP * stretch
-            sliding = jumped & (lanes[Own.JUMPS] > MOST_JUMPS) & (error < 1e300)
-            accepted, following = (
-                accepted | (sliding & ~(h > coarse)),
-                sliding.select(coarse, following),
-            )
-            lanes.put(jumped, JUMPS=lanes[Own.JUMPS] + 1)
-        if e.thresholds.outputs:
-            refused = accepted & self._crosses(t, h, close, until, accepted)
-            accepted, following = accepted & ~refused, refused.select(wanted, following)
-        if self.tangents:
-            for _ in w.when(accepted):
-                self.tangents.step(t, h)
-        for i in w.range(e.rates.size):
-            x[i] = accepted.select(method.after[i], x[i])
-        lanes.put(accepted, DONE=(h < left).select(lanes[Own.DONE] + h, lanes[Own.LENGTH]))
-        if e.thresholds.outputs:
-            # Conditions are looked at after every step.
-            lanes.put(accepted & (h < left), LENGTH=lanes[Own.DONE], END=t + h)
-        work = lanes[Own.WORK] + lanes.setting(Setting.TRY_WORK)
-        lanes.put(moving, WANTED=following.at_most(NEVER), TRIES=lanes[Own.TRIES] + 1, WORK=work)
-        is_stuck = (~accepted & (h < _HOPELESS * stretch)) | (
-            lanes[Own.TRIES] > lanes[Own.MOST_TRIES]
-        )
-        lanes.put(moving & (is_stuck | self._exploded(e.rates.size)), FAILED=1)
-
-    def _crosses(
-        self, t: Vector, h: Vector, close: Vector, until: Vector, accepted: Vector
-    ) -> Vector:
-        """A leap across an event's threshold is refused and halved, until it ends just past it."""
-        w, e, lanes = self.w, self.e, self.lanes
-        w.copy(lanes.x, self.moved, e.num_states)
-        w.copy(self.method.after, self.moved, e.rates.size)
-        before, after = (
-            w.call(e.thresholds, lanes.inputs(lanes[Own.MOMENT], x, time), self.width)
-            for x, time in ((lanes.x, t), (self.moved, t + h))
-        )
-        crossed = h < 0
-        for one, other in zip(before, after, strict=True):
-            crossed = crossed | ((one > 0) ^ (other > 0))
-        refused = crossed & (h > close)
-        known = (crossed | ~(h < until)).select(h.like(NEVER), lanes[Own.CROSSED_BY])
-        lanes.put(accepted, CROSSED_BY=refused.select(t + h, known))
-        return refused

@@ -12,6 +12,7 @@ from pyro_cle.likelihood.deterministic.equations import Equations
 from pyro_cle.simd.memory import Cells, Scalar
 from pyro_cle.simd.vector import Vector
 from pyro_cle.simd.writer import Input, Writer, reading
+from pyro_cle.simulation.engine import EXPLODED
 
 #: The kernel's arguments. Those of each call come first.
 ARGUMENTS = (
@@ -27,9 +28,9 @@ class Setting(IntEnum):
     """Real numbers that all lanes share."""
 
     START, RTOL, ATOL, LONGEST, MOST_TRIES, MOST_TRIES_A_STOP = range(6)
-    #: The work of a try, of a stop, of a step of one block of tangents, and of one datum's score.
+    #: The work of a try, of a stop, of a step in one direction, and of one datum's score.
     TRY_WORK, STOP_WORK, TANGENT_WORK, SCORE_WORK = range(6, 10)
-    #: For how many tries in all lanes are left waiting, before they are served.
+    #: The tries that waiting lanes may lose in all, before they are served.
     PATIENCE = 10
 
 
@@ -41,9 +42,14 @@ class Own(IntEnum):
     #: The solver: its next step, the scale of `atol`, its tries, those that met a jump in a rate,
     #: the time by which a threshold is known to be crossed, and whether the path has failed.
     WANTED, UNIT, TRIES, JUMPS, CROSSED_BY, FAILED = range(5, 11)
+    #: The last step, or 0 if it was cut short, and its squared error.
+    LAST_STEP, LAST_ERROR = range(11, 13)
     #: The next stop. What comes before it here is all that a trunk has to remember.
-    STOP, ARRIVES, HAS_DATUM, BEGINS, MOST_TRIES = range(11, 16)
-    ACTIVE, TRUNK, RECORDS, TERM, WORK = range(16, 21)
+    STOP, ARRIVES, HAS_DATUM, BEGINS, MOST_TRIES = range(13, 18)
+    #: Whether it has a task, has its trunk still ahead, and is on a trunk that is being recorded.
+    ACTIVE, TRUNK, RECORDS = range(18, 21)
+    #: What it has to hand in.
+    TERM, WORK = range(21, 23)
 
 
 class Place(IntEnum):
@@ -88,6 +94,14 @@ class Lanes:
             self[Own.T] if t is None else t,
             last,
         ]
+
+    def exploded(self, count: int) -> Vector:
+        """In any of the first states."""
+        found = self.w.local(1, self.width)
+        found[0] = 0.0
+        for i in self.w.range(count):
+            found[0] = (abs(self.x[i]) < EXPLODED).select(found[0], 1.0)
+        return found[0] > 0
 
     def clear(self) -> None:
         """Every lane is at the end of a task, and of no task."""

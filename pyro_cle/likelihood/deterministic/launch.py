@@ -12,13 +12,11 @@ from pyro_cle.likelihood.deterministic.equations import Equations
 from pyro_cle.likelihood.deterministic.itinerary import BEGINS, SAME_TRUNK, Itinerary
 from pyro_cle.likelihood.deterministic.kernel import write_kernel
 from pyro_cle.likelihood.deterministic.lanes import ARGUMENTS, Setting
-from pyro_cle.likelihood.deterministic.rosenbrock import STAGES, TABLEAU, plan_of
+from pyro_cle.likelihood.deterministic.rosenbrock import TABLEAU, plan_of
 from pyro_cle.likelihood.deterministic.scores import PADDING
 from pyro_cle.likelihood.deterministic.slots import Slots
+from pyro_cle.likelihood.deterministic.work import works
 from pyro_cle.simd.crew import Crew
-from pyro_cle.simd.operations import cost_of
-from pyro_cle.simd.program import Program
-from pyro_cle.simd.terms import needed_nodes
 
 _POSITIONS = {name: position for position, name in enumerate(ARGUMENTS, 1)}
 #: Work is counted as if a kernel had so many lanes, whatever this processor's have.
@@ -67,10 +65,10 @@ class Launcher:
         self.equations, self.itinerary, self.unknowns = equations, itinerary, unknowns
         self.series, self.times = given["series"], given["times"]
         register, most = register_bytes() // 8, itinerary.directions.shape[1] - 1
-        shape: tuple[Any, ...] = (LANES_FACTOR * register,)
+        shape: tuple[Any, ...] = (2 * register,)
         if unknowns is not None:
             varied = tuple((slots.sources >= 0).any(0).nonzero()[0].tolist())
-            shape = (1, varied, WIDTH or register * (1 + (most > register)))
+            shape = (1, varied, register * (1 + (most > register)))
         here = Path(__file__).parent
         self._kernel = load_kernel(write_kernel, (equations, *shape), [ctypes.c_void_p], [here])
         differs = (np.diff(slots.sources, axis=0) != 0) | (np.diff(slots.constants, axis=0) != 0)
@@ -92,7 +90,7 @@ class Launcher:
                 kind = np.float64 if value.dtype.kind == "f" else np.int64
                 value = self._shared[name] = np.ascontiguousarray(value, kind)
             self._table[_POSITIONS[name]] = value.ctypes.data if np.ndim(value) else value
-        every = {**settings, **_works(equations, shape, unknowns)}
+        every = {**settings, **works(equations, shape[0], unknowns)}
         self._settings = np.array([every.get(which, 0.0) for which in Setting])
         self._has_trunks = bool((itinerary.stops[:, BEGINS] == SAME_TRUNK).any())
         self._own, self._groups = threading.local(), dict[int, np.ndarray]()
@@ -178,7 +176,7 @@ class Launcher:
         spent = effort[..., 0]
         work = float(spent.sum())
         self._row_work = work / max(batch, 1)
-        if count is None and batch > 1:
+        if count is None:
             # In the end, lanes idle beside the slowest.
             work = max(work, _LANES * float(spent.max(initial=0.0)))
         return Solved(log_terms, work + _CALL_WORK, effort[..., 1].max(1), further)
@@ -196,39 +194,3 @@ class Launcher:
             return
         with Crew(threads) as crew:
             crew.run(lambda k: solve(k * size, min((k + 1) * size, batch)), -(-batch // size))
-
-
-LANES_FACTOR, WIDTH = 2, 0
-
-
-def _cost(*programs: Program | None) -> float:
-    """In additions."""
-    return sum(
-        cost_of(program.nodes[k].op)
-        for program in programs
-        if program is not None
-        for k in needed_nodes(program, program.outputs)
-        if program.nodes[k].args
-    )
-
-
-def _works(e: Equations, shape: tuple[Any, ...], unknowns: int | None) -> dict[Setting, float]:
-    """From counts of operations, at the rates of a recent processor."""
-    rates, lu = e.rates, e.rates.elimination
-    stage = _cost(rates.flow) + len(lu.others) + 12 * rates.size
-    step = 200 + STAGES * stage + _cost(rates.slopes) + len(lu.targets) + 40 * rates.size
-    datum = _cost(e.observe, e.terms) / e.num_columns
-    stop = 300 + _cost(e.coefficients, e.settle, e.arrive) + 0.2 * _cost(e.horizon)
-    stop += datum * min(e.num_columns, 4)
-    if unknowns is None:
-        return {
-            Setting.TRY_WORK: 0.02 * step,
-            Setting.STOP_WORK: 20 + 0.02 * stop + e.datum_size,
-            Setting.PATIENCE: shape[0] * stop / step,
-        }
-    return {
-        Setting.TRY_WORK: 0.2 * step,
-        Setting.STOP_WORK: 20 + 0.3 * stop,
-        Setting.TANGENT_WORK: 0.02 * step * shape[2],
-        Setting.SCORE_WORK: 50 + datum + 5 * unknowns,
-    }

@@ -28,8 +28,12 @@ from pyro_cle.simulation.experiment import Experiment, Numbers
 #: After `adapt`, a draw may take this many times the steps of the hardest that was seen.
 _MARGIN = 30
 _ROUGH_RTOL, _ROUGH_SHARE_OF_TRIES = 1e-3, 0.15
-_ADAPTED_ON = 256
+#: Factors on the default tolerances, and the error in the log likelihood that they may bring.
+_LOOSER, _ERROR = (1000.0, 100.0, 10.0), 0.01
+_LEAST_DRAWS, _MOST_DRAWS = 16, 64
 _MOST_NUMBERS = 2**22
+# A checkpoint holds these names.
+_STORED = ("chosen_step", "most_tries", "row_work", "looser")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +46,12 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
 
     experiment: Experiment
     data: Tensor
-    #: What `adapt` found, or 0: the step, the bound on a series' tries, and the work of a row.
+    #: What `adapt` found, or 0: the step, the bound on a series' tries, the work of a row, and a
+    #: factor on the tolerances.
     chosen_step: float = 0.0
     most_tries: float = 0.0
     row_work: float = 0.0
+    looser: float = 0.0
     is_rough: bool = False
     solver: Solver = field(default=None, repr=False)  # type: ignore[assignment]
 
@@ -79,17 +85,17 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
     @cached_property
     def _control(self) -> Control:
         (rtol, atol), tries = self.experiment.integrator.tolerances, self.most_tries  # type: ignore[union-attr]
-        tries, looser = tries or self.solver.usual.most_tries, max(_ROUGH_RTOL / rtol, 1.0)
+        tries, looser = tries or self.solver.usual.most_tries, self.looser or 1.0
         if self.is_rough:
-            rtol, atol, tries = rtol * looser, atol * looser, tries * _ROUGH_SHARE_OF_TRIES
-        return self.solver.control(rtol, atol, self.step, tries)
+            tries, looser = tries * _ROUGH_SHARE_OF_TRIES, max(_ROUGH_RTOL / rtol, looser)
+        return self.solver.control(rtol * looser, atol * looser, self.step, tries)
 
     def rough(self) -> Self:
         return replace(self, is_rough=True)
 
     def unbounded(self) -> Self:
-        """For values that a user gave. Only the integrator's own limit holds."""
-        return replace(self, most_tries=math.inf)
+        """For values that a user gave. The integrator's own limit and tolerances hold."""
+        return replace(self, most_tries=math.inf, looser=0.0, is_rough=False)
 
     def _of_theta(self, theta: Tensor, threads: int) -> Solved:
         if self.solver.slots:
@@ -148,20 +154,34 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
             self = replace(self, chosen_step=self.experiment.step_for(theta, MOST_STEPS))
         if not self.solver.equations or len(self.data) > self.experiment.shape[0]:
             return self
-        some = theta[:: -(-len(theta) // _ADAPTED_ON)]
-        solved = self.unbounded()._of_theta(some, meter.threads)  # noqa: SLF001
-        meter.spend(len(some), solved.work)
-        seen = solved.tries[np.isfinite(solved.log_terms)].max(initial=0.0)
+        some = theta[:: -(-len(theta) // _MOST_DRAWS)]
+
+        def solved_by(other: Self) -> Solved:
+            solved = other._of_theta(some, meter.threads)
+            meter.spend(len(some), solved.work)
+            return solved
+
+        right = solved_by(self.unbounded())
+        seen = right.tries[np.isfinite(right.log_terms)].max(initial=0.0)
         most = max(self.solver.usual.most_tries, _MARGIN * float(seen))
-        return replace(self, most_tries=most, row_work=solved.work / len(some))
+        self = replace(self, most_tries=most, row_work=right.work / len(some), looser=0.0)
+        integrator: Any = self.experiment.integrator
+        # Tolerances that the user chose are kept.
+        if len(some) < _LEAST_DRAWS or integrator.tolerances != type(integrator)().tolerances:
+            return self
+        for looser in _LOOSER:
+            found = solved_by(tried := replace(self, looser=looser))
+            if np.allclose(found.log_terms, right.log_terms, 0.0, _ERROR):
+                return replace(tried, row_work=found.work / len(some))
+        return self
 
     def stored(self) -> dict[str, Tensor]:
-        found = {"step": self.chosen_step, "most_tries": self.most_tries, "work": self.row_work}
+        found = {name: getattr(self, name) for name in _STORED}
         return {k: torch.tensor(v, dtype=torch.float64, device="cpu") for k, v in found.items()}
 
     def restored(self, stored: Mapping[str, Tensor]) -> Self:
-        step, tries, work = (float(stored.get(k, 0.0)) for k in ("step", "most_tries", "work"))
-        return replace(self, chosen_step=step, most_tries=tries, row_work=work)
+        found: dict[str, Any] = {name: float(stored.get(name, 0.0)) for name in _STORED}
+        return replace(self, **found)
 
     def _paths(self, numbers: Numbers, threads: int) -> Tensor:
         if not (equations := self.solver.equations):

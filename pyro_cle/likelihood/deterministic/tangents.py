@@ -125,7 +125,9 @@ class Tangents:
             return
         flows, coefficients = w.room(2, n, lanes=1), w.room(e.rates.num_coefficients, lanes=1)
         t, flow = lanes[Own.T], replace(e.rates.flow, outputs=e.rates.flow.outputs[:n])
-        for side, (x, moment) in enumerate([(lanes.x, lanes[Own.MOMENT]), (moved, t + lanes.row[e.slack])]):
+        for side, (x, moment) in enumerate(
+            [(lanes.x, lanes[Own.MOMENT]), (moved, t + lanes.row[e.slack])]
+        ):
             w.run(e.coefficients, lanes.inputs(moment, x), coefficients.__setitem__, 1)
             w.run(flow, self.method.inputs(x, t, coefficients), flows.at(side).__setitem__, 1)
         jumps = w.local(1, 1)
@@ -185,7 +187,8 @@ class Tangents:
             w.run(slopes.tangents, given, self.slopes.__setitem__, width)
             method.stages(states, self.k, forcing, self.moved)
             w.copy(self.moved, states, n)
-        work = self._count().real(1) * lanes.setting(Setting.TANGENT_WORK)
+        # Counted by eights, whatever the width on this processor.
+        work = ((self._directions()[0] + 7) // 8 * 8).real(1) * lanes.setting(Setting.TANGENT_WORK)
         lanes[Own.WORK] = lanes[Own.WORK] + work
 
     def _jump_in_a_rate(self, t: Vector, h: Vector) -> None:
