@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from pyro_cle.simd.derivatives import JUMPING, SINGULAR, gradients
 from pyro_cle.simd.hoisting import regrouped, split
 from pyro_cle.simd.program import Program, Untraceable, trace_program
 from pyro_cle.simd.sparse import Elimination, Place, elimination
-from pyro_cle.simd.terms import Term, inline, needed_nodes, new_program, program_of, reached_from
+from pyro_cle.simd.terms import Term, inline, new_program, program_of, reached_from
 from pyro_cle.simulation.experiment import Experiment
 
 
@@ -147,18 +148,17 @@ class _Tracer:
         """`function` takes the slots by name, a place as `Process` does, and the last input."""
         process, count = self.process, len(self.order)
 
-        def unpacked(inputs: list[Tensor], noise: Any) -> Sequence[Any]:
+        def unpacked(inputs: list[Tensor], _: Any) -> Sequence[Any]:
             slots = dict(zip(self.slots, inputs[count:], strict=False))
             row, (t, last) = inputs[count + len(slots) : -2], inputs[-2:]
             own = dict(zip(self.order, inputs, strict=False))
             state = [own.get(i, t) for i in range(len(process.state_names))]
             parameters = [slots[name] for name in process.parameter_names]
-            return function(slots, (state, parameters, row, t), last, noise)
+            # Events that cannot tie need no lots.
+            lots = SimpleNamespace(uniform=lambda: torch.full_like(t, 0.5))
+            return function(slots, (state, parameters, row, t), last, lots)
 
-        program = trace_program(unpacked, self.num_inputs)
-        if any(program.nodes[k].op == "normal" for k in needed_nodes(program, program.outputs)):
-            raise Untraceable("it draws random numbers")
-        return program
+        return trace_program(unpacked, self.num_inputs)
 
     def equations(self) -> Equations:
         process, measurement = self.process, self.experiment.measurement

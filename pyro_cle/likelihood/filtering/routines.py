@@ -113,7 +113,8 @@ def routines_for(experiment: Experiment) -> Routines:
 
 def is_random(experiment: Experiment) -> bool:
     """Whether paths differ. A solver's step, which may be very long, is not traced to tell."""
-    return experiment.process.is_noisy and routines_for(experiment).is_random
+    process = experiment.process
+    return (process.is_noisy or process.dynamics.may_tie) and routines_for(experiment).is_random
 
 
 class _CountingNoise:

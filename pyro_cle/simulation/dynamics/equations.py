@@ -9,6 +9,7 @@ from pyro_cle.model.expression import (
     TIME,
     Call,
     Expression,
+    Number,
     Symbol,
     calls_of,
     difference,
@@ -82,6 +83,13 @@ class Dynamics:
             name for tree in (*self.gaps, *times) for name in names_in(tree)
         )
         self.uses_time = any(TIME.name in names_in(tree) for tree in timed)
+
+    @property
+    def may_tie(self) -> bool:
+        """Whether two events may have the same priority, so that their order is left to chance."""
+        ranks = [rule.priority for rule in self.rules if rule.priority is not None]
+        are_numbers = all(isinstance(rank, Number) for rank in ranks)
+        return len(ranks) > 1 and not (are_numbers and len(set(ranks)) == len(ranks))
 
     def _with_inputs(self, rule: Rule) -> Rule:
         if isinstance(rule, Triggered):

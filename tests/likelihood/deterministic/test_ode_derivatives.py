@@ -46,7 +46,7 @@ def switches():
         Reaction("A ->", propensity="where(A > c, 0.5, 0.2) * A"),
     ]
     events = [
-        Event("when", {"A": "A + dose"}),
+        Event("when", {"A": "A + dose"}, priority=1),
         Event("V > top", {"V": "V / 2", "A": "0.9 * A"}, delay="wait"),
     ]
     values = {"k": 2.0, "off": 2.4, "c": 1.5, "when": 3.6, "dose": 3.0, "top": 2.2, "wait": 0.2}
@@ -186,6 +186,44 @@ def test_a_wild_draw_is_cut_short_unless_the_posterior_is_there():
     right = -0.5 * math.cos(5000) ** 2 - 0.5 * math.log(2 * math.pi)
     for free in (likelihood.restored(adapted.stored()), likelihood.unbounded()):
         assert free(fast).log_likelihood == pytest.approx(right, abs=1e-3)
+
+
+def test_a_state_crosses_a_jump_behind_which_it_stops():
+    model = CLE({}, {"k": 1}, [], variables={"X": Variable(2.0, "where(X <= 500, k, 0)")})
+    simulator = Simulator(model, [1000], plugins.Gaussian("X", 1.0), ["k"], "ode")
+    likelihood = DeterministicLikelihood(*bind(simulator, [[499.0]]))
+    found = likelihood.derivatives(tensor([[0.7], [1.0], [31.0]]))
+    assert found.log_likelihood.tolist() == pytest.approx([-1.4189] * 3, abs=0.01)
+    # Up to the jump, the slope in log k has grown to 500.
+    assert found.gradient.abs().max() < 500 * 1e-4
+
+
+def test_rates_on_one_exponential_clock_match_a_closed_form():
+    pace = "where(t < off, exp(g * t), 1)"
+    reactions = [
+        Reaction("A -> B", propensity=f"k * A * {pace}"),
+        Reaction("B ->", propensity=f"B * {pace}"),
+    ]
+    model = CLE({"A": 5, "B": 0}, {"k": 1, "g": 1, "off": 1}, reactions)
+    simulator = Simulator(model, [1, 3], plugins.Gaussian("A", 1.0), ["k", "g", "off"], TIGHT)
+    likelihood = DeterministicLikelihood(*bind(simulator, [[0.0], [0.0]]))
+    assert not likelihood.solver.equations.rates.follows_the_time
+    k, g, off = theta = tensor([0.3, 0.8, 1.7]).requires_grad_()
+    own_times = torch.stack([g.expm1() / g, (g * off).expm1() / g + 3 - off])
+    right = -0.5 * (5 * torch.exp(-k * own_times)).square().sum() - math.log(2 * math.pi)
+    found = likelihood.derivatives(theta[None])
+    torch.testing.assert_close(found.log_likelihood[0], right)
+    torch.testing.assert_close(found.gradient[0], torch.autograd.grad(right, theta)[0])
+
+
+def test_adapting_loosens_only_the_default_tolerance_and_keeps_the_values():
+    tight, theta = problem(steady_state)
+    draws = theta * (1 + 0.1 * torch.rand(32, 4, generator=torch.Generator().manual_seed(0)))
+    plain = DeterministicLikelihood(tight.experiment.replaced(integrator="ode"), tight.data)
+    adapted = plain.adapt(draws, 0, METER)
+    assert adapted(draws).work < plain(draws).work
+    torch.testing.assert_close(adapted(draws)[0], tight(draws)[0], rtol=0, atol=0.01)
+    assert torch.equal(tight.adapt(draws, 0, METER)(draws)[0], tight(draws)[0])
 
 
 METER = SimpleNamespace(threads=1, spend=lambda *_: None)
