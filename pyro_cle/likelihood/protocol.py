@@ -30,6 +30,14 @@ class Derivatives(NamedTuple):
     work: float
 
 
+class Gradient(NamedTuple):
+    """As `Derivatives`, without the information."""
+
+    log_likelihood: Tensor
+    gradient: Tensor
+    work: float
+
+
 class Cost(NamedTuple):
     """Of one row of `theta`, as expected."""
 
@@ -131,6 +139,11 @@ class Smooth(Likelihood, Protocol):
         return self
 
     def derivatives(self, theta: Tensor, threads: int = 1) -> Derivatives: ...
+
+    def gradient(self, theta: Tensor, threads: int = 1) -> Gradient:
+        """It may cost far less than `derivatives`."""
+        found = self.derivatives(theta, threads)
+        return Gradient(found.log_likelihood, found.gradient, found.work)
 
 
 class Hidden(NamedTuple):

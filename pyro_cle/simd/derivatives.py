@@ -1,4 +1,4 @@
-"""Forward differentiation of a program, which spends nothing on derivatives that are always 0.
+"""Differentiation of a program, which spends nothing on derivatives that are always 0.
 
 At a kink, the slope is that on the side of larger values, since amounts rest at 0 and can only rise
 from there.
@@ -6,10 +6,11 @@ from there.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pyro_cle.simd.program import Program
-from pyro_cle.simd.terms import Term, needed_nodes, new_program, program_of
+from pyro_cle.simd.terms import Term, inline, needed_nodes, new_program, program_of, reached_from
 
 #: A value's derivative in each direction in which that is not always 0.
 Slopes = dict[Any, Term]
@@ -118,6 +119,40 @@ def jacobian(program: Program, wrt: Sequence[int]) -> Program:
     values, slopes = gradients(program, inputs, wrt)
     zero = Term(inputs[0].builder, inputs[0].builder.add("zero"))
     return program_of([*values, *(own.get(i, zero) for own in slopes for i in wrt)])
+
+
+def pullback(program: Program, outputs: Sequence[int], wrt: Sequence[int]) -> Program:
+    """The slopes in the inputs `wrt`, by the chain rule run backward.
+
+    It takes the inputs of `program`, and then the slopes in its `outputs`, which are numbered.
+    """
+    count, ends = program.num_inputs, [program.outputs[k] for k in outputs]
+    inputs, order = new_program(count + len(ends)), sorted(needed_nodes(program, ends))
+    values = dict(
+        zip(order, inline(replace(program, outputs=tuple(order)), inputs[:count]), strict=True)
+    )
+    varied, one, slopes = reached_from(program, wrt), inputs[0].like(1.0), dict[int, Term]()
+    # A side that is not chosen has the slope 0, which must stay so even if that side is NaN.
+    sides = [
+        arg for k in order if program.nodes[k].op == "where" for arg in program.nodes[k].args[1:]
+    ]
+    guarded = needed_nodes(program, sides)
+
+    def add(position: int, slope: Term) -> None:
+        slopes[position] = slopes[position] + slope if position in slopes else slope
+
+    for position, slope in zip(ends, inputs[count:], strict=True):
+        add(position, slope)
+    for position in reversed(order):
+        op, args, _ = program.nodes[position]
+        inner = [{k: one} if arg in varied else {} for k, arg in enumerate(args)]
+        if position in slopes:
+            operands = [values[arg] for arg in args]
+            for k, factor in _chain(op, values[position], operands, inner, True).items():
+                slope = slopes[position] * factor
+                is_doubtful = position in guarded and op not in ("add", "sub", "neg", "where")
+                add(args[k], slope.finite_or(0.0) if is_doubtful else slope)
+    return one.builder.finish([slopes.get(i, one.like(0.0)).position for i in wrt])
 
 
 def _chain(op: str, result: Any, operands: list[Any], inner: list[Slopes], finite: bool) -> Slopes:

@@ -67,6 +67,19 @@ class Elimination:
                 total[0] = total[0] + x[self.others[e]] * entries[e]
             x[self.others[own]] = total[0] * entries[own]
 
+    def solve_transposed(self, loop: Loop, entries: Any, x: Any, total: Any) -> None:
+        for turn in loop(self.size):
+            own, beside, end = (self.bounds[2 * turn + k] for k in range(3))
+            x[self.others[own]] = known = x[self.others[own]] * entries[own]
+            for e in loop(end, beside):
+                x[self.others[e]] = x[self.others[e]] + known * entries[e]
+        for back in loop(self.size):
+            own, beside = (self.bounds[2 * (self.size - 1 - back) + k] for k in range(2))
+            total[0] = x[self.others[own]]
+            for e in loop(beside, own + 1):
+                total[0] = total[0] + x[self.others[e]] * entries[e]
+            x[self.others[own]] = total[0]
+
 
 def elimination(size: int, places: Iterable[Place]) -> Elimination:
     rows: list[set[int]] = [set() for _ in range(size)]

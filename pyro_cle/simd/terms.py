@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from pyro_cle.simd.operations import cost_of
 from pyro_cle.simd.program import Program, ProgramBuilder
 
 
@@ -44,6 +43,12 @@ class Term:
     def __abs__(self) -> "Term":
         return self.apply("abs")
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether it is the constant 0."""
+        op, _, value = self.builder.nodes[self.position]
+        return op in ("constant", "zero") and value == 0
+
     def finite_or(self, otherwise: Any) -> "Term":
         return (abs(self) < math.inf).select(self, otherwise)
 
@@ -68,12 +73,6 @@ def needed_nodes(program: Program, outputs: Sequence[int]) -> set[int]:
         if position in needed:
             needed.update(program.nodes[position].args)
     return needed
-
-
-def cost_of_program(program: Program) -> int:
-    """In additions."""
-    nodes = (program.nodes[k] for k in needed_nodes(program, program.outputs))
-    return sum(cost_of(node.op) for node in nodes if node.args)
 
 
 def reached_from(program: Program, sources: Iterable[int]) -> set[int]:

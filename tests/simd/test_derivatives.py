@@ -12,7 +12,7 @@ from pyro_cle.likelihood.machines.eager import interpret
 from pyro_cle.simd import functions
 from pyro_cle.simd.compiler import load_kernel
 from pyro_cle.simd.control import new_function
-from pyro_cle.simd.derivatives import jacobian
+from pyro_cle.simd.derivatives import jacobian, pullback
 from pyro_cle.simd.operations import ON_NUMBERS, ON_TRUTHS
 from pyro_cle.simd.program import Node, Program, trace_program
 from pyro_cle.simd.vector import FLOAT64, Vector
@@ -40,9 +40,12 @@ def test_derivatives_are_those_of_autograd(steps):
     inputs = torch.randn(3, 20, generator=torch.Generator().manual_seed(0)).double()
     program = jacobian(trace_program(function, 3), [0, 1, 2])
     _, *found = interpret(program, list(inputs), None, lambda x: inputs[0] * 0 + x)
+    backward = pullback(trace_program(function, 3), [0], [0, 1, 2])
+    pulled = interpret(backward, [*inputs, 2 + 0 * inputs[0]], None, lambda x: inputs[0] * 0 + x)
     inputs.requires_grad_()
     (expected,) = torch.autograd.grad(function(inputs)[0].sum(), inputs)
     torch.testing.assert_close(torch.stack(found), expected)
+    torch.testing.assert_close(torch.stack(pulled), 2 * expected)
     assert program.nodes[program.outputs[-1]].op == "zero"
 
 

@@ -8,38 +8,40 @@ import math
 
 from llvmlite import ir
 
+from pyro_cle.likelihood.deterministic.adjoint import Adjoint
 from pyro_cle.likelihood.deterministic.equations import Equations
+from pyro_cle.likelihood.deterministic.follower import Follower
 from pyro_cle.likelihood.deterministic.itinerary import NEW_TRUNK
 from pyro_cle.likelihood.deterministic.lanes import ARGUMENTS, Lanes, Own, Setting
-from pyro_cle.likelihood.deterministic.rosenbrock import Rosenbrock
 from pyro_cle.likelihood.deterministic.stepper import Stepper
 from pyro_cle.likelihood.deterministic.tangents import Tangents
 from pyro_cle.likelihood.deterministic.variation import Variation
 from pyro_cle.simd.program import Program
 from pyro_cle.simd.terms import inputs_of
 from pyro_cle.simd.vector import Vector
-from pyro_cle.simd.writer import Writer, reading
+from pyro_cle.simd.writer import Writer
 from pyro_cle.simulation.dynamics.agenda import NEVER
 
 
 def write_kernel(
     equations: Equations, lanes: int, varied: tuple[int, ...] | None = None, width: int = 0
 ) -> ir.Module:
-    """With the slots that unknowns may stand in, it has one lane, and tangents of some `width`."""
+    """With the slots that unknowns may stand in, it also gives derivatives: by tangents of some
+    `width` beside its one lane, or else by the adjoint."""
     w = Writer(ARGUMENTS)
-    variation = None if varied is None else Variation(equations, varied)
-    _Kernel(w, equations, lanes, variation, width).write()
+    own = Lanes(w, equations, lanes)
+    if varied is None:
+        _Kernel(Follower(own)).write()
+    else:
+        variation = Variation(equations, varied)
+        _Kernel(Tangents(own, variation, width) if width else Adjoint(own, variation)).write()
     return w.finish()
 
 
 class _Kernel:
-    def __init__(
-        self, w: Writer, equations: Equations, lanes: int, variation: Variation | None, width: int
-    ) -> None:
-        self.w, self.e, self.width, self.lanes = w, equations, lanes, Lanes(w, equations, lanes)
-        method = Rosenbrock(w, equations.rates, lanes, variation.taped if variation else None)
-        self.tangents = Tangents(self.lanes, method, variation, width) if variation else None
-        self.stepper = Stepper(self.lanes, method, self.tangents)
+    def __init__(self, follower: Follower) -> None:
+        self.follower, self.stepper, self.lanes = follower, Stepper(follower), follower.lanes
+        self.w, self.e, self.width = w, equations, lanes = follower.w, follower.e, self.lanes.width
         self.moved = w.room(equations.num_states, lanes=lanes)
         #: The states at which the last trunk began, and all at its end.
         self.trunk_size = equations.num_states + int(Own.STOP)
@@ -53,8 +55,11 @@ class _Kernel:
         return (self.lanes[Own.ACTIVE] > 0) & ~self._moving()
 
     def write(self) -> None:
+        for _ in self.follower.runs():
+            self._run()
+
+    def _run(self) -> None:
         w, lanes, lost = self.w, self.lanes, self.w.local(1, 1)
-        lanes.clear()
         lost[0] = 0.0
         for _ in w.repeat(lambda: lanes[Own.ACTIVE] > 0):
             lost[0] = lost[0] + w.how_many(self._waiting()).real(1)
@@ -101,10 +106,10 @@ class _Kernel:
         changed[0] = 0.0
         for i in w.range(self.e.num_states):
             changed[0] = self.moved[i].compare("!=", x[i]).select(x[i].like(1), changed[0])
-        if self.tangents and program is self.e.settle:
-            self.tangents.settle(self.moved, changed[0] > 0)
-        elif self.tangents:
-            self.tangents.arrive()
+        if program is self.e.settle:
+            self.follower.settle(self.moved, where & (changed[0] > 0))
+        else:
+            self.follower.arrive(where)
         for i in w.range(self.e.num_states):
             x[i] = where.select(self.moved[i], x[i])
         return where & (changed[0] > 0)
@@ -115,11 +120,7 @@ class _Kernel:
         for _ in w.when(wanted):
             # A failed path explains no datum, even if its signal, such as 1 / A, is finite.
             extra = (lanes[Own.FAILED] > 0).select(w.number(-math.inf, self.width), 0.0)
-            if self.tangents:
-                lanes[Own.TERM] = self.tangents.weigh(extra)
-            else:
-                inputs = [*lanes.inputs(extra), *reading(lanes.datum, self.e.datum_size), wanted]
-                (lanes[Own.TERM],) = w.call(self.e.density(), inputs, self.width)
+            lanes[Own.TERM] = self.follower.weigh(wanted, extra)
 
     def _begin_course(self, fresh: Vector) -> None:
         lanes, start = self.lanes, self.lanes.setting(Setting.START)
@@ -134,8 +135,7 @@ class _Kernel:
         lanes.put(fresh, T=start, WANTED=0, LAST_STEP=0, UNIT=0, TRIES=0, CROSSED_BY=NEVER, TRUNK=1)
         is_new = lanes[Own.BEGINS].compare("==", NEW_TRUNK)
         self.trunk_start[0] = is_new.select(start.like(math.nan), self.trunk_start[0])
-        if self.tangents:
-            self.tangents.begin_course()
+        self.follower.begin_course()
 
     def _begin_piece(self, waiting: Vector, fresh: Vector) -> None:
         w, e, lanes = self.w, self.e, self.lanes
@@ -155,8 +155,7 @@ class _Kernel:
         for _ in w.when(fresh if inputs_of(e.coefficients) <= {*slots} else goes):
             inputs = lanes.inputs(lanes[Own.MOMENT])
             w.run(e.coefficients, inputs, lanes.coefficients.__setitem__, self.width)
-            if self.tangents:
-                self.tangents.begin_piece()
+            self.follower.begin_piece()
 
     def _begin_trunk(self, first: Vector) -> None:
         """A course that begins as the last one did goes straight to where that trunk ended."""
@@ -166,8 +165,7 @@ class _Kernel:
             for i in w.range(self.e.num_states):
                 same[0] = x[i].compare("==", self.trunk_start[i]).select(same[0], 0.0)
                 self.trunk_start[i] = first.select(x[i], self.trunk_start[i])
-            if self.tangents:
-                same[0] = self.tangents.begin_trunk(same[0])
+            same[0] = self.follower.begin_trunk(same[0])
             for i in w.range(self.trunk_size):
                 x[i] = (same[0] > 0).select(self.trunk_end[i], x[i])
             lanes.put(first, TRUNK=0, RECORDS=1 - same[0])
@@ -176,5 +174,4 @@ class _Kernel:
         for _ in self.w.when(records):
             for i in self.w.range(self.trunk_size):
                 self.trunk_end[i] = records.select(self.lanes.x[i], self.trunk_end[i])
-            if self.tangents:
-                self.tangents.record_trunk()
+            self.follower.record_trunk()

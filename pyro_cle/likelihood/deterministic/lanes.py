@@ -21,7 +21,10 @@ ARGUMENTS = (
     *("term_stride", "gives_up", "first_data_set", "stops", "clock", "directions"),
     *("most_directions", "sources", "constants", "slot_order", "num_differing", "data"),
     *("data_sets", "series", "times", "unknowns", "tableau", "plan"),
+    *("tape", "tape_length", "tape_is_full"),
 )
+
+_SMALLEST_UNIT = 1e-30
 
 
 class Setting(IntEnum):
@@ -65,7 +68,7 @@ class Lanes:
         self.row = w.room(equations.row_size, lanes=width)
         self.datum = w.room(equations.datum_size, lanes=width)
         self.coefficients = w.room(equations.rates.num_coefficients, lanes=width)
-        self.places, self._next_task = w.room(width, len(Place), lanes=0), w.local(1, 0)
+        self.places, self._tasks = w.room(width, len(Place), lanes=0), w.local(2, 0)
         self.settings = w.given("settings").spread(width)
         self.stops = w.given("stops", itinerary.STOP_SIZE, lanes=0)
         self.sources = w.given("sources", len(equations.slots), lanes=0)
@@ -103,13 +106,17 @@ class Lanes:
             found[0] = (abs(self.x[i]) < EXPLODED).select(found[0], 1.0)
         return found[0] > 0
 
-    def clear(self) -> None:
+    def floor(self) -> Vector:
+        """The error that is allowed in an amount near 0."""
+        return self.setting(Setting.ATOL) * self[Own.UNIT].at_least(_SMALLEST_UNIT)
+
+    def clear(self, first_task: Scalar, last_task: Scalar) -> None:
         """Every lane is at the end of a task, and of no task."""
         for which in Own:
             self[which] = float(which == Own.ACTIVE)
         for lane in self.w.loop(self.width):
             self.places[lane, Place.STOP] = self.places[lane, Place.LAST_STOP] = -1
-        self._next_task[0] = self.w.count("first_task")
+        self._tasks[0], self._tasks[1] = first_task, last_task
 
     def move_on(self, lane: Any) -> None:
         """Hands in what a lane has found at its stop, and gives it the next."""
@@ -119,12 +126,12 @@ class Lanes:
         place[Place.STOP] = place[Place.STOP] + 1
         is_lost = (w.count("gives_up") > 0) & w.any(own[Own.TERM] < -1e308)
         for _ in w.when(~(place[Place.STOP] < place[Place.LAST_STOP]) | is_lost):
-            task, firsts = self._next_task[0], w.given("group_firsts", lanes=0)
-            self._next_task[0], group = task + 1, task % w.count("groups")
+            task, firsts = self._tasks[0], w.given("group_firsts", lanes=0)
+            self._tasks[0], group = task + 1, task % w.count("groups")
             place[Place.TASK], place[Place.ROW] = task, task // w.count("groups")
             place[Place.STOP], place[Place.LAST_STOP] = firsts[group], firsts[group + 1]
             place[Place.SERIES] = -1
-            own[Own.ACTIVE] = (task < w.count("last_task")).select(w.number(1.0, 1), 0.0)
+            own[Own.ACTIVE] = (task < self._tasks[1]).select(w.number(1.0, 1), 0.0)
         for _ in w.when(own[Own.ACTIVE] > 0):
             self._take_up(lane)
 

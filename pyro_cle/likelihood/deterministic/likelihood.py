@@ -11,13 +11,19 @@ import torch
 from torch import Tensor
 
 from pyro_cle.likelihood.deterministic.differences import by_differences
-from pyro_cle.likelihood.deterministic.launch import Control, Solved
+from pyro_cle.likelihood.deterministic.launch import (
+    AdjointLauncher,
+    Control,
+    Solved,
+    TangentLauncher,
+)
 from pyro_cle.likelihood.deterministic.solver import MOST_STEPS, Solver
 from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.protocol import (
     Cost,
     Derivatives,
     Estimate,
+    Gradient,
     Hidden,
     Meter,
     ModelLikelihood,
@@ -104,7 +110,7 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
         size = len(theta) if len(self.data) > self.experiment.shape[0] else size
         parts = [self._of_numbers(self.experiment.numbers(x), threads) for x in theta.split(size)]
         terms, works, tries, _ = zip(*parts, strict=True)
-        return Solved(np.concatenate(terms).sum((1, 2)), sum(works), np.concatenate(tries), [])
+        return Solved(np.concatenate(terms).sum((1, 2)), sum(works), np.concatenate(tries), {})
 
     def _of_numbers(
         self, numbers: Numbers, threads: int, by: str = "series", paths: bool = False
@@ -115,7 +121,7 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
         terms = self.solver.filter.increments(numbers, self._settings, 0, threads)
         terms = terms.nan_to_num(*[-math.inf] * 3).numpy()
         terms = terms if by == "time" else terms.sum(2, keepdims=True)
-        return Solved(terms, len(terms) * self.cost.work, np.zeros(len(terms)), [])
+        return Solved(terms, len(terms) * self.cost.work, np.zeros(len(terms)), {})
 
     def __call__(self, theta: Tensor, streams: Tensor | None = None, threads: int = 1) -> Estimate:
         solved = self._of_theta(theta, threads)
@@ -129,10 +135,20 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
         if not self.solver.slots:
             *by_series, work = self._by_differences(theta, threads)
             return Derivatives(*(x.sum(1) for x in by_series), work)  # type: ignore[call-arg, arg-type]
-        launcher = self.solver.launcher(derivatives=True)
+        launcher = self.solver.launcher(kind=TangentLauncher)
         solved = launcher(_array(theta), self._control, threads)
-        gradient, information = (x[:, 0] for x in solved.further)
+        gradient, information = (x[:, 0] for x in solved.further.values())
         return _finite(solved.log_terms, gradient, information, solved.work)
+
+    def gradient(self, theta: Tensor, threads: int = 1) -> Gradient:
+        if self.solver.adjoint_pays(len(theta)):
+            launcher = self.solver.launcher(kind=AdjointLauncher)
+            value, work, _, further = launcher(_array(theta), self._control, threads)
+            if not further["tape_is_full"].any():
+                gradient = further["gradient"][:, 1:]
+                gradient[~(np.isfinite(value) & np.isfinite(gradient).all(1))] = 0.0
+                return Gradient(torch.from_numpy(value), torch.from_numpy(gradient), work)
+        return super().gradient(theta, threads)
 
     def series_derivatives(self, theta: Tensor, threads: int = 1) -> Derivatives:
         """For `theta` `(batch, series, unknown)`: those of each series, under its own values."""
@@ -140,9 +156,9 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
             *found, work = self._by_differences(theta.flatten(0, 1), threads)
             own = (x.unflatten(0, theta.shape[:2]).diagonal(0, 1, 2).movedim(-1, 1) for x in found)
             return Derivatives(*own, work)  # type: ignore[call-arg, arg-type]
-        launcher = self.solver.launcher("theta by series", derivatives=True)
+        launcher = self.solver.launcher("theta by series", TangentLauncher)
         solved = launcher(_array(theta), self._control, threads, "series")
-        return _finite(solved.log_terms[..., 0], *solved.further, solved.work)  # type: ignore[call-arg, arg-type]
+        return _finite(solved.log_terms[..., 0], *solved.further.values(), solved.work)  # type: ignore[call-arg, arg-type]
 
     def _by_differences(self, theta: Tensor, threads: int) -> tuple[Any, ...]:
         paths = partial(self._paths, threads=threads)
@@ -186,7 +202,7 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
     def _paths(self, numbers: Numbers, threads: int) -> Tensor:
         if not (equations := self.solver.equations):
             return self.solver.filter.estimate(numbers, self._settings, 0, threads).paths
-        (found,) = self.unbounded()._of_numbers(numbers, threads, paths=True).further  # noqa: SLF001
+        found = self.unbounded()._of_numbers(numbers, threads, paths=True).further["paths"]  # noqa: SLF001
         # The integrator's own states are those of a fresh start.
         paths = np.zeros((*found.shape[:-1], len(self.experiment.process.state_names)))
         for name, value in self.experiment.process.initial(self.experiment.engine.start).items():

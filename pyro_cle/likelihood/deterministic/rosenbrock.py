@@ -8,7 +8,7 @@ The last stage's state plus its `k` is the result, and that `k` is the error.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -223,10 +223,8 @@ class Rosenbrock:
         w, n, lanes = self.w, self.rates.size, x.lanes
         y, right = w.local(n, lanes), w.local(n, lanes)
         tableau, factors = self.tableau.spread(lanes), self.factors.spread(lanes)
-        most = n if n > 64 else math.ceil(n / math.ceil(2 * n * max(lanes // 8, 1) / _REGISTERS))
         for stage in w.loop(STAGES):
-            for first in range(0, n, most):
-                last = min(first + most, n)
+            for first, last in self._in_registers(2 * lanes):
                 for i in w.range(last, first):
                     y[i], right[i] = x[i], 0.0
                 for j in w.loop(stage):
@@ -241,3 +239,31 @@ class Rosenbrock:
             w.copy(right, k.at(stage), n)
         for i in w.range(n):
             after[i] = after[i] + k[STAGES - 1, i]
+
+    def _in_registers(self, numbers: int) -> list[tuple[int, int]]:
+        """Runs of states for each of which so many `numbers` can be summed in registers."""
+        n = self.rates.size
+        most = n if n > 64 else math.ceil(n / math.ceil(n * max(numbers // 8, 2) / _REGISTERS))
+        return [(first, min(first + most, n)) for first in range(0, n, most)]
+
+    def stages_back(
+        self, in_result: Cells, in_states: Cells, in_rights: Cells
+    ) -> Iterator[tuple[Any, Cells]]:
+        """From the last stage on, the slopes in its right-hand side, given those in the result.
+
+        For each, the caller fills in the slopes in its state, and those in its right side over `h`.
+        """
+        w, n, lanes = self.w, self.rates.size, self.lanes
+        right, tableau = w.local(n, lanes), self.tableau.spread(lanes)
+        for back in w.loop(STAGES):
+            stage = STAGES - 1 - back
+            weight = (back > 0).select(tableau[STAGES - 1, 0, stage], 1.0)
+            for first, last in self._in_registers(lanes):
+                for i in w.range(last, first):
+                    right[i] = weight * in_result[i]
+                for later in w.loop(STAGES, stage + 1):
+                    a, c = tableau[later, 0, stage], tableau[later, 1, stage]
+                    for i in w.range(last, first):
+                        right[i] = right[i] + a * in_states[later, i] + c * in_rights[later, i]
+            self.elimination.solve_transposed(self.loop, self.factors, right, w.local(1, lanes))
+            yield stage, right

@@ -15,6 +15,11 @@ class Slots(NamedTuple):
     sources: np.ndarray
     constants: np.ndarray
 
+    @property
+    def varied(self) -> tuple[int, ...]:
+        """Those that are no constant in some series."""
+        return tuple((self.sources >= 0).any(0).nonzero()[0].tolist())
+
 
 def trial_values(experiment: Experiment) -> Tensor:
     """Two rows of `theta` that are like no other number."""

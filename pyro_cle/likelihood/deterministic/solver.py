@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.likelihood.deterministic.equations import Equations, trace_equations
-from pyro_cle.likelihood.deterministic.itinerary import build_itinerary
+from pyro_cle.likelihood.deterministic.itinerary import Itinerary, build_itinerary
 from pyro_cle.likelihood.deterministic.lanes import Setting
 from pyro_cle.likelihood.deterministic.launch import Control, Launcher
 from pyro_cle.likelihood.deterministic.slots import (
@@ -21,6 +21,8 @@ from pyro_cle.likelihood.deterministic.slots import (
     stacked,
     trial_values,
 )
+from pyro_cle.likelihood.deterministic.variation import Variation
+from pyro_cle.likelihood.deterministic.work import adjoint_pays
 from pyro_cle.likelihood.particle.series import SeriesFilter
 from pyro_cle.model.module import numbers_of
 from pyro_cle.simd.program import Untraceable
@@ -58,6 +60,8 @@ class Solver:
     def __init__(self, experiment: Experiment, data: Tensor) -> None:
         self.experiment, self.data = experiment, data
         self._launchers: dict[tuple[Any, ...], Launcher] = {}
+        self._itineraries: dict[tuple[str, bool], Itinerary] = {}
+        self._pays: dict[int, bool] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solver, (self.experiment, self.data)
@@ -145,38 +149,67 @@ class Solver:
         assert self.equations
         return stacked(self.experiment, self.equations, numbers)
 
+    def adjoint_pays(self, batch: int) -> bool:
+        """Whether a gradient alone is best found that way."""
+        if not (self.equations and self.slots and self._has_adjoint):
+            return False
+        if batch not in self._pays:
+            courses, directions = self._itinerary("theta", False).directions.shape
+            self._pays[batch] = adjoint_pays(self.equations, batch * courses, directions - 1)
+        return self._pays[batch]
+
+    @cached_property
+    def _has_adjoint(self) -> bool:
+        assert self.equations
+        assert self.slots
+        shifts = Variation(self.equations, self.slots.varied).shifts
+        return not (shifts or self.equations.rates.num_jumps)
+
     def launcher(
-        self, takes: str = "theta", derivatives: bool = False, everywhere: bool = False
+        self, takes: str = "theta", kind: type[Launcher] = Launcher, everywhere: bool = False
     ) -> Launcher:
         """It `takes` "theta", "theta by series" or "numbers", which are `stacked`.
 
         It stops at the data, or `everywhere` that the experiment has a time.
         """
-        key = (takes, derivatives, everywhere)
+        key = (takes, kind, everywhere)
         if key not in self._launchers:
             with _building:
                 self._launchers[key] = self._built(*key)
         return self._launchers[key]
 
-    def _built(self, takes: str, derivatives: bool, everywhere: bool) -> Launcher:
-        experiment, equations, (series, times, columns) = (
+    def _slots_for(self, takes: str) -> Slots:
+        assert self.equations
+        slots = (
+            slots_of_numbers(self.experiment, self.equations) if takes == "numbers" else self.slots
+        )
+        assert slots
+        return slots
+
+    def _itinerary(self, takes: str, everywhere: bool) -> Itinerary:
+        if (takes, everywhere) not in self._itineraries:
+            assert self.equations
+            wanted = ~np.isnan(self._data[..., : self.experiment.shape[2]]).all((0, 3)) | everywhere
+            self._itineraries[takes, everywhere] = build_itinerary(
+                self.experiment, self.equations, self._slots_for(takes), wanted, takes == "theta"
+            )
+        return self._itineraries[takes, everywhere]
+
+    def _built(self, takes: str, kind: type[Launcher], everywhere: bool) -> Launcher:
+        experiment, equations, (series, times, _) = (
             self.experiment,
             self.equations,
             self.experiment.shape,
         )
         assert equations
-        slots = slots_of_numbers(experiment, equations) if takes == "numbers" else self.slots
-        assert slots
         count = len(equations.slots) if takes == "numbers" else len(experiment.unknowns)
-        wanted = ~np.isnan(self._data[..., :columns]).all((0, 3)) | everywhere
-        itinerary = build_itinerary(experiment, equations, slots, wanted, takes == "theta")
         given = {"data": self._data, "data_sets": len(self._data), "series": series, "times": times}
-        given["series_stride"] = 0 if takes == "theta" else count
+        given |= {"unknowns": count, "series_stride": 0 if takes == "theta" else count}
         given["row_stride"] = count if takes == "theta" else count * series
         settings = {
             Setting.START: experiment.engine.start,
             Setting.MOST_TRIES_A_STOP: experiment.process.max_leaps,
         }
-        return Launcher(
-            equations, slots, itinerary, given, settings, count if derivatives else None
+        return kind(
+            equations, self._slots_for(takes), self._itinerary(takes, everywhere), given, settings
         )

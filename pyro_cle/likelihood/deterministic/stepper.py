@@ -1,8 +1,7 @@
 """One try of a step in every moving lane, and the choice of the next step's length."""
 
-from pyro_cle.likelihood.deterministic.lanes import Lanes, Own, Setting
-from pyro_cle.likelihood.deterministic.rosenbrock import Rosenbrock
-from pyro_cle.likelihood.deterministic.tangents import Tangents
+from pyro_cle.likelihood.deterministic.follower import Follower
+from pyro_cle.likelihood.deterministic.lanes import Own, Setting
 from pyro_cle.simd.functions import rough_power
 from pyro_cle.simd.vector import Vector
 from pyro_cle.simulation.dynamics.agenda import NEVER
@@ -12,16 +11,16 @@ _MOST_SHRINKING, _MOST_GROWTH = 0.03, 10.0
 _SAFETY, _STRETCH = 0.9, 1.1
 # Shares of the way to the next stop: the first try, and one so short that the path has failed.
 _FIRST, _HOPELESS = 1e-2, 1e-40
-_SMALLEST_UNIT, _HUGE = 1e-30, 1e300
+_HUGE = 1e300
 # After so many tries on the way to one stop have met a jump, jumps are located to this share of it.
 _MOST_JUMPS, _COARSE_JUMP = 3000, 1e-4
 _SLACKS_OF_A_CROSSING = 8
 
 
 class Stepper:
-    def __init__(self, lanes: Lanes, method: Rosenbrock, tangents: Tangents | None) -> None:
-        self.w, self.e, self.lanes = lanes.w, lanes.equations, lanes
-        self.method, self.tangents = method, tangents
+    def __init__(self, follower: Follower) -> None:
+        self.w, self.e, self.lanes = follower.w, follower.e, follower.lanes
+        self.method, self.follower = follower.method, follower
 
     def attempt(self, moving: Vector) -> None:
         w, e, lanes, method, x = self.w, self.e, self.lanes, self.method, self.lanes.x
@@ -46,9 +45,8 @@ class Stepper:
         if e.thresholds.outputs:
             refused = accepted & self._crosses(t, h, close, until, accepted)
             accepted, following = accepted & ~refused, refused.select(wanted, following)
-        if self.tangents:
-            for _ in w.when(accepted):
-                self.tangents.step(t, h)
+        for _ in w.when(accepted):
+            self.follower.step(t, h, accepted)
         for i in w.range(e.rates.size):
             x[i] = accepted.select(method.after[i], x[i])
         lanes.put(accepted, DONE=(h < left).select(lanes[Own.DONE] + h, lanes[Own.LENGTH]))
@@ -72,8 +70,7 @@ class Stepper:
         lacks_unit = moving & ~(lanes[Own.UNIT] > 0)
         for _ in self.w.when(lacks_unit):
             lanes.put(lacks_unit, UNIT=method.smallest_amount(x, t, coefficients, way))
-        floor = lanes.setting(Setting.ATOL) * lanes[Own.UNIT].at_least(_SMALLEST_UNIT)
-        return method.attempt(x, t, h, coefficients, floor, lanes.setting(Setting.RTOL))
+        return method.attempt(x, t, h, coefficients, lanes.floor(), lanes.setting(Setting.RTOL))
 
     def _following(self, accepted: Vector, error: Vector, h: Vector, wanted: Vector) -> Vector:
         """From the squared error. Where that is rising, the step shrinks before it has to, by

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from pyro_cle.likelihood.deterministic.follower import Follower
 from pyro_cle.likelihood.deterministic.itinerary import COURSE, SERIES
 from pyro_cle.likelihood.deterministic.lanes import Lanes, Own, Place, Setting
-from pyro_cle.likelihood.deterministic.rosenbrock import STAGES, Rosenbrock
+from pyro_cle.likelihood.deterministic.rosenbrock import STAGES
 from pyro_cle.likelihood.deterministic.scores import Scores
 from pyro_cle.likelihood.deterministic.variation import Variation
 from pyro_cle.simd.memory import Cells, Scalar, spread
@@ -22,9 +23,9 @@ from pyro_cle.simd.writer import Input, reading
 _HALVINGS = 30
 
 
-class Tangents:
-    def __init__(self, lanes: Lanes, method: Rosenbrock, variation: Variation, width: int) -> None:
-        self.w, self.e, self.lanes, self.method = lanes.w, lanes.equations, lanes, method
+class Tangents(Follower):
+    def __init__(self, lanes: Lanes, variation: Variation, width: int) -> None:
+        super().__init__(lanes, variation.taped)
         self.v, self.width, w, n = variation, width, lanes.w, lanes.equations.rates.size
         with w.builder.goto_entry_block():
             self.most_blocks = (w.count("most_directions") + (width - 1)) // width
@@ -92,7 +93,6 @@ class Tangents:
             self.w.run(tangents, [*place, *self._seeds(block), 0.0], into, self.width)
 
     def begin_trunk(self, same: Vector) -> Vector:
-        """Whether the tangents too begin as the last trunk's did, given that the states do."""
         w, size, agrees = self.w, len(self.v.states), self.w.local(1, 1)
         agrees[0] = same
         for block in w.loop(self.most_blocks):
@@ -109,17 +109,16 @@ class Tangents:
         for block in self.w.loop(self.most_blocks):
             self.w.copy(self.states.at(block), self.trunk_end.at(block), len(self.v.states))
 
-    def arrive(self) -> None:
+    def arrive(self, where: Vector) -> None:
         assert self.e.arrive
         for block in self._blocks():
             self._carry(self.e.arrive, block)
 
-    def settle(self, moved: Cells, has_changed: Vector) -> None:
-        """At a piece's end, where the states are about to become `moved`."""
+    def settle(self, moved: Cells, changed: Vector) -> None:
         w, e, lanes, n = self.w, self.e, self.lanes, self.e.rates.size
         assert e.settle
         if not self.v.shifts:
-            for _ in w.when(has_changed):
+            for _ in w.when(changed):
                 for block in self._blocks():
                     self._carry(e.settle, block)
             return
@@ -131,7 +130,7 @@ class Tangents:
             w.run(e.coefficients, lanes.inputs(moment, x), coefficients.__setitem__, 1)
             w.run(flow, self.method.inputs(x, t, coefficients), flows.at(side).__setitem__, 1)
         jumps = w.local(1, 1)
-        jumps[0] = w.number(has_changed, 1)
+        jumps[0] = w.number(changed, 1)
         for i in w.range(n):
             jumps[0] = flows[0, i].compare("==", flows[1, i]).select(jumps[0], 1.0)
         for _ in w.when(jumps[0] > 0):
@@ -145,8 +144,7 @@ class Tangents:
                 for i in w.range(n):
                     states[i] = states[i] - wide[1, i] * shift
 
-    def step(self, t: Vector, h: Vector) -> None:
-        """Follows the try that `method` has just made, before the states take its result."""
+    def step(self, t: Vector, h: Vector, accepted: Vector) -> None:
         w, lanes, method, width, n = self.w, self.lanes, self.method, self.width, self.e.rates.size
         if self.e.rates.num_jumps:
             for _ in w.when(method.jumped[0] > 0):
@@ -219,6 +217,6 @@ class Tangents:
             for i in w.range(n):
                 states[i] = states[i] + self.moved[i]
 
-    def weigh(self, extra: Vector) -> Vector:
-        """As `Equations.density`. Its gradient and information are added to the task's."""
+    def weigh(self, wanted: Vector, extra: Vector) -> Vector:
+        """Its gradient and information are added to the task's."""
         return self.scores.add_row(self.states, self._directions(), self._count(), extra)

@@ -64,7 +64,7 @@ class Variation:
         if not (program is self.e.settle and self.shifts):
             del seeds[count - 2]
         slopes = along(program, inputs[:count], seeds)[1]
-        return inputs[0].builder.finish(_or_zero(slopes[k], inputs[0]).position for k in outputs)
+        return inputs[0].builder.finish([_or_zero(slopes[k], inputs[0]).position for k in outputs])
 
     def shift(self) -> Program:
         """The tangent of the time at which a piece has ended, if it did so on a surface.
@@ -90,22 +90,23 @@ class Variation:
         `x` and of the coefficients.
         """
         rates, n, count = self.e.rates, self.e.rates.size, self.e.rates.flow.num_inputs
-        inputs = new_program(count + n + 1 + len(self._rate_seeds))
+        inputs = new_program(count + n + 1 + len(self.rate_seeds))
         here, there = inputs[:count], [*inputs[count : count + n + 1], *inputs[n + 1 : count]]
         before, after = inline(rates.flow, here), inline(rates.flow, there)
-        seeds = dict(zip(self._rate_seeds, inputs[count + n + 1 :], strict=True))
+        seeds = dict(zip(self.rate_seeds, inputs[count + n + 1 :], strict=True))
         speeds = along(rates.surfaces, here, dict(enumerate([*before[:n], here[0].like(1)])))[1]
         met = [one.apply("ne", other) for one, other in zip(before[n:], after[n:], strict=True)]
         shift = _largest_shift(met, along(rates.surfaces, here, seeds)[1], speeds)
         return program_of([((before[i] - after[i]) * shift).finite_or(0.0) for i in range(n)])
 
     @property
-    def _rate_seeds(self) -> list[int]:
+    def rate_seeds(self) -> list[int]:
+        """The inputs of the programs of `Rates` that have tangents."""
         size = self.e.rates.size
         return [*range(size), *(size + 1 + k for k in self.coefficients)]
 
     def _linear(self, program: Program, wanted: int) -> Linear:
-        count, seeds = program.num_inputs, self._rate_seeds
+        count, seeds = program.num_inputs, self.rate_seeds
         inputs = new_program(count + len(seeds))
         values, slopes = along(
             program, inputs[:count], dict(zip(seeds, inputs[count:], strict=True))

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyro_cle import CLE, Event, Input, Reaction, Simulator, Variable, plugins
+from pyro_cle.likelihood.deterministic import launch
 from pyro_cle.likelihood.deterministic.likelihood import DeterministicLikelihood
 from pyro_cle.simulation.simulator import bind
 
@@ -116,6 +117,27 @@ def test_gradients_are_those_of_central_differences(kind, seed):
     likelihood, theta = problem(kind)
     shift = torch.rand(theta.shape, generator=torch.Generator().manual_seed(seed)).double()
     check_gradient(likelihood, theta * (1 + 0.1 * shift))
+
+
+@pytest.mark.parametrize("kind", [conditions, switches, steady_state])
+def test_the_gradient_alone_is_that_of_the_tangents(kind):
+    likelihood, theta = problem(kind)
+    theta = theta * (
+        1 + 0.2 * torch.rand(21, theta.shape[1], generator=torch.Generator().manual_seed(0))
+    )
+    theta[5, 1] = math.nan
+    assert likelihood.solver.adjoint_pays(len(theta)) == (kind is not switches)
+    for found, right in zip(
+        likelihood.gradient(theta)[:2], likelihood.derivatives(theta), strict=False
+    ):
+        torch.testing.assert_close(found, right)
+
+
+def test_a_run_too_long_for_the_tape_still_has_its_gradient(monkeypatch):
+    monkeypatch.setattr(launch, "_LONGEST_TAPE", 2000)
+    roomy, theta = problem(steady_state)
+    found = DeterministicLikelihood(roomy.experiment, roomy.data).gradient(theta.repeat(8, 1))
+    torch.testing.assert_close(found.gradient[3], roomy.derivatives(theta).gradient[0])
 
 
 def test_a_switch_at_the_time_of_a_datum_has_the_slope_from_before_it():
