@@ -29,7 +29,7 @@ class Elimination:
 
     def places(self) -> dict[Place, int]:
         """The position of each entry, those that fill in included."""
-        found = {}
+        found: dict[Place, int] = {}
         for turn in range(self.size):
             own, beside, end = self.bounds[2 * turn : 2 * turn + 3]
             k = self.others[own]

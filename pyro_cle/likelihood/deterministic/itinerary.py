@@ -110,11 +110,8 @@ def _needed(
 def _joined(
     trunks: list[list[tuple[np.ndarray, np.ndarray]]], sources: np.ndarray, row_size: int
 ) -> Itinerary:
-    stops, clocks, unknowns = (
-        [np.zeros((0, STOP_SIZE), np.int64)],
-        [np.zeros((0, 1 + row_size))],
-        [],
-    )
+    stops, clocks = [np.zeros((0, STOP_SIZE), np.int64)], [np.zeros((0, 1 + row_size))]
+    unknowns: list[list[int]] = []
     for trunk in trunks:
         used = [{*sources[own[0, SERIES]].tolist()} - {-1} for own, _ in trunk]
         common = set.intersection(*used)

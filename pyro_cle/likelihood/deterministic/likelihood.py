@@ -118,8 +118,8 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
         if self.solver.equations:
             launcher = self.solver.launcher("numbers", everywhere=paths)
             return launcher(self.solver.stacked(numbers), self._control, threads, by, paths)
-        terms = self.solver.filter.increments(numbers, self._settings, 0, threads)
-        terms = terms.nan_to_num(*[-math.inf] * 3).numpy()
+        increments = self.solver.filter.increments(numbers, self._settings, 0, threads)
+        terms = increments.nan_to_num(*[-math.inf] * 3).numpy()
         terms = terms if by == "time" else terms.sum(2, keepdims=True)
         return Solved(terms, len(terms) * self.cost.work, np.zeros(len(terms)), {})
 
@@ -133,12 +133,11 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
 
     def derivatives(self, theta: Tensor, threads: int = 1) -> Derivatives:
         if not self.solver.slots:
-            *by_series, work = self._by_differences(theta, threads)
-            return Derivatives(*(x.sum(1) for x in by_series), work)  # type: ignore[call-arg, arg-type]
+            value, gradient, information, work = self._by_differences(theta, threads)
+            return Derivatives(value.sum(1), gradient.sum(1), information.sum(1), work)
         launcher = self.solver.launcher(kind=TangentLauncher)
         solved = launcher(_array(theta), self._control, threads)
-        gradient, information = (x[:, 0] for x in solved.further.values())
-        return _finite(solved.log_terms, gradient, information, solved.work)
+        return _finite(solved._replace(further={k: x[:, 0] for k, x in solved.further.items()}))
 
     def gradient(self, theta: Tensor, threads: int = 1) -> Gradient:
         if self.solver.adjoint_pays(len(theta)):
@@ -155,10 +154,10 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
         if not self.solver.slots:
             *found, work = self._by_differences(theta.flatten(0, 1), threads)
             own = (x.unflatten(0, theta.shape[:2]).diagonal(0, 1, 2).movedim(-1, 1) for x in found)
-            return Derivatives(*own, work)  # type: ignore[call-arg, arg-type]
+            return Derivatives._make([*own, work])
         launcher = self.solver.launcher("theta by series", TangentLauncher)
         solved = launcher(_array(theta), self._control, threads, "series")
-        return _finite(solved.log_terms[..., 0], *solved.further.values(), solved.work)  # type: ignore[call-arg, arg-type]
+        return _finite(solved._replace(log_terms=solved.log_terms[..., 0]))
 
     def _by_differences(self, theta: Tensor, threads: int) -> tuple[Any, ...]:
         paths = partial(self._paths, threads=threads)
@@ -226,14 +225,12 @@ def _array(theta: Tensor) -> np.ndarray:
     return np.ascontiguousarray(theta.numpy(force=True), np.float64)
 
 
-def _finite(
-    value: np.ndarray, gradient: np.ndarray, information: np.ndarray, work: float
-) -> Derivatives:
+def _finite(solved: Solved) -> Derivatives:
     """Where the derivatives have overflowed, or the data are impossible, they are 0."""
-    count = information.shape[-2]
-    gradient, information = gradient[..., :count], information[..., :count]
+    value, count = solved.log_terms, solved.further["information"].shape[-2]
+    gradient, information = (solved.further[k][..., :count] for k in ("gradient", "information"))
     with np.errstate(over="ignore", invalid="ignore"):
         is_lost = ~np.isfinite(value + gradient.sum(-1) + information.trace(0, -2, -1))
     if is_lost.any():
         gradient[is_lost] = information[is_lost] = 0.0
-    return Derivatives(*map(torch.from_numpy, (value, gradient, information)), work)  # type: ignore[call-arg, arg-type]
+    return Derivatives._make([*map(torch.from_numpy, (value, gradient, information)), solved.work])

@@ -61,9 +61,8 @@ def _weights(e: Equations, column: int, wrt: list[int]) -> tuple[Program, list[t
         k for k in inputs_of(e.terms, [e.terms.outputs[column]]) if k < len(e.observe.outputs)
     )
     needed = replace(e.observe, outputs=tuple(e.observe.outputs[k] for k in used))
-    values, slopes = (
-        dict(zip(used, part, strict=True)) for part in gradients(needed, place, wrt, True)
-    )
+    found = gradients(needed, place, wrt, finite=True)
+    values, slopes = dict(zip(used, found[0], strict=True)), dict(zip(used, found[1], strict=True))
     observed = [values.get(k, place[0]) for k in range(len(e.observe.outputs))]
     term, rows = _rows(e.terms, column, observed, datum)
     weights: dict[tuple[int, int], Term] = {}

@@ -18,7 +18,7 @@ class Slots(NamedTuple):
     @property
     def varied(self) -> tuple[int, ...]:
         """Those that are no constant in some series."""
-        return tuple((self.sources >= 0).any(0).nonzero()[0].tolist())
+        return tuple(np.flatnonzero((self.sources >= 0).any(0)).tolist())
 
 
 def trial_values(experiment: Experiment) -> Tensor:

@@ -91,7 +91,7 @@ class Solver:
     @cached_property
     def slots(self) -> Slots | None:
         """Those for calls that give `theta`, if there can be such."""
-        return self.equations and slots_of_unknowns(self.experiment, self.equations)
+        return slots_of_unknowns(self.experiment, self.equations) if self.equations else None
 
     @cached_property
     def filter(self) -> SeriesFilter:
