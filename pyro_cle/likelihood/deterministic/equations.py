@@ -176,7 +176,7 @@ class _Tracer:
             )
 
         coefficients, rates = self.rates()
-        horizon = self.trace(lambda slots, place, h, _: [process.horizon(*place, h=h)])
+        horizon = self.trace(lambda slots, place, h, _: [process.horizon(*(*place, h))])
         observe = self.trace(
             lambda slots, place, *_: [evaluate(e, slots | process.values(*place)) for e in trees]
         )
@@ -220,7 +220,7 @@ class _Tracer:
         changes: list[dict[int, float]] = []
 
         def laws(_: Any, place: Any, moment: Tensor, __: Any) -> list[Tensor]:
-            channels = self.process.channels(*place, moment=moment)
+            channels = self.process.channels(*(*place, moment))
             channels = [each for each in channels if each.changes.keys() & position.keys()]
             changes.extend(channel.changes for channel in channels)
             return [channel.mean for channel in channels] or [moment]

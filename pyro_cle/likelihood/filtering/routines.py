@@ -72,8 +72,6 @@ class Routines:
     coupled: tuple[tuple[int, ...], ...]
     #: Whether paths differ. If not, one particle is all there is, and nothing below is used.
     is_random: bool = False
-    #: False leaves the particles out, and with them a step that does not compile.
-    moves: bool = True
     #: Those of one step, which are steered.
     num_normals: int = 0
     #: The normals that go to a quantile each. `flow` takes a tilt for each of them, and after the

@@ -27,7 +27,7 @@ _NUDGE = 1e-5
 #: A switch on the very end of a leg would seem not to move. So much earlier, it lies inside.
 _EARLIER = 1e-9
 #: What a direction costs, in passes.
-_PASSES_A_DIRECTION = 1.5
+_PASSES_A_DIRECTION = 1.8
 _MOST_NUMBERS, _TASK = 2**22, 1e8
 
 _kernels: WeakKeyDictionary["SeriesFilter", dict[int, tuple[Any, Any]]] = WeakKeyDictionary()
@@ -124,5 +124,5 @@ def _of_part(
     information = theta.new_zeros(batch, size * size).index_add_(
         1, places, (rows @ rows.mT).flatten(1)
     )
-    charged = shape[:2].numel() * (most + 4)
+    charged = shape[:2].numel() * (-(-most // 8) * 8)
     return Derivatives(value, gradient, information.view(batch, size, size), charged * work)

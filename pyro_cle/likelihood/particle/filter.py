@@ -91,9 +91,8 @@ class Filter:
                 forward(w, sweep, absorbs)
                 for _ in m.when(m.counts["particles"] > 0):
                     backward(w, sweep + 2 > m.counts["sweeps"])
-        if self.routines.moves:
-            for _ in m.when(m.counts["particles"] > 0):
-                _filter(w)
+        for _ in m.when(m.counts["particles"] > 0):
+            _filter(w)
 
 
 def _filter(w: Workspace) -> None:

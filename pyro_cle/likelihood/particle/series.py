@@ -1,7 +1,6 @@
 """The filter for each series, under each of a batch of parameter values."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from pyro_cle.likelihood.filtering.legs import Legs, build_legs
 from pyro_cle.likelihood.filtering.routines import Routines, routines_for
 from pyro_cle.likelihood.filtering.settings import FilterSettings
-from pyro_cle.likelihood.machines.base import Routine
+from pyro_cle.likelihood.kalman.kernel import KalmanPass
 from pyro_cle.likelihood.machines.eager import run_in_torch
 from pyro_cle.likelihood.machines.launch import run_compiled, scratch_size
 from pyro_cle.likelihood.particle.filter import Filter
@@ -25,6 +24,8 @@ _MOST_PIECES = 10_000
 #: In units of work. Longer tasks would delay Ctrl-C.
 _TASK = 1e8
 _TORCH_NUMBERS = 2**26
+# Beyond the last two, half the lanes keep the matrices nearer to the processor.
+_FEW_STATES, _MANY_STATES, _LARGE_GUIDE = 12, 64, 100
 
 
 class Estimate(NamedTuple):
@@ -74,10 +75,20 @@ class SeriesFilter:
         # Deferred, to keep LLVM out of the package's import time.
         from pyro_cle.likelihood.machines.compiled import kernel_for, lanes
 
-        routines = self.routines
-        if not self.is_compiled:
-            routines = replace(routines, moves=False, flow=Routine(None), num_normals=0)
-        return Filter(routines), kernel_for(Filter(routines)), lanes()
+        size = len(self.routines.smooth) + self.routines.num_normals
+        width = lanes() // (2 if size > _LARGE_GUIDE else 1)
+        return Filter(self.routines), kernel_for(Filter(self.routines), width), width
+
+    @cached_property
+    def _kalman_kernel(self) -> tuple[Any, Any, int]:
+        """The filter's own serves for a small model, which spares compiling another."""
+        from pyro_cle.likelihood.machines.compiled import kernel_for, lanes
+
+        if self.is_compiled and self.routines.num_states <= _FEW_STATES:
+            return self._kernel
+        algorithm = KalmanPass.of(self.routines)
+        width = lanes() // (2 if self.routines.num_states > _MANY_STATES else 1)
+        return algorithm, kernel_for(algorithm, width), width
 
     @cached_property
     def _rows_of_data(self) -> Tensor:
@@ -114,10 +125,13 @@ class SeriesFilter:
             for routine in (routines.flow, routines.moments, routines.all_terms)
         )
         maps = max(len(legs), legs.steps * bool(routines.stepping))
-        sweep = maps * (20 + 3 * moments + 0.9 * n**3) + times * (30 + 20 * density)
-        steering = len(legs) * ((width + 1) * step + 0.3 * width * (n + width) * n)
+        sparse = maps * (20 + 1.5 * moments + 0.16 * n * len(routines.elimination.others))
+        kalman = sparse + (0.45 * maps + 0.05 * times * routines.num_columns) * n**2
+        kalman += times * (30 + (2 if all(routines.parabolas) else 20) * density)
+        sweep = 2.5 * kalman + len(legs) * 0.5 * n**3
+        steering = len(legs) * ((width + 1) * step + 0.2 * width * (n + width) * n)
         if not settings.particles:
-            return 0.45 * sweep, 0.0
+            return kalman, 0.0
         steps = max(legs.steps, settings.leaps * (2.5 if routines.hazards else 1))
         particle = steps * (step + 2 * width + 4) + len(legs) * width * (3 + 0.1 * n)
         guide = (settings.sweeps * sweep + steering) * (settings.sweeps > 0) * routines.is_random
@@ -215,7 +229,7 @@ class SeriesFilter:
             "data": self._rows_of_data,
         }
         if self.is_compiled or (not particles and routines.all_terms.program):
-            algorithm, kernel, lanes = self._kernel
+            algorithm, kernel, lanes = self._kernel if particles else self._kalman_kernel
             given = tables | {name: value.detach().cpu() for name, value in inputs.items()}
             guide, particle = self.work(settings)
             share = _TASK / (guide + particles * particle)
