@@ -1,5 +1,6 @@
 """Fewer states for a time course: those that are likely under some draws of the posterior."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +23,8 @@ class Focus:
     most_steps: float
     #: None keeps all states.
     draws: Tensor | None = None
+    #: A log likelihood below this has to be worked out again, on all states.
+    floor: float = -math.inf
 
     @cached_property
     def _likely(self) -> list[list[np.ndarray]]:

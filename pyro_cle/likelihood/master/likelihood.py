@@ -40,7 +40,9 @@ from pyro_cle.simulation.experiment import Experiment, Numbers
 
 _OUTER_DRAWS, _LEAST_DRAWS, _MOST_DRAWS, _WORK_OF_A_CHECK = 16, 16, 496, 5e7
 #: Below this work, a value costs too little for fewer states to be worth finding.
-_CHEAP = 3e4
+_CHEAP = 1.5e5
+#: In the log likelihood: so far below the draws that it was found from, a focus is not trusted.
+_MARGIN = 6.0
 #: In the log likelihood: an error that may have kept the draws from where they belong.
 _OFF = 0.01
 
@@ -53,8 +55,14 @@ def master_likelihood(
         return (SnapshotLikelihood if experiment.snapshots else MasterLikelihood).of(
             experiment, data, theta
         )
-    except OutOfReach:
-        return None
+    except OutOfReach as reason:
+        if experiment.times[-1] < math.inf:
+            return None
+        raise ValueError(
+            f"Only the master equation fits a steady state, and it cannot serve here: {reason}. "
+            "It needs the integrator 'gillespie' and small amounts. Otherwise give the cells a "
+            "finite time by which the model has settled."
+        ) from None
 
 
 def _unsuitable(reason: str) -> Unsuitable:
@@ -125,7 +133,12 @@ class MasterLikelihood(Smooth, ModelLikelihood):
         if not len(theta):
             return Estimate(theta.new_zeros(0), 0.0)
         solution = self.truncation.solve(theta, self.focus.whole, threads)
-        return Estimate(self.equation.total(solution.terms), solution.work)
+        values, work = self.equation.total(solution.terms), solution.work
+        # Another mode may have paths of its own, which the focus has dropped.
+        if (is_far := values < self.focus.floor).any():
+            solution = self.truncation.solve(theta[is_far], self.equation.pruned, threads)
+            values[is_far], work = self.equation.total(solution.terms), work + solution.work
+        return Estimate(values, work)
 
     def derivatives(self, theta: Tensor, threads: int = 1) -> Derivatives:
         return by_differences(lambda points: self(points, None, threads), theta, self.widths)
@@ -140,16 +153,27 @@ class MasterLikelihood(Smooth, ModelLikelihood):
         except OutOfReach as reason:
             raise _unsuitable(str(reason)) from None
         focus, steps = Focus(truncation.equation, truncation.most_steps), wide.steps[len(outer) :]
-        before = self(spaced, None, meter.threads)
-        right, work = values[len(outer) :], trials.work + before.work
-        if wide.work > _CHEAP * len(values) and not self.equation.experiment.snapshots:
+        right, work, was_low = values[len(outer) :], trials.work, False
+        is_same = (
+            truncation.equation is self.equation and truncation.spacing == self.truncation.spacing
+        )
+        if self.focus.draws is not None or not is_same:
+            before = self(spaced, None, meter.threads)
+            was_low = mean_error((right - before.log_likelihood).abs()) > error + _OFF
+            work += before.work
+        is_hidden = max(focus.equation.wide.recorded_ends) > 1
+        if (
+            is_hidden
+            and wide.work > _CHEAP * len(values)
+            and not focus.equation.experiment.snapshots
+        ):
             if values[: len(outer)].isfinite().any():
-                focus, work = replace(focus, draws=outer), work + wide.work
+                floor = float(values[values.isfinite()].min()) - _MARGIN
+                focus, work = replace(focus, draws=outer, floor=floor), work + wide.work
             narrow = truncation.solve(spaced, focus.whole, meter.threads)
             error += mean_error((right - focus.equation.total(narrow.terms)).clamp(min=0))
             steps, work = narrow.steps, work + narrow.work
         meter.spend(trials.count, work)
-        was_low = mean_error((right - before.log_likelihood).abs()) > error + _OFF
         was_short = 2 * steps.max() > self.truncation.most_steps < truncation.most_steps
         errors = bound, error, was_low or bool(was_short)
         adapted = type(self)(truncation, focus, self.widths, float(steps.mean()), *errors)
@@ -166,6 +190,7 @@ class MasterLikelihood(Smooth, ModelLikelihood):
             "steps": self.steps,
             "bound": self.bound,
             "error": self.error,
+            "floor": self.focus.floor,
             "is_provisional": self.is_provisional,
         }
         found = {name: torch.from_numpy(np.array(v, float)) for name, v in numbers.items()}
@@ -177,7 +202,7 @@ class MasterLikelihood(Smooth, ModelLikelihood):
             equation = Equation(equation.layout, caps)
         truncation = Truncation(equation, float(stored["most_steps"]), float(stored["spacing"]))
         steps, bound, error = (float(stored[name]) for name in ("steps", "bound", "error"))
-        focus = Focus(equation, truncation.most_steps, stored.get("focus"))
+        focus = Focus(equation, truncation.most_steps, stored.get("focus"), float(stored["floor"]))
         is_provisional = bool(stored["is_provisional"])
         return type(self)(truncation, focus, self.widths, steps, bound, error, is_provisional)
 

@@ -31,6 +31,9 @@ class Smoother:
 
     def filtered(self, numbers: Numbers) -> Sequence[Tensor]:
         """Given the data so far."""
+        if max(ends := self.forward.recorded_ends) == 1:
+            like = next(iter(numbers.values()))
+            return like.new_ones(len(ends), 1, len(like)).unbind()
         inputs = self.equation.inputs(numbers)
         found = self.forward(*inputs, self.most_steps, self.threads, records=True)
         return found.recorded.nan_to_num(0.0, 0.0, 0.0).split(self.forward.recorded_ends)
@@ -39,6 +42,8 @@ class Smoother:
         self, numbers: Numbers, filtered: Sequence[Tensor], streams: Tensor | None = None
     ) -> Sequence[Tensor]:
         """Given all data. With `streams`, each lane's laws are 1 along one drawn path."""
+        if max(self.forward.recorded_ends) == 1:
+            return filtered
         if self._backward is None:
             self._backward = self.equation.solver(reversed_chain(self.forward.stages), stride=2)
         inputs, given = self.equation.inputs(numbers), torch.cat(list(filtered)[::-1])

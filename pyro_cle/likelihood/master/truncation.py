@@ -226,7 +226,7 @@ def for_posterior(truncation: Truncation, trials: Trials) -> Checked:
         if (error := 2 * mean_error((larger.values - trial.values).abs())) < TOLERANCE / 10:
             break
         trial = larger
-    most = min(8 * trial.truncation.step_limit, 16 * float(trial.solution.steps.max()))
+    most = min(8 * trial.truncation.step_limit, 6 * float(trial.solution.steps.max()))
     truncation = replace(trial.truncation, most_steps=max(_LEAST_STEPS, most))
     return Checked(trial._replace(truncation=truncation), bound, error + spread)
 

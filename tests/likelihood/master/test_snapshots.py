@@ -92,11 +92,12 @@ def test_random_effects_are_integrated_out(name, time):
     assert (abs(found - joint @ z / joint.sum(1)) < 4 * 0.8 / 10).all()
 
 
-def test_a_steady_state_that_chance_decides_is_not_taken_on():
+def test_a_steady_state_that_chance_decides_is_refused():
     reactions = [Reaction("A -> M", rate="a"), Reaction("A -> B", rate=1)]
     model = CLE({"A": 1, "B": 0, "M": 0}, {"a": 1}, reactions)
     problem = bound(model, [0, 1, 1], math.inf, Exact("M"), ["a"])
-    assert master_likelihood(*problem, torch.tensor([[1.0], [2.0]])) is None
+    with pytest.raises(ValueError, match="several steady states"):
+        master_likelihood(*problem, torch.tensor([[1.0], [2.0]]))
 
 
 def test_a_limit_that_some_cells_show_cuts_off_all_simulated_cells_of_that_time():
