@@ -20,14 +20,17 @@ import sys
 import tempfile
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import torch
 from problems import HARDER, PROBLEMS, distance, moments
 from speed_report import figure, print_hardware, print_table, timed
 
 from pyro_cle import ABCSMCDC, Simulator
-from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.particle.tuning import first_plan, with_step
+from pyro_cle.likelihood.choice import filter_for
+from pyro_cle.likelihood.kalman.likelihood import first_settings
+from pyro_cle.likelihood.particle.likelihood import ParticleLikelihood
+from pyro_cle.likelihood.particle.step import with_step
 from pyro_cle.plugins import Gaussian
 from pyro_cle.simulation.simulator import bind
 
@@ -113,28 +116,27 @@ def guide(options):
     rows = []
     for name in PAPER_PROBLEMS:
         problem = PROBLEMS[name]
-        likelihood = Likelihood(*bind(problem.simulator(), problem.data))
+        series = filter_for(*bind(problem.simulator(), problem.data))
         theta = problem.reference(options.reference)[0].repeat(256, 1)
-        plan = with_step(likelihood, first_plan(likelihood), theta)
+        plan = with_step(series.experiment, first_settings(series), theta)
         plans = replace(plan, span=plan.span / 2, sweeps=2), replace(plan, sweeps=0)
-        (few, quick), (many, slow) = (needed(likelihood, theta, p) for p in plans)
+        (few, quick), (many, slow) = (needed(series, theta, p) for p in plans)
         rows.append([name, *map(figure, (few, many, many / few, 1e3 * quick, 1e3 * slow))])
     header = ["Problem", "Guided paths", "Forward paths", "Ratio"]
     print_table([*header, "Guided (ms)", "Forward (ms)"], rows)
 
 
-def needed(likelihood, theta, plan):
+def needed(series, theta, plan):
     """The particles that leave the log likelihood a variance of 1, and the seconds of a run."""
     while True:
         rows = theta[: 256 if plan.particles < 1000 else 64]
-        variance = float(
-            likelihood.estimate(rows, plan, 0, torch.get_num_threads()).log_likelihood.var()
-        )
+        streams, threads = torch.arange(len(rows)), torch.get_num_threads()
+        variance = float(ParticleLikelihood(series, plan)(rows, streams, threads)[0].var())
         # Only near or below 1 does the variance fall as one over the particles.
         if variance < 2:
             count = variance * plan.particles
-            plan = replace(plan, particles=math.ceil(count))
-            return count, timed(lambda r=rows, p=plan: likelihood.estimate(r, p, 0))[0] / len(rows)
+            enough = ParticleLikelihood(series, replace(plan, particles=math.ceil(count)))
+            return count, timed(partial(enough, rows, streams))[0] / len(rows)
         plan = replace(plan, particles=2 * plan.particles)
 
 

@@ -13,8 +13,8 @@ from pyro.distributions import TorchDistribution, constraints
 from pyro.ops.provenance import detach_provenance, get_provenance, track_provenance
 from torch import Tensor
 
+from pyro_cle.likelihood.choice import filter_for
 from pyro_cle.likelihood.estimate import estimated
-from pyro_cle.likelihood.likelihood import Likelihood
 from pyro_cle.model.checks import check_count
 from pyro_cle.model.expansion import by_entry
 from pyro_cle.model.expression import unknown_name
@@ -82,10 +82,10 @@ class PathDistribution(TorchDistribution):
         data = _plain(value).expand(*shape, *self.event_shape).reshape(-1, *experiment.shape)
         if (data.nan_to_num(math.inf) == data[0].nan_to_num(math.inf)).all():
             data = data[:1]
-        likelihood = Likelihood(
+        series = filter_for(
             experiment, data.flatten(0, 1).to(experiment.model.parameter_values.device)
         )
-        log_prob = estimated(likelihood, theta, self.num_particles, resolve_seed(None))
+        log_prob = estimated(series, theta, self.num_particles, resolve_seed(None))
         log_prob = log_prob.reshape(shape).to(self.theta.device, self.theta.dtype)
         if sources := get_provenance(self.theta) | get_provenance(value):
             return track_provenance(log_prob, sources)

@@ -2,45 +2,35 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from pyro_cle.inference.budget import Budget
-from pyro_cle.inference.exact.cells.passes import next_cells_pass
-from pyro_cle.inference.exact.doubts import about_the_model, about_the_weights
-from pyro_cle.inference.exact.evaluator import Evaluator
-from pyro_cle.inference.exact.importance import first_proposal
-from pyro_cle.inference.exact.passes import Goal, is_complete, is_exhausted, next_pass
-from pyro_cle.inference.exact.plans import settled_grid
-from pyro_cle.inference.exact.progress import Progress
+from pyro_cle.diagnostics.base import Diagnostic, warning
+from pyro_cle.inference.exact_round import sampler_state
 from pyro_cle.inference.fit_warning import FitWarning
-from pyro_cle.inference.priors.base import Prior
+from pyro_cle.inference.loop import Limits
 from pyro_cle.inference.priors.kinds import as_prior
+from pyro_cle.inference.run import Run
+from pyro_cle.inference.smc.sampler import Goal
+from pyro_cle.inference.state import ChainState, Fit, Settings
 from pyro_cle.inference.weights import Particles
 from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
-from pyro_cle.likelihood.mixed.pool import likelihood_for
-from pyro_cle.likelihood.particle.tuning import first_plan
+from pyro_cle.likelihood.choice import enumerated_likelihood, filtered_likelihood
+from pyro_cle.likelihood.protocol import Unsuitable
 from pyro_cle.model.checks import check_count
-from pyro_cle.results.file import group_of, stored_json
-from pyro_cle.results.groups import (
-    build_result,
-    labelled_as,
-    named_values,
-    particles_of,
-    variable_name,
-)
-from pyro_cle.results.of_run import exact_parts
+from pyro_cle.results.file import group_of, stored_json, with_attributes
+from pyro_cle.results.groups import as_attributes, labelled_as, particles_of, variable_name
+from pyro_cle.results.of_run import result_of, with_diagnostics
 from pyro_cle.results.stored_fit import with_table
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.simulator import Simulator, bind
-from pyro_cle.simulation.streams import derive_seed, generator_for, resolve_seed
 
 #: The effective size sought by default, and the least that will do where filters are costly.
 _AMPLE_ESS, _ENOUGH_ESS = 4000, 400
@@ -94,107 +84,69 @@ def refine(
     ):
         if value is not None:
             check_count(name, value)
-    goal = Goal(target_ess or _ENOUGH_ESS, target_ess or _AMPLE_ESS, *limits[1:])
+    goal = Goal(target_ess or _ENOUGH_ESS, target_ess or _AMPLE_ESS)
     with plain_torch(), one_thread_an_operation() as threads:
         experiment, data = bind(simulator, x_o)
-        likelihood = likelihood_for(experiment, data.to(experiment.model.parameter_values.device))
         prior = as_prior(prior, experiment.unknowns)
+        theta, given = (
+            prior.theta(prior.sample(256, 0)),
+            data.to(experiment.model.parameter_values.device),
+        )
+        filtered = filtered_likelihood(experiment, given, theta, num_filter_particles)
+        enumerated = (
+            None if num_filter_particles else enumerated_likelihood(experiment, given, theta)
+        )
         names = list(dict.fromkeys([*experiment.unknowns, *prior.names]))
         _check_same_problem(idata, experiment, names)
         _check_same_data(idata, experiment, data)
-        start, seed = _inside(prior, particles_of(idata, prior.names)), resolve_seed(seed)
-        evaluator = Evaluator(likelihood, prior, Budget(math.inf, math.inf, 0, 0.0), threads)
-        progress, history = _run(evaluator, start, goal, seed, show_progress_bars)
+        start = particles_of(idata, prior.names)
+        if not (prior.log_prob(start.points).isfinite() & (start.weights > 0)).any():
+            raise ValueError(
+                "No particle of idata lies inside this prior. Fit with this prior first."
+            )
+        settings = Settings("mixture", int(goal.enough), 1, None, None, 0.5, exact=True)
+        for likelihood in filter(None, (enumerated, filtered)):
+            fit = Fit(
+                *(experiment, given, prior, None, settings, threads),
+                likelihood=likelihood,
+                start=start,
+                searches=False,
+                given_goal=goal,
+                most_runs=max_filter_runs or math.inf,
+            )
+            run, rounds = (
+                Run(fit, Limits(math.inf, math.inf, 100), 1, seed, None, False),
+                [ChainState()],
+            )
+            with suppress(Unsuitable):
+                run.advance(show_progress_bars, rounds.append)
+                break
+        result = result_of(run, "refine", num_samples, _history(fit, rounds))
+        approximate, exact = particles_of(idata, names), particles_of(result, names)
+        figures = {
+            "abc_shift": (approximate.mean - exact.mean) / exact.sd,
+            "abc_width_ratio": approximate.sd / exact.sd,
+        }
+        by_name = {k: dict(zip(names, v.tolist(), strict=True)) for k, v in figures.items()}
+        result = with_attributes(result, as_attributes(by_name))
+        result = with_diagnostics(result, list(_far_travel(names, approximate, exact)))
+    for text in stored_json(result, "warnings", []):
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return labelled_as(with_table(result, x_o, experiment), x_o)
 
-        assert progress.draws is not None
-        posterior = progress.draws.particles()
-        values = named_values(prior, experiment.unknowns, posterior.points)
-        exact = Particles(torch.stack([values[name] for name in names], 1), posterior.weights)
-        approximate = particles_of(idata, names)
-        doubts = [
-            *_about_the_end(evaluator, progress, goal),
-            *about_the_weights(
-                progress, "Raise num_filter_particles, and refine this result again."
-            ),
-            *_far_travel(names, approximate, exact),
-        ]
-        doubts += _still_holding(
-            idata, about_the_model(evaluator, replace(progress, sample=posterior), seed)
+
+def _history(fit: Fit, rounds: Sequence[ChainState]) -> xr.Dataset:
+    rows = []
+    for before, after in pairwise(rounds):
+        state, last = sampler_state(fit, after), after.history[-1]
+        particles = state.likelihood.cost.simulations if state else 1
+        runs = [int(chain.memory.get("runs", 0)) for chain in (before, after)]
+        rows.append(
+            (runs[1] - runs[0], runs[1], particles, last.step, last.ess, 1 - last.full_size)
         )
-
-        def by_name(figures: Tensor) -> dict[str, float]:
-            return dict(zip(names, figures.tolist(), strict=True))
-
-        hidden, of_weights = exact_parts(likelihood, [progress])
-        result = build_result(
-            experiment,
-            likelihood.data,
-            prior,
-            [posterior],
-            step=progress.plan.step,
-            seed=seed,
-            num_samples=num_samples,
-            hidden=hidden,
-            threads=threads,
-            history=history,
-            attributes={
-                "sampler": "refine",
-                "method": "exact",
-                **of_weights,
-                "abc_shift": by_name((approximate.mean - exact.mean) / exact.sd),
-                "abc_width_ratio": by_name(approximate.sd / exact.sd),
-                "warnings": doubts,
-            },
-        )
-    for doubt in stored_json(result, "warnings", []):
-        warnings.warn(doubt, FitWarning, stacklevel=2)
-    return labelled_as(with_table(result, x_o), x_o)
-
-
-def _run(
-    evaluator: Evaluator, start: Particles, goal: Goal, seed: int, show_progress: bool
-) -> tuple[Progress, xr.Dataset]:
-    likelihood, coordinates = evaluator.likelihood, evaluator.coordinates
-    # A start of few distinct points borrows some width from the prior.
-    free = coordinates.to_free(evaluator.prior.sample(200, derive_seed(seed, "width")))
-    spread = (free - free.nanmedian(0).values).abs().nanmedian(0).values.nan_to_num(1.0, 1.0)
-    points, which = start.points.unique(dim=0, return_inverse=True)
-    weights = start.weights.new_zeros(len(points)).index_add(0, which, start.weights)
-    merged = Particles(coordinates.to_free(points), weights)
-    proposal = replace(first_proposal(merged, seed, (spread / merged.ess) ** 2), efficiency=1.0)
-    plan, advance = first_plan(likelihood), next_cells_pass
-    if not likelihood.experiment.random_effects:
-        plan = settled_grid(evaluator, plan, start.resample(32, generator_for(seed)))
-        advance = next_pass
-    progress, rows = Progress(plan, start, "tuning", proposal=proposal), []
-    with tqdm(desc="refine", unit=" filter runs", disable=not show_progress) as bar:
-        while not (
-            is_complete(evaluator, progress, goal) or is_exhausted(evaluator, progress, goal)
-        ):
-            before, progress = progress, advance(evaluator, progress, goal, seed)
-            (ess, count), plan = (
-                (progress.draws.ess, progress.draws.count) if progress.draws else (0, 0),
-                progress.plan,
-            )
-            if before.draws and before.stage != "tuning":
-                count -= before.draws.count
-            rows.append(
-                (
-                    count,
-                    evaluator.filter_runs,
-                    plan.particles,
-                    plan.step,
-                    ess,
-                    int(progress.stage == "tuning"),
-                )
-            )
-            bar.set_postfix_str(
-                f"{progress.stage}, ESS {ess:.0f}, {plan.particles} particles", refresh=False
-            )
-            bar.update(evaluator.filter_runs - bar.n)
     columns = zip(_HISTORY, zip(*rows, strict=True), strict=True)
     variables = {name: (("chain", "round"), np.array([values])) for name, values in columns}
-    return progress, xr.Dataset(variables, coords={"chain": [0], "round": np.arange(len(rows))})
+    return xr.Dataset(variables, coords={"chain": [0], "round": np.arange(len(rows))})
 
 
 def _check_same_problem(idata: Any, experiment: Experiment, names: Sequence[str]) -> None:
@@ -230,38 +182,13 @@ def _check_same_data(idata: Any, experiment: Experiment, data: Tensor) -> None:
         )
 
 
-def _inside(prior: Prior, start: Particles) -> Particles:
-    inside = prior.log_prob(start.points).isfinite() & (start.weights > 0)
-    inside &= ((start.points > prior.lower) & (start.points < prior.upper)).all(1)
-    if not inside.any():
-        raise ValueError("No particle of idata lies inside this prior. Fit with this prior first.")
-    return Particles(start.points[inside], start.weights[inside] / start.weights[inside].sum())
-
-
-def _about_the_end(evaluator: Evaluator, progress: Progress, goal: Goal) -> list[str]:
-    assert progress.draws is not None
-    if progress.stage != "tuning" and progress.draws.ess >= goal.enough:
-        return []
-    return [
-        f"refine used up its budget after {evaluator.filter_runs} filter runs"
-        f"{', still tuning' if progress.stage == 'tuning' else ''}, at an effective sample size of "
-        f"{progress.draws.ess:.0f} for the {goal.enough} sought. Raise max_filter_runs, or start "
-        "from a closer fit."
-    ]
-
-
-def _still_holding(idata: Any, doubts: Iterable[str]) -> list[str]:
-    """Those about the model that the fit had too. Two of a kind begin with the same words."""
-    kinds = {tuple(text.split()[:2]) for text in stored_json(idata, "warnings", [])}
-    return [text for text in doubts if tuple(text.split()[:2]) in kinds] if kinds else []
-
-
-def _far_travel(names: Sequence[str], start: Particles, exact: Particles) -> list[str]:
+def _far_travel(names: Sequence[str], start: Particles, exact: Particles) -> Iterator[Diagnostic]:
     travel = ((exact.mean - start.mean).abs() / torch.maximum(start.sd, exact.sd)).nan_to_num(0.0)
-    if travel.max() <= _TRAVEL_LIMIT:
-        return []
-    return [
-        f"The posterior of {names[int(travel.argmax())]} lies {travel.max():.0f} sd outside the "
-        "result that refine started from, which is therefore no guide to other modes. Run the ABC "
-        "fit again with another seed or more particles, and compare."
-    ]
+    if travel.max() > _TRAVEL_LIMIT:
+        yield warning(
+            "search.start",
+            f"The posterior of {names[int(travel.argmax())]} lies {travel.max():.0f} sd outside "
+            "the result that refine started from, which is therefore no guide to other modes. "
+            "Fit again with another seed or more particles, and compare.",
+            travel.max(),
+        )

@@ -3,24 +3,26 @@
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_cle.inference.checkpoint import is_on_exact_route
+from pyro_cle.inference.checkpoint import read_checkpoint
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.loop import ROUNDS, Limits
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.run import Run
 from pyro_cle.inference.state import Fit, Settings
 from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
-from pyro_cle.likelihood.likelihood import why_no_likelihood
+from pyro_cle.likelihood.choice import enumerated_likelihood, filtered_likelihood, why_no_likelihood
+from pyro_cle.likelihood.protocol import ModelLikelihood, Unsuitable
 from pyro_cle.model.checks import check_count
 from pyro_cle.results.file import rehearse_result, stored_json
-from pyro_cle.results.groups import labelled_as, particles_of
+from pyro_cle.results.groups import earlier_particles, labelled_as, particles_of
 from pyro_cle.results.of_run import result_of
 from pyro_cle.results.stored_fit import with_table
 from pyro_cle.simulation.devices import usable_device
@@ -34,6 +36,7 @@ class _Default(float):
 
 _INFLATION = _Default(20.0)
 _PAPER_CLOUD = 30
+_PRIOR_DRAWS = 256
 _LEAST_INITIAL_POP = 100
 #: For each chain. With fewer, a round has too few parameters to weigh.
 _LEAST_SIMULATIONS = 1_000
@@ -105,6 +108,7 @@ class ABCSMC:
         num_samples: int = 2000,
         checkpoint: str | os.PathLike[str] | None = None,
         resume: bool = False,
+        start: Any = None,
     ) -> Any:
         """Fit the data, and return arviz data. Ctrl-C returns the last finished round.
 
@@ -123,6 +127,9 @@ class ABCSMC:
             num_samples: Equally weighted draws a chain.
             checkpoint: A file, written after each round.
             resume: Go on from `checkpoint` if it exists, to the result of an unbroken run.
+            start: An earlier result of the same unknowns, to begin from. The data may have more
+                rows or series, and the prior may differ. The answer is that of a fresh fit, at an
+                effective size of `num_particles`. It needs the exact route.
 
         Warns:
             FitWarning: For each reason to doubt the result.
@@ -146,7 +153,7 @@ class ABCSMC:
                 "snapshots have none. Leave them out."
             )
         path = None if checkpoint is None else Path(checkpoint)
-        exact = self._is_exact(experiment, path if resume else None)
+        earlier = None if start is None else earlier_particles(start, self._prior.names)
         rehearse_result()
         settings = Settings(
             self._weighting,
@@ -156,27 +163,42 @@ class ABCSMC:
             None if num_initial_pop is None else int(num_initial_pop),
             float(epsilon_decay),
             clouds_throughout=self._paths_per_particle is not None,
-            exact=exact,
         )
         limits = Limits(
             (num_simulations or math.inf) / num_chains,
             (max_seconds or math.inf) / num_chains,
             max_rounds,
         )
-        given = (data if exact else data.float()).to(self._device)
         with one_thread_an_operation() as threads:
             workers = (threads if self._device.type == "cpu" else 1, self._client)
-            fit = Fit(experiment, given, self._prior, self._summary, settings, *workers)
-            run = Run(fit, limits, num_chains, seed, path, resume)
-            run.advance(self._show_progress)
-            idata = result_of(run, run.outcome(), type(self).__name__, num_samples)
+            resumed = path if resume and path is not None and path.is_file() else None
+            for likelihood in self._likelihoods(experiment, data.to(self._device), resumed):
+                exact = likelihood is not None
+                if earlier is not None and not exact:
+                    raise ValueError(
+                        "start= needs the exact route, and this fit goes by summaries. Leave it "
+                        "out, or use ABCSMCDC at its default options on data with a likelihood."
+                    )
+                given = (data if exact else data.float()).to(self._device)
+                problem = (experiment, given, self._prior, self._summary)
+                fit = Fit(*problem, replace(settings, exact=exact), *workers, likelihood, earlier)
+                run = Run(fit, limits, num_chains, seed, path, resume)
+                try:
+                    run.advance(self._show_progress)
+                    break
+                except Unsuitable:
+                    run.discard()
+            idata = result_of(run, type(self).__name__, num_samples)
         for doubt in stored_json(idata, "warnings", []):
             warnings.warn(doubt, FitWarning, stacklevel=3)
-        self._last = (data, labelled_as(with_table(idata, x_o), x_o))
+        self._last = (data, labelled_as(with_table(idata, x_o, experiment), x_o))
         return self._last[1]
 
-    def _is_exact(self, experiment: Experiment, resumed: Path | None) -> bool:
-        return False
+    def _likelihoods(
+        self, experiment: Experiment, data: Tensor, resumed: Path | None
+    ) -> Iterator[ModelLikelihood | None]:
+        """To try in turn, while each proves unsuitable. None is the route by summaries."""
+        yield None
 
     def _default_cloud(self) -> int:
         return 1
@@ -201,8 +223,8 @@ class ABCSMCDC(ABCSMC):
         prior: As for `ABCSMC`.
         exact: True puts the tolerance on the data, steers the paths towards them, and lets it fall
             to zero. False puts it on summaries. None is True wherever the data have a likelihood,
-            unless they are snapshots, or `summary`, `weighting`, `paths_per_particle` or
-            `inflation` is given.
+            unless they are snapshots beyond the master equation, or `summary`, `weighting`,
+            `paths_per_particle` or `inflation` is given.
         inflation: With summaries, the paper's C, by which the noise's covariance is widened when
             forward paths are weighted towards the data.
         **options: Those of `ABCSMC`.
@@ -231,12 +253,19 @@ class ABCSMCDC(ABCSMC):
         self._inflation, self._exact = float(inflation), False if of_summaries else exact
         super().__init__(simulator, prior, **options)
 
-    def _is_exact(self, experiment: Experiment, resumed: Path | None) -> bool:
-        if self._exact is not None:
-            return bool(self._exact)
-        if resumed is not None and resumed.is_file():
-            return is_on_exact_route(resumed)
-        return not experiment.snapshots and why_no_likelihood(experiment) is None
+    def _likelihoods(
+        self, experiment: Experiment, data: Tensor, resumed: Path | None
+    ) -> Iterator[ModelLikelihood | None]:
+        stored = None if resumed is None else read_checkpoint(resumed)
+        exact = stored.exact if stored and self._exact is None else self._exact
+        if exact or (exact is None and why_no_likelihood(experiment) is None):
+            theta = self._prior.theta(self._prior.sample(_PRIOR_DRAWS, 0))
+            found = enumerated_likelihood(experiment, data, theta)
+            if found is not None and (stored is None or stored.likelihood in (None, found.name)):
+                yield found
+            if self._exact or not experiment.snapshots or (stored and stored.likelihood is None):
+                yield filtered_likelihood(experiment, data, theta)
+        yield None
 
     def _default_cloud(self) -> int:
         """Enough paths to fit a Gaussian to two summaries an unknown."""

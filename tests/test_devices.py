@@ -210,7 +210,11 @@ def test_each_observation_model_stays_on_the_device(pretend, observation):
 
 FITS = {
     "network": (ABCSMCDC, Gaussian("A", 2.0), {"paths_per_particle": 16}),
-    "exact": (ABCSMCDC, Exact("A"), {"summary": lambda x: x.nanmean(1), "paths_per_particle": 16}),
+    "no noise": (
+        ABCSMCDC,
+        Exact("A"),
+        {"summary": lambda x: x.nanmean(1), "paths_per_particle": 16},
+    ),
     "paper": (ABCSMCDC, Gaussian("A", 2.0), {"weighting": "paper"}),
     "forward": (
         ABCSMC,

@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,9 @@ from pyro_cle.inference.state import ChainState, Fit, Record
 from pyro_cle.inference.summaries.summariser import Summariser
 from pyro_cle.inference.weights import Particles
 
-#: Version 1 knew only the route by summaries. Version 2 says which route it is on.
-FORMAT_VERSION = 2
+#: Version 1 knew only the route by summaries. Version 2 says which route it is on. Version 3 names
+#: the likelihood, and holds the exact route's memory as plain arrays.
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Checkpoint:
     seed: int
     chains: list[ChainState]
     exact: bool
+    #: Its name. None if there is none, or if any will do.
+    likelihood: str | None
 
 
 def _fingerprint(fit: Fit) -> dict[str, str]:
@@ -91,11 +94,15 @@ def save_checkpoint(path: Path, fit: Fit, seed: int, chains: Sequence[ChainState
         "format_version": FORMAT_VERSION,
         "seed": seed,
         "exact": fit.settings.exact,
+        "likelihood": getattr(fit.likelihood, "name", None),
         "fingerprint": _fingerprint(fit),
         "chains": [],
     }
     for number, chain in enumerate(chains):
-        population = vars(chain.population) if chain.population else {}
+        population = {
+            name: torch.as_tensor(value, dtype=torch.float64)
+            for name, value in (vars(chain.population) if chain.population else {}).items()
+        }
         groups = {"population": population, "network": chain.network, "memory": chain.memory}
         for group, tensors in groups.items():
             arrays |= {f"{number}/{group}/{name}": value for name, value in tensors.items()}
@@ -136,8 +143,12 @@ def _read(path: Path) -> tuple[Checkpoint, dict[str, str], list[Tensor]]:
                 arrays = {name: torch.from_numpy(array) for name, array in found.items()}
                 chains = [_chain(i, chain, arrays) for i, chain in enumerate(header["chains"])]
                 probed = [arrays[name] for name in ("probes", "prior", "summary")]
+                exact = header.get("exact", False)
+                if exact and version < 3:
+                    # Its particles become the reference of a new bridge.
+                    chains = [replace(chain, memory={}, verdict="") for chain in chains]
                 return (
-                    Checkpoint(header["seed"], chains, header.get("exact", False)),
+                    Checkpoint(header["seed"], chains, exact, header.get("likelihood")),
                     header["fingerprint"],
                     probed,
                 )
@@ -153,8 +164,8 @@ def _read(path: Path) -> tuple[Checkpoint, dict[str, str], list[Tensor]]:
     )
 
 
-def is_on_exact_route(path: Path) -> bool:
-    return _read(path)[0].exact
+def read_checkpoint(path: Path) -> Checkpoint:
+    return _read(path)[0]
 
 
 def load_checkpoint(path: Path, fit: Fit) -> Checkpoint:
@@ -184,8 +195,10 @@ def _chain(number: int, header: dict[str, Any], arrays: dict[str, Tensor]) -> Ch
         prefix = f"{number}/{name}/"
         return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
+    population = group("population")
+    dependence = float(population.pop("dependence", 0.0))
     return ChainState(
-        population=Particles(**group("population")) if header["history"] else None,
+        population=Particles(**population, dependence=dependence) if header["history"] else None,
         history=tuple(Record(**record) for record in header["history"]),
         network=group("network"),
         memory=group("memory"),

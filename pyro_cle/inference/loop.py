@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from pyro_cle.inference.abc.mixture_round import mixture_round
 from pyro_cle.inference.abc.paper_round import paper_round
 from pyro_cle.inference.budget import Budget, LimitReached
-from pyro_cle.inference.exact.cells.rounds import cells_round
-from pyro_cle.inference.exact.rounds import exact_round
+from pyro_cle.inference.exact_round import exact_round
 from pyro_cle.inference.state import ChainState, Fit
 
 ROUNDS = {"mixture": mixture_round, "paper": paper_round}
@@ -40,8 +39,6 @@ def run_rounds(
             raise LimitReached("reached the limit on rounds (max_rounds)")
         if state.history:
             budget.check_time()
-        advance = ROUNDS[fit.settings.weighting]
-        if fit.settings.exact:
-            advance = cells_round if fit.experiment.random_effects else exact_round
+        advance = exact_round if fit.settings.exact else ROUNDS[fit.settings.weighting]
         state = advance(fit, state, budget, seed)
         yield state

@@ -2,29 +2,28 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
-from pyro_cle.inference.abc import doubts as abc_doubts
 from pyro_cle.inference.budget import INTERRUPTED, Budget, LimitReached
 from pyro_cle.inference.checkpoint import check_checkpoint_path, load_checkpoint, save_checkpoint
-from pyro_cle.inference.doubts import CHECK_SIZE, disagreement
-from pyro_cle.inference.exact import doubts as exact_doubts
 from pyro_cle.inference.loop import Limits, budget_for, run_rounds
 from pyro_cle.inference.state import ChainState, Fit
 from pyro_cle.simulation.streams import derive_seed, resolve_seed
 
+#: Simulations in each of the two samples that the closing checks use.
+CHECK_SIZE = 2_000
 
-class Outcome(NamedTuple):
-    #: The chains that finished a round.
-    states: list[ChainState]
+
+class Ending(NamedTuple):
+    state: ChainState
     stop_reason: str
-    doubts: list[str]
-    simulations: int
+    budget: Budget
+    seed: int
 
 
 class Run:
@@ -62,15 +61,19 @@ class Run:
     def _seed_of(self, chain: int) -> int:
         return derive_seed(self.seed, "chain", chain)
 
-    def advance(self, show_progress: bool) -> None:
+    def advance(
+        self, show_progress: bool, after_a_round: Callable[[ChainState], None] = lambda _: None
+    ) -> None:
         try:
             for chain in range(len(self.chains)):
-                self._advance_chain(chain, show_progress)
+                self._advance_chain(chain, show_progress, after_a_round)
         except KeyboardInterrupt:
             if not any(state.history for state in self.chains):
                 raise
 
-    def _advance_chain(self, chain: int, show_progress: bool) -> None:
+    def _advance_chain(
+        self, chain: int, show_progress: bool, after_a_round: Callable[[ChainState], None]
+    ) -> None:
         # The closing checks simulate too, and some of the limit is kept back for them.
         spare = min(2 * CHECK_SIZE, self.limits.simulations / 20)
         limits = replace(self.limits, simulations=self.limits.simulations - spare)
@@ -90,6 +93,7 @@ class Run:
                 ):
                     self.chains[chain], last = after, after.history[-1]
                     self._save()
+                    after_a_round(after)
                     note = ", now at full size" if after.finishing and not after.verdict else ""
                     bar.set_postfix_str(
                         f"tolerance {last.tolerance:.3g}, ESS {last.ess:.0f}{note}", refresh=False
@@ -116,39 +120,30 @@ class Run:
                 stacklevel=6,
             )
 
-    def outcome(self) -> Outcome:
-        fit = self.fit
-        finished = {i: state for i, state in enumerate(self.chains) if state.history}
-        reasons = {
-            i: s.verdict or self.reasons.get(i, INTERRUPTED) for i, s in enumerate(self.chains)
-        }
-        stop_reasons = sorted({*reasons.values()}, key=lambda r: (r != INTERRUPTED, r))
-        doubts, simulations = [], 0
-        route = exact_doubts if fit.settings.exact else abc_doubts
-        if len(finished) < len(self.chains):
-            doubts.append(
-                f"The result holds only {len(finished)} of {len(self.chains)} chains: "
-                f"{INTERRUPTED}. Resume if there is a checkpoint."
-            )
-        for i, state in finished.items():
-            budget = self.budgets.get(i) or budget_for(state, self.limits)
-            budget.max_simulations = self.limits.simulations
-            doubts += route.doubts_about(fit, state, reasons[i], budget, self._seed_of(i))
-            simulations += budget.simulations
-        states = list(finished.values())
-        doubts = _distinct([*doubts, *disagreement(fit.experiment.unknowns, states)])
-        return Outcome(states, "; ".join(stop_reasons), doubts, simulations)
+    def discard(self) -> None:
+        """Its checkpoint, which a fit by another likelihood could not go on from."""
+        if self.checkpoint is not None:
+            self.checkpoint.unlink(missing_ok=True)
+
+    def endings(self) -> list[Ending]:
+        """Of the chains that finished a round."""
+        found = []
+        for i, state in enumerate(self.chains):
+            if state.history:
+                budget = self.budgets.get(i) or budget_for(state, self.limits)
+                budget.max_simulations, budget.abandons_rounds = self.limits.simulations, False
+                found.append(Ending(state, self._reason_of(i), budget, self._seed_of(i)))
+        return found
+
+    def _reason_of(self, chain: int) -> str:
+        return self.chains[chain].verdict or self.reasons.get(chain, INTERRUPTED)
+
+    @property
+    def stop_reason(self) -> str:
+        reasons = {self._reason_of(i) for i in range(len(self.chains))}
+        return "; ".join(sorted(reasons, key=lambda reason: (reason != INTERRUPTED, reason)))
 
 
 def _show_now_and_then(bar: tqdm, text: str) -> None:
     if not bar.disable and time.time() - bar.last_print_t > 1:
         bar.set_postfix_str(text)
-
-
-def _distinct(doubts: Sequence[str]) -> list[str]:
-    """Chains raise the same doubts with other figures, so only the words tell them apart."""
-    firsts: dict[str, str] = {}
-    for doubt in doubts:
-        words = [word for word in doubt.split() if not word.lstrip("-")[:1].isdigit()]
-        firsts.setdefault(" ".join(words), doubt)
-    return list(firsts.values())

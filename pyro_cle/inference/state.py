@@ -1,8 +1,8 @@
 """What a fit is given, and what a chain knows after each round."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,9 +10,9 @@ from torch import Tensor
 
 from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.priors.base import Prior
+from pyro_cle.inference.smc.sampler import Goal
 from pyro_cle.inference.weights import Particles
-from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.mixed.pool import likelihood_for
+from pyro_cle.likelihood.protocol import Likelihood
 from pyro_cle.simulation.experiment import Experiment
 
 
@@ -44,6 +44,13 @@ class Fit:
     threads: int = 1
     #: A `distributed.Client`, whose workers simulate in place of the threads.
     client: Any = None
+    #: On the exact route, and then an earlier posterior to begin from.
+    likelihood: Likelihood | None = None
+    start: Particles | None = None
+    #: False looks for optima near `start` alone.
+    searches: bool = True
+    given_goal: Goal | None = None
+    most_runs: float = math.inf
 
     def __post_init__(self) -> None:
         experiment = self.experiment
@@ -58,9 +65,12 @@ class Fit:
     def device(self) -> torch.device:
         return self.data.device
 
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        return likelihood_for(self.experiment, self.data)
+    @property
+    def goal(self) -> Goal:
+        """The more unknowns, the larger the worst of their errors. An update has to be quick."""
+        size = self.settings.num_particles
+        ample = 2 if self.experiment.random_effects else 3 + len(self.prior.names) / 3
+        return self.given_goal or Goal(size, size if self.start else ample * size)
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,7 @@ class Record:
 
 
 SETTLED = "the posterior has settled"
+EXHAUSTED = "the fit has used all the work that it allows itself"
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 

@@ -27,10 +27,13 @@ class Particles:
 
     points: Tensor
     weights: Tensor
+    #: What correlation among the points adds to the variance of a mean, in units of their own.
+    dependence: float = 0.0
 
     @property
     def ess(self) -> float:
-        return float(effective_size(self.weights))
+        size = float(effective_size(self.weights))
+        return size / (1 + size * self.dependence)
 
     @property
     def mean(self) -> Tensor:

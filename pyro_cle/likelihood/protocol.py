@@ -7,6 +7,7 @@ gives one result on any machine. A unit of it is about a nanosecond of one core.
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, Protocol, Self
 
+import torch
 from torch import Tensor
 
 from pyro_cle.simulation.experiment import Numbers
@@ -59,6 +60,16 @@ class Accuracy(NamedTuple):
     step_shifts: tuple[float, ...] = ()
     #: Whether it has spared its full effort until it is adapted again, nearer to the posterior.
     is_provisional: bool = False
+
+    def stored(self) -> dict[str, Tensor]:
+        return {k: torch.tensor(v, dtype=torch.float64) for k, v in self._asdict().items()}
+
+    @staticmethod
+    def restored(stored: Mapping[str, Tensor]) -> "Accuracy":
+        *errors, shifts, is_provisional = (stored[name].tolist() for name in Accuracy._fields)
+        return Accuracy(*errors)._replace(
+            step_shifts=tuple(shifts), is_provisional=bool(is_provisional)
+        )
 
 
 class Meter(Protocol):

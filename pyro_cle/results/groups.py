@@ -11,12 +11,11 @@ import xarray as xr
 from torch import Tensor
 
 from pyro_cle import registry
+from pyro_cle.diagnostics.residuals import normal_scores
 from pyro_cle.formats.tables.data import Data
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.weights import Particles, systematic_resample
-from pyro_cle.likelihood.filtering.settings import FilterSettings
-from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.one_step import log_densities, residuals
+from pyro_cle.likelihood.protocol import Hidden, ModelLikelihood
 from pyro_cle.model.description import describe_model
 from pyro_cle.results.curves import curves_of
 from pyro_cle.results.dimensions import attributes_of
@@ -28,8 +27,7 @@ from pyro_cle.results.file import (
     with_attributes,
     wrap,
 )
-from pyro_cle.results.misfit import misfits
-from pyro_cle.simulation.experiment import Experiment, Numbers
+from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 __all__ = [
@@ -58,25 +56,18 @@ def named_values(prior: Prior, unknowns: Sequence[str], points: Tensor) -> dict[
     return dict(zip(unknowns, prior.theta(points).T, strict=True)) | own
 
 
-class Hidden(NamedTuple):
-    """Paths given the data."""
+class Weighted(NamedTuple):
+    """What one chain's particles were weighted by, from which their paths can be made again."""
 
-    likelihood: Likelihood
-    #: For each chain: its plan, and what each particle has kept of its filter run.
-    plans: Sequence[FilterSettings]
-    kept: Sequence[Tensor]
+    likelihood: ModelLikelihood
+    streams: Tensor
 
-    def drawn(
-        self, theta: Tensor, picks: Sequence[Tensor], stride: int, threads: int
-    ) -> tuple[Numbers, Numbers, Tensor]:
-        """For `theta` `(chain, draw, unknown)`: all numbers, every so many, and their paths."""
-        numbers, paths = [], []
-        for own, plan, kept, pick in zip(theta, self.plans, self.kept, picks, strict=True):
-            some = kept[pick[::stride]]
-            paths.append(self.likelihood.paths(own[::stride], plan, some, threads))
-            numbers.append(self.likelihood.numbers(own, plan, kept, pick))
-        every = {name: torch.stack([part[name] for part in numbers]) for name in numbers[0]}
-        return every, {k: v[:, ::stride].flatten(0, 1) for k, v in every.items()}, torch.cat(paths)
+    def hidden(self, theta: Tensor, picks: Tensor, threads: int) -> Hidden:
+        """For `theta` of the particles `picks`, which are in order."""
+        distinct, which, counts = picks.unique_consecutive(return_inverse=True, return_counts=True)
+        firsts = counts.cumsum(0) - counts
+        numbers, paths = self.likelihood.hidden(theta[firsts], self.streams[distinct], threads)
+        return Hidden({name: values[which] for name, values in numbers.items()}, paths[which])
 
 
 @torch.no_grad()
@@ -91,12 +82,12 @@ def build_result(
     num_samples: int,
     attributes: Mapping[str, Any],
     history: xr.Dataset,
-    hidden: Hidden | None = None,
+    weighted: Sequence[Weighted] = (),
     threads: int = 1,
 ) -> Any:
     """Arviz data from one weighted sample a chain, for `data` `(series, time, column)`.
 
-    Without `hidden`, the `species` group holds the paths behind the posterior predictive.
+    Without `weighted`, the `species` group holds the paths behind the posterior predictive.
     """
     generator = generator_for(seed, "resample")
     # Repeats stay side by side, where arviz's effective sample size can see them.
@@ -111,8 +102,8 @@ def build_result(
     stride = max(1, min(-(-size // _MOST_PATH_NUMBERS), num_samples // _LEAST_PATHS))
     if experiment.snapshots:
         stride = max(stride, num_samples // _LEAST_PATHS)
-    every_theta = prior.theta(points).unflatten(0, (len(chains), -1))
-    theta = every_theta[:, ::stride].flatten(0, 1)
+    by_chain = prior.theta(points).unflatten(0, (len(chains), -1))[:, ::stride]
+    theta = by_chain.flatten(0, 1)
     predictive_seed = derive_seed(seed, "predictive")
     numbers = experiment.drawn_numbers(theta.to(data.device), predictive_seed)
     states = experiment.states(numbers, experiment.grid(step), predictive_seed)
@@ -132,22 +123,29 @@ def build_result(
         return dict(zip(labels, values.unbind(-1), strict=True))
 
     observed, shown = list(experiment.observation.observed), experiment.network.shown_names
-    given_data, doubts = {}, list(attributes.get("warnings", ()))
-    if hidden is not None:
-        likelihood, plan = hidden.likelihood, hidden.plans[0]
-        every, numbers, paths = hidden.drawn(every_theta, picks, stride, threads)
+    given_data = {}
+    if weighted:
+        likelihood = weighted[0].likelihood
+        parts = [
+            each.hidden(own, pick[::stride], threads)
+            for each, own, pick in zip(weighted, by_chain, picks, strict=True)
+        ]
+        numbers = {k: torch.cat([part.numbers[k] for part in parts]) for k in parts[0].numbers}
+        paths = torch.cat([part.paths for part in parts])
         fitted = experiment.measure(numbers, paths[:, :, None], derive_seed(seed, "fitted"))
-        scores = residuals(likelihood, plan, numbers, paths, seed)
-        terms = log_densities(likelihood, plan, numbers, derive_seed(seed, "terms"), threads)
+        scores = normal_scores(likelihood, experiment, data, numbers, seed, threads)
+        terms = likelihood.log_densities(numbers, derive_seed(seed, "terms"), threads)
+        ahead = likelihood.predicted(numbers, 1, derive_seed(seed, "one step"), threads)
+        ahead = experiment.measure(numbers, ahead, derive_seed(seed, "one step noise"))
         given_data = {
+            "one_step_predictive": by_draw(columns(observed, ahead[:, :, 0])),
             "fitted": by_draw(columns(observed, fitted[:, :, 0])),
             "residuals": _dataset(columns(observed, scores), _DIMENSIONS[2:], experiment.times),
             "log_likelihood": _by_row(by_draw({"data": terms.float()}), data),
             "last_state": _last_states(paths.unflatten(0, (len(chains), -1)), experiment, stride),
         }
-        doubts += misfits(given_data["residuals"])
         if effects := dict(experiment.random_effects):
-            own = by_draw({name: every[name].detach().flatten(0, 1) for name in effects})
+            own = by_draw({name: numbers[name].detach() for name in effects})
             spreads = {
                 variable_name(name): variable_name(v) if isinstance(v, str) else float(v)
                 for name, v in effects.items()
@@ -170,7 +168,7 @@ def build_result(
         "history": history,
         **given_data,
     }
-    groups["species"].attrs["given"] = "data" if hidden else "parameters"
+    groups["species"].attrs["given"] = "data" if weighted else "parameters"
     groups |= curves_of(experiment, numbers, paths, groups["species"])
     described = experiment.describe()
     return wrap(
@@ -187,12 +185,14 @@ def build_result(
             "model": json.dumps(describe_model(experiment.model) | {"priors": prior.describe()}),
             **attributes_of(experiment.network.indices),
             "weights_ess": sum(chain.ess for chain in chains),
-            **{
-                k: v if type(v) in (str, int, float) else json.dumps(v)
-                for k, v in {**attributes, "warnings": doubts}.items()
-            },
+            **as_attributes({"warnings": [], **attributes}),
         },
     )
+
+
+def as_attributes(values: Mapping[str, Any]) -> dict[str, Any]:
+    """What netCDF cannot hold becomes JSON."""
+    return {k: v if type(v) in (str, int, float) else json.dumps(v) for k, v in values.items()}
 
 
 def labelled_as(idata: Any, x_o: Any) -> Any:
@@ -262,4 +262,18 @@ def particles_of(idata: Any, names: Sequence[str]) -> Particles:
         )
     points = torch.tensor(group["value"].values).flatten(0, 1)
     weights = torch.tensor(group["weight"].values).flatten()
-    return Particles(points[:, [stored.index(name) for name in names]], weights / weights.sum())
+    found = Particles(points[:, [stored.index(name) for name in names]], weights / weights.sum())
+    dependence = max(0.0, 1 / idata.attrs.get("weights_ess", found.ess) - 1 / found.ess)
+    return Particles(found.points, found.weights, dependence)
+
+
+def earlier_particles(idata: Any, names: Sequence[str]) -> Particles:
+    """`particles_of`, for a result that a user gave."""
+    try:
+        idata["particles"]["parameter"]
+    except (KeyError, TypeError, IndexError):
+        raise TypeError(
+            f"{type(idata).__name__} is not a pyro_cle result. Give what ABCSMCDC or load_result "
+            "returned."
+        ) from None
+    return particles_of(idata, names)

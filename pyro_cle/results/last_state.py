@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_cle.formats.tables.data import Data
-from pyro_cle.likelihood.estimate import plan_for
-from pyro_cle.likelihood.likelihood import Likelihood, why_no_likelihood
-from pyro_cle.likelihood.particle.tuning import first_plan
+from pyro_cle.likelihood.choice import filter_for, why_no_likelihood
+from pyro_cle.likelihood.estimate import settings_for
+from pyro_cle.likelihood.kalman.likelihood import first_settings
 from pyro_cle.model.columns import Columns
 from pyro_cle.model.description import describe_model
 from pyro_cle.model.expression import names_in
@@ -215,12 +215,12 @@ def _filtered(
             f"{reason}, so the state that the data led to cannot be found, and a forecast has "
             "nowhere to start. Fit with an observation model that has one, such as Gaussian."
         )
-    likelihood = Likelihood(longer, data)
+    series = filter_for(longer, data)
     if longer.random_effects:
         # A trial at the population's values would say nothing of each series' own.
-        plan = replace(first_plan(likelihood), step=step)
+        settings = replace(first_settings(series), step=step)
     else:
-        plan = plan_for(likelihood, theta, derive_seed(seed, "plan"), _PARTICLES)
-    plan = replace(plan, particles=_PARTICLES)
-    terms, paths, _ = likelihood.filter.estimate(numbers, plan, seed, torch.get_num_threads())
+        settings = settings_for(series, theta, derive_seed(seed, "plan"), _PARTICLES)
+    settings = replace(settings, particles=_PARTICLES)
+    terms, paths, _ = series.estimate(numbers, settings, seed, torch.get_num_threads())
     return torch.where(terms.isfinite()[..., None, None], paths, math.inf)

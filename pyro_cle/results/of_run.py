@@ -1,71 +1,95 @@
-"""The arviz data of a sampler's run."""
+"""The arviz data of a sampler's run, with what its checks found."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import reduce
 from typing import Any
 
 import torch
 
-from pyro_cle.inference.exact.progress import Progress, unpacked
-from pyro_cle.inference.run import Outcome, Run
-from pyro_cle.inference.weights import pareto_shape
-from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.results.groups import Hidden, build_result
+from pyro_cle.diagnostics.base import Diagnostic, Review
+from pyro_cle.diagnostics.checks import diagnose
+from pyro_cle.inference.exact_round import ends_of
+from pyro_cle.inference.run import Run
+from pyro_cle.inference.search.ascent import Ends
+from pyro_cle.inference.search.multistart import hits, no_ends
+from pyro_cle.inference.smc.state import State
+from pyro_cle.results.file import group_of, stored_json, with_attributes
+from pyro_cle.results.groups import Weighted, as_attributes, build_result
 from pyro_cle.results.history import history_dataset
 
 
-def exact_parts(
-    likelihood: Likelihood, progresses: Sequence[Progress]
-) -> tuple[Hidden | None, dict[str, Any]]:
-    """The hidden paths and the attributes of some chains, if each has weighted its draws."""
-    draws = [p.draws for p in progresses if p.draws is not None and p.stage != "searching"]
-    if len(draws) < len(progresses):
-        return None, {}
-    plan, evidences = (
-        progresses[0].plan,
-        torch.tensor([d.log_evidence for d in draws], dtype=torch.float64),
-    )
-    error = math.hypot(*(p.log_evidence_error for p in progresses)) / len(draws)
-    if len(draws) > 1:
-        error = max(error, float(evidences.std()) / math.sqrt(len(draws)))
-    attributes: dict[str, Any] = {
-        "log_evidence": float(evidences.logsumexp(0)) - math.log(len(draws)),
-        "log_evidence_error": error,
-        "pareto_k": max(pareto_shape(d.log_weights) for d in draws),
-        "num_filter_particles": max(p.plan.particles for p in progresses),
-        "log_likelihood_sd": math.sqrt(max(p.variance for p in progresses)),
-    }
-    if plan.tolerance:
-        attributes["data_tolerance"] = list(plan.tolerance)
-    return Hidden(likelihood, [p.plan for p in progresses], [d.paths for d in draws]), attributes
-
-
-def result_of(run: Run, outcome: Outcome, sampler: str, num_samples: int) -> Any:
-    fit, states = run.fit, outcome.states
-    limits = {f"max_{k}": v for k, v in asdict(run.limits).items() if v != float("inf")}
-    progresses = [unpacked(state.memory) for state in states] if fit.settings.exact else []
-    hidden, of_weights = exact_parts(fit.likelihood, progresses) if progresses else (None, {})
-    return build_result(
+def result_of(run: Run, sampler: str, num_samples: int, history: Any = None) -> Any:
+    fit, reviews = run.fit, [Review(run.fit, *ending) for ending in run.endings()]
+    states = [review.state for review in reviews]
+    samplers = [review.sampler for review in reviews if review.sampler]
+    if not all(review.is_weighted for review in reviews):
+        samplers = []
+    limits = {f"max_{k}": v for k, v in asdict(run.limits).items() if v != math.inf}
+    histories = [state.history for state in states]
+    idata = build_result(
         fit.experiment,
         fit.data,
         fit.prior,
-        [state.population for state in states if state.population],
+        [review.population for review in reviews],
         step=min(state.history[-1].step for state in states),
         seed=run.seed,
         num_samples=num_samples,
-        history=history_dataset(fit.experiment.unknowns, [state.history for state in states]),
-        hidden=hidden,
+        history=history_dataset(fit.experiment.unknowns, histories) if history is None else history,
+        weighted=[
+            Weighted(s.likelihood, s.sample.streams[s.sample.particles.weights > 0])  # type: ignore[arg-type]
+            for s in samplers
+        ],
         threads=fit.threads,
         attributes={
             "method": "exact" if fit.settings.exact else "summaries",
-            **of_weights,
+            "likelihood": getattr(fit.likelihood, "name", "summaries"),
+            **_of_the_search(reviews),
+            **(_of_the_weights(samplers) if samplers else {}),
             "sampler": sampler,
             "driver": fit.experiment.engine.driver_for(fit.device),
-            "stop_reason": outcome.stop_reason,
+            "stop_reason": run.stop_reason,
             "settings": asdict(fit.settings) | limits,
-            "num_simulations": outcome.simulations,
             "num_failed": sum(record.failed for state in states for record in state.history),
-            "warnings": outcome.doubts,
         },
     )
+    if samplers:
+        reviews[0] = replace(reviews[0], residuals=group_of(idata, "residuals"))
+    idata = with_diagnostics(idata, diagnose(reviews, len(run.chains)))
+    return with_attributes(idata, {"num_simulations": sum(r.budget.simulations for r in reviews)})
+
+
+def with_diagnostics(idata: Any, found: Sequence[Diagnostic]) -> Any:
+    """Added to those that it has. `warnings` holds the texts of the severe ones."""
+    records = [d._asdict() | {"value": d.value if math.isfinite(d.value) else None} for d in found]
+    texts = [each.text for each in found if each.severity == "warning"]
+    both = {"diagnostics": records, "warnings": texts}
+    return with_attributes(
+        idata, as_attributes({k: [*stored_json(idata, k, []), *v] for k, v in both.items()})
+    )
+
+
+def _of_the_search(reviews: Sequence[Review]) -> dict[str, int]:
+    searches = [ends for review in reviews if (ends := ends_of(review.state))]
+    if not searches:
+        return {}
+    ends = reduce(Ends.joined, searches, no_ends(searches[0].points.shape[1]))
+    return {"num_starts": len(ends.heights), "num_starts_at_best": hits(ends)}
+
+
+def _of_the_weights(samplers: Sequence[State]) -> dict[str, Any]:
+    count, accuracies = len(samplers), [s.likelihood.accuracy for s in samplers]
+    evidences = torch.tensor([s.sample.log_evidence for s in samplers], dtype=torch.float64)
+    error = math.hypot(*(s.log_evidence_error for s in samplers)) / count
+    if count > 1:
+        error = max(error, float(evidences.std()) / math.sqrt(count))
+    return {
+        "log_evidence": float(evidences.logsumexp(0)) - math.log(count),
+        "log_evidence_error": error,
+        "pareto_k": max(s.sample.pareto_k for s in samplers),
+        "num_filter_particles": 1,
+        "log_likelihood_sd": math.sqrt(max(each.variance for each in accuracies)),
+        "posterior_error": max(each.posterior_error for each in accuracies),
+        **getattr(samplers[0].likelihood, "attributes", {}),
+    }

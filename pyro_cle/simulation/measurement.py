@@ -113,8 +113,8 @@ class Measurement:
         """What is observed, before noise: `(*shape, column)`."""
         return torch.stack([evaluate(signal, values).expand(shape) for signal in self.signals], -1)
 
-    def _parameters(
-        self, values: Values, signal: Tensor, per_datum: PerDatum | None
+    def parameters(
+        self, values: Values, signal: Tensor, per_datum: PerDatum | None = None
     ) -> dict[str, Tensor]:
         """For `signal` `(batch, series, repeat, time, column)`."""
         found = {key: evaluate(tree, values)[..., None] for key, tree in self.settings.items()}
@@ -135,7 +135,7 @@ class Measurement:
         signal = self.signal(values, alive.shape) if signal is None else signal
         # Samplers such as torch.poisson refuse what is not finite.
         finite = signal.nan_to_num(0.0, 0.0, 0.0)
-        parameters = self._parameters(values, signal, per_datum)
+        parameters = self.parameters(values, signal, per_datum)
         data = self.observation.sample(finite, parameters, generator)
         usable = alive[..., None] & (finite == signal)
         return torch.where(usable, data.nan_to_num(*[math.nan] * 3), math.nan)
@@ -146,7 +146,7 @@ class Measurement:
         """A term for each entry of `signal`, 0 where `data` `(series, time, column)` is NaN."""
         data, parameters = (
             data[:, None].to(signal.dtype),
-            self._parameters(values, signal, per_datum),
+            self.parameters(values, signal, per_datum),
         )
         terms = self.observation.log_prob(data, signal, parameters)  # type: ignore[attr-defined]
         return torch.where(data.isnan(), 0.0, terms.nan_to_num(*[-math.inf] * 3))

@@ -11,10 +11,9 @@ import torch
 from scipy import interpolate, linalg, special, stats
 
 from pyro_cle import CLE, Event, Reaction, Simulator, Variable, plugins
+from pyro_cle.likelihood.choice import filter_for
 from pyro_cle.likelihood.estimate import log_likelihood
-from pyro_cle.likelihood.filtering.settings import FilterSettings
-from pyro_cle.likelihood.likelihood import Likelihood
-from pyro_cle.likelihood.particle.series import ROUNDING
+from pyro_cle.likelihood.filtering.settings import ROUNDING, FilterSettings
 from pyro_cle.plugins import Exact, Gaussian
 from pyro_cle.simulation.simulator import bind
 
@@ -66,15 +65,21 @@ class Logistic:
 
 def likelihood_of(integrator, observation, model=MODEL, data=DATA, **options):
     simulator = Simulator(model, TIMES, observation, ["birth"], integrator, STEP, **options)
-    return Likelihood(*bind(simulator, data))
+    return filter_for(*bind(simulator, data))
+
+
+def run(series, theta, settings, seed, threads=1, first=0):
+    streams = first + torch.arange(len(theta))[:, None]
+    found = series.estimate(series.experiment.numbers(theta), settings, seed, threads, streams)
+    return found._replace(log_likelihood=found.log_likelihood.sum(1))
 
 
 def misguided(integrator, observation):
     """Its guide believes in a network whose amount is a fifth higher."""
     likelihood = likelihood_of(integrator, observation)
-    wrong = likelihood_of(integrator, observation, turnover(1.1)).filter.routines
-    own = likelihood.filter.routines
-    likelihood.filter.routines = replace(own, moments=wrong.moments, decay=wrong.decay)
+    wrong = likelihood_of(integrator, observation, turnover(1.1)).routines
+    own = likelihood.routines
+    likelihood.routines = replace(own, moments=wrong.moments, decay=wrong.decay)
     return likelihood
 
 
@@ -89,7 +94,7 @@ def densities(likelihood, amounts):
 
 def by_quadrature(likelihood):
     """Backwards through the integrator's own steps, by Gauss-Hermite nodes for its draws."""
-    amounts, width = np.linspace(2, 90, 881), likelihood.filter.routines.num_normals
+    amounts, width = np.linspace(2, 90, 881), likelihood.routines.num_normals
     nodes, weights = special.roots_hermitenorm(40)
     draws = torch.tensor(list(product(nodes, repeat=width))).T
     weights = np.prod(list(product(weights / weights.sum(), repeat=width)), 1)
@@ -133,7 +138,7 @@ def assert_mean(values, expected, largest_error=0.015):
 
 
 def ratios(likelihood, exact, plan=PLAN):
-    return (likelihood.estimate(THETA.repeat(RUNS, 1), plan, 0).log_likelihood - exact).exp()
+    return (run(likelihood, THETA.repeat(RUNS, 1), plan, 0).log_likelihood - exact).exp()
 
 
 @pytest.mark.parametrize("name", ["euler_maruyama", "lie_trotter", "strang", "gillespie", "heun"])
@@ -166,7 +171,7 @@ def test_each_integrator_is_unbiased_with_a_right_guide_a_wrong_one_and_none(nam
 )
 def test_each_observation_model_compiles_and_is_unbiased_with_a_wrong_guide(observation):
     likelihood = misguided("lie_trotter", observation)
-    assert likelihood.filter.is_compiled
+    assert likelihood.is_compiled
     assert_mean(ratios(likelihood, exact_for(likelihood)), 1)
 
 
@@ -181,7 +186,7 @@ def test_counts_without_noise_have_the_jump_processs_own_probability():
     hits = ((counts == torch.arange(100)) | counts.isnan()).double().numpy()
     exact, smoothed = by_master_equation(hits)
     plan = replace(PLAN, halvings=4, particles=12, tolerance=(ROUNDING,))
-    estimate = likelihood.estimate(THETA.repeat(RUNS // 2, 1), plan, 0)
+    estimate = run(likelihood, THETA.repeat(RUNS // 2, 1), plan, 0)
     weights = (estimate.log_likelihood - exact).exp()
     assert_mean(weights, 1, 0.02)
     assert_mean(weights[:, None] * (estimate.paths[:, 0, :, 0] - torch.tensor(smoothed)), 0, 0.06)
@@ -194,11 +199,11 @@ def test_series_multiply_and_impossible_values_spare_their_neighbours():
     chances = [densities(likelihood, np.arange(100)) for likelihood in each]
     exact = by_master_equation(chances[0])[0] + by_master_equation(chances[1], start=35)[0]
     theta = torch.tensor([[26.0], [-1.0], [26.0], [NAN]]).repeat(2000, 1)
-    estimate = both.estimate(theta, PLAN, 0)
+    estimate = run(both, theta, PLAN, 0)
     assert_mean((estimate.log_likelihood[::2] - exact).exp(), 1)
     assert (estimate.log_likelihood[1::2] == -math.inf).all()
     assert (estimate.paths[::2, :, 0, 0] == torch.tensor([30, 35])).all()
-    assert torch.equal(both.estimate(theta[16:], PLAN, 0, 2, 16).paths, estimate.paths[16:])
+    assert torch.equal(run(both, theta[16:], PLAN, 0, 2, 16).paths, estimate.paths[16:])
 
 
 def test_a_path_without_noise_gives_the_plain_density():
@@ -221,8 +226,10 @@ def test_the_kalman_pass_is_exact_for_a_linear_gaussian_process_with_a_dose_of_i
     law = stats.multivariate_normal(np.kron(mean, gain)[seen], joint[seen][:, seen])
     exact, theta = law.logpdf(DATA.flatten()[seen]), THETA * 0 + dose
     plan = FilterSettings(0.02, 0.04, particles=4)
-    assert likelihood.approximate(theta, plan).item() == pytest.approx(exact, abs=2e-3)
-    estimates = likelihood.estimate(theta.repeat(500, 1), plan, 0).log_likelihood
+    assert likelihood.approximate(
+        likelihood.experiment.numbers(theta), plan
+    ).item() == pytest.approx(exact, abs=2e-3)
+    estimates = run(likelihood, theta.repeat(500, 1), plan, 0).log_likelihood
     assert estimates.mean() == pytest.approx(exact, abs=0.02)
     assert estimates.std() < 0.1
 
@@ -231,7 +238,7 @@ def test_the_kalman_pass_is_exact_for_a_linear_gaussian_process_with_a_dose_of_i
 def test_torch_runs_the_same_filter_as_the_kernel(integrator):
     theta = torch.linspace(20, 30, 10).double()[:, None]
     compiled, eager = (
-        likelihood_of(integrator, Gaussian(COLUMNS, 2.5), driver=driver).estimate(theta, PLAN, 1)
+        run(likelihood_of(integrator, Gaussian(COLUMNS, 2.5), driver=driver), theta, PLAN, 1)
         for driver in ("kernel", "torch")
     )
     torch.testing.assert_close(eager.log_likelihood, compiled.log_likelihood, rtol=0, atol=1e-3)
@@ -259,6 +266,6 @@ class Escaping(Gaussian):
 def test_what_does_not_compile_warns_and_gives_the_same_in_torch(integrator, kind):
     theta = THETA.repeat(5, 1)
     with pytest.warns(UserWarning, match="cannot be compiled"):
-        found = likelihood_of(integrator, kind(COLUMNS, 2.5)).estimate(theta, PLAN, 1)
-    expected = likelihood_of(Heun(), Gaussian(COLUMNS, 2.5)).estimate(theta, PLAN, 1)
+        found = run(likelihood_of(integrator, kind(COLUMNS, 2.5)), theta, PLAN, 1)
+    expected = run(likelihood_of(Heun(), Gaussian(COLUMNS, 2.5)), theta, PLAN, 1)
     torch.testing.assert_close(found.log_likelihood, expected.log_likelihood, rtol=0, atol=1e-3)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.priors.base import Prior
-from pyro_cle.inference.priors.coordinates import FreeCoordinates
+from pyro_cle.inference.priors.coordinates import Unconstrained
 from pyro_cle.inference.weights import Particles
 
 #: The blur that is left is a margin for the summaries' own error: too wide is the safer side.
@@ -20,9 +20,9 @@ def adjust(population: Particles, misses: Tensor, prior: Prior) -> Particles:
     """
     if population.ess < _LEAST_ESS_A_SLOPE * misses.shape[1]:
         return population
-    coordinates = FreeCoordinates(prior.lower, prior.upper)
+    coordinates = Unconstrained(prior.lower, prior.upper)
     free, weights, size = (
-        coordinates.to_free(population.points),
+        coordinates.forward(population.points),
         population.weights,
         misses.shape[1],
     )
@@ -32,7 +32,7 @@ def adjust(population: Particles, misses: Tensor, prior: Prior) -> Particles:
     slopes = torch.linalg.solve(
         covariance[:size, :size] + ridge * torch.eye(size), covariance[:size, size:]
     )
-    points = coordinates.to_points(free - _SHARE * misses @ slopes)
+    points = coordinates.inverse(free - _SHARE * misses @ slopes)
     # Bounds that depend on other parameters can still be crossed.
     inside = prior.log_prob(points).isfinite()
     return Particles(torch.where(inside[:, None], points, population.points), weights)

@@ -57,8 +57,3 @@ class Unconstrained:
         from_lower, to_upper = self._gaps(points)
         slopes = from_lower * (to_upper / self._width)
         return slopes.log().sum(1).nan_to_num(*[-math.inf] * 3)
-
-    to_free, to_points = forward, inverse
-
-
-FreeCoordinates = Unconstrained

@@ -1,7 +1,19 @@
 """How the filter is to run."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+#: The sd of rounding to whole numbers.
+ROUNDING = 12**-0.5
+# A checkpoint holds these names.
+_WHOLE, _REAL = (
+    ("halvings", "sweeps", "particles"),
+    ("step", "span", "trust", "leaps", "most_leaps"),
+)
 
 
 @dataclass(frozen=True)
@@ -25,3 +37,14 @@ class FilterSettings:
 
     def for_kalman(self) -> "FilterSettings":
         return replace(self, step=self.span, halvings=0, sweeps=1, particles=0)
+
+    def stored(self) -> dict[str, Tensor]:
+        return {
+            name: torch.tensor(getattr(self, name), dtype=torch.float64, device="cpu")
+            for name in (*_WHOLE, *_REAL, "tolerance")
+        }
+
+    def restored(self, stored: Mapping[str, Tensor]) -> "FilterSettings":
+        numbers = {name: stored[name].item() for name in _REAL}
+        numbers |= {name: int(stored[name]) for name in _WHOLE}
+        return replace(self, tolerance=tuple(stored["tolerance"].tolist()), **numbers)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""Each cell's log likelihood as a quadratic about each of its peaks.
+"""Each cell's log likelihood as a quadratic about each of its modes.
 
 It is a quadratic in the cell's own values and the shared unknowns. The population's medians and
 spreads do not enter it, so the integral over the own values has a closed form for any of those.
@@ -12,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.mixed.modes import Peaks
+from pyro_cle.likelihood.mixed.modes import Modes
 from pyro_cle.likelihood.mixed.newton import WIDTH, Quadratic, expansion, moved, times
 from pyro_cle.likelihood.mixed.population import Cells, Law, law_of
 
 _NUDGE = 0.05
-#: In log density. Differences larger than this were too wide for their peak.
+#: In log density. Differences larger than this were too wide for their mode.
 _MOST_SAG = 4.0
 
 
@@ -41,7 +41,7 @@ class Shared(NamedTuple):
 
 
 class Normal(NamedTuple):
-    """The law of a cell's `z` near one peak, given its data."""
+    """The law of a cell's `z` near one mode, given its data."""
 
     mean: Tensor
     #: The Cholesky factor of the precision.
@@ -50,22 +50,25 @@ class Normal(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sketch:
-    """Its tensors start with `(peak, batch, cell)`, and own values come before shared ones."""
+class Laplace:
+    """Its tensors start with `(mode, batch, cell)`, and own values come before shared ones."""
 
     shared: Shared
     centre: Tensor
     quadratic: Quadratic
 
     def given(self, cells: Cells, theta: Tensor) -> Normal:
-        (centre, spread), (height, slope, bend) = law_of(cells.experiment, theta), self.quadratic
+        (centre, spread), (height, slope, curvature) = (
+            law_of(cells.experiment, theta),
+            self.quadratic,
+        )
         size, shared = centre.shape[-1], self.shared.of(theta)[:, None]
         away = torch.cat([centre, shared.expand(*centre.shape[:2], -1)], -1) - self.centre
-        bent = torch.einsum("...ij,...j->...i", bend, away)
-        precision = spread[..., None] * bend[..., :size, :size] * spread[..., None, :]
+        curved = torch.einsum("...ij,...j->...i", curvature, away)
+        precision = spread[..., None] * curvature[..., :size, :size] * spread[..., None, :]
         root = torch.linalg.cholesky_ex(precision + torch.eye(size)).L
-        pull = solved(root, spread * (slope - bent)[..., :size])
-        log_mass = height + ((slope - bent / 2) * away).sum(-1) + pull.square().sum(-1) / 2
+        pull = solved(root, spread * (slope - curved)[..., :size])
+        log_mass = height + ((slope - curved / 2) * away).sum(-1) + pull.square().sum(-1) / 2
         return Normal(solved(root, pull, True), root, log_mass - log_volume(root))
 
 
@@ -83,45 +86,47 @@ def solved(lower: Tensor, right: Tensor, transposed: bool = False) -> Tensor:
     return torch.stack([found[i] for i in range(size)], -1)
 
 
-def sketched(cells: Cells, theta: Tensor, peaks: Peaks, shared: Shared | None = None) -> Sketch:
+def expanded_at(cells: Cells, theta: Tensor, modes: Modes, shared: Shared | None = None) -> Laplace:
     """Without `shared`, it holds only for this `theta`'s shared unknowns."""
     shared = shared or Shared(torch.zeros(0, dtype=torch.long), theta.new_zeros(0))
-    law, size, count = law_of(cells.experiment, theta), peaks.own.shape[-1], len(shared.positions)
-    nudges, follow = theta.new_full((count,), _NUDGE), theta.new_zeros(*peaks.own.shape, count)
+    law, size, count = law_of(cells.experiment, theta), modes.own.shape[-1], len(shared.positions)
+    nudges, follow = theta.new_full((count,), _NUDGE), theta.new_zeros(*modes.own.shape, count)
 
     def at(offsets: Tensor) -> Tensor:
-        own = moved(peaks.own, torch.cat([peaks.stencil, follow * nudges], -1), offsets)
+        own = moved(modes.own, torch.cat([modes.stencil, follow * nudges], -1), offsets)
         there = shared.shifted(theta, (offsets[:, size:] * nudges)[:, None, None])
         return cells.approximate(there, law_of(cells.experiment, there).z(own))
 
     def expanded() -> Quadratic:
         found = expansion(at, size + count)
-        sags = found.bend.diagonal(dim1=-2, dim2=-1)[..., :size].abs().clamp(min=WIDTH**2)
+        sags = found.curvature.diagonal(dim1=-2, dim2=-1)[..., :size].abs().clamp(min=WIDTH**2)
         if count:
             found.slope[..., size:] += _widening(at, found.slope[..., size:], sags)
-        stencil = found.bend.new_zeros(found.bend.shape)
-        stencil[..., :size, :] = torch.cat([peaks.stencil, follow * nudges], -1)
+        stencil = found.curvature.new_zeros(found.curvature.shape)
+        stencil[..., :size, :] = torch.cat([modes.stencil, follow * nudges], -1)
         stencil[..., size:, size:] = torch.diag(nudges)
-        return _tamed(found.through(stencil), law, peaks.own, sags.amax(-1))
+        return _tamed(found.through(stencil), law, modes.own, sags.amax(-1))
 
     quadratic = expanded()
     if count:
         # Own values can make up for most of a shared one. Only differences along that ridge show
         # how little is left.
-        bend = quadratic.bend
-        precision = bend[..., :size, :size] + torch.diag_embed(law.spread**-2)
-        follow = -torch.linalg.solve_ex(precision, bend[..., :size, size:]).result.nan_to_num(0.0)
-        left = bend[..., size:, size:] + bend[..., size:, :size] @ follow
+        curvature = quadratic.curvature
+        precision = curvature[..., :size, :size] + torch.diag_embed(law.spread**-2)
+        follow = -torch.linalg.solve_ex(precision, curvature[..., :size, size:]).result.nan_to_num(
+            0.0
+        )
+        left = curvature[..., size:, size:] + curvature[..., size:, :size] @ follow
         usual = left[0].diagonal(dim1=-2, dim2=-1).abs().flatten(0, 1).mean(0)
         nudges = (WIDTH / usual.sqrt()).clamp(_NUDGE / 100, _NUDGE)
         quadratic = expanded()
-    centre = torch.cat([peaks.own, shared.of(theta)[:, None].expand(*follow.shape[:3], -1)], -1)
-    height = torch.where(peaks.log_mass.isfinite(), quadratic.height, -math.inf)
-    return Sketch(shared, centre, quadratic._replace(height=height))
+    centre = torch.cat([modes.own, shared.of(theta)[:, None].expand(*follow.shape[:3], -1)], -1)
+    height = torch.where(modes.log_mass.isfinite(), quadratic.height, -math.inf)
+    return Laplace(shared, centre, quadratic._replace(height=height))
 
 
 def _widening(at: Callable[[Tensor], Tensor], slope: Tensor, sags: Tensor) -> Tensor:
-    """How a peak's width changes with each shared unknown, as a slope of the log mass.
+    """How a mode's width changes with each shared unknown, as a slope of the log mass.
 
     Without it, the noise's sd would shrink until the own values fitted the data exactly.
     """
@@ -138,16 +143,16 @@ def _tamed(quadratic: Quadratic, law: Law, own: Tensor, sag: Tensor) -> Quadrati
     """Concave in the own values, so that any spread has an integral. If not finite, it is flat."""
     usable, size = quadratic.is_finite[..., None], own.shape[-1]
     slope = torch.where(usable, quadratic.slope, 0.0)
-    bend = torch.where(usable[..., None], quadratic.bend, 0.0)
+    curvature = torch.where(usable[..., None], quadratic.curvature, 0.0)
     scale = law.spread[..., None] * law.spread[..., None, :]
-    bends, axes = torch.linalg.eigh(bend[..., :size, :size] * scale)
-    bend[..., :size, :size] = (axes * bends.relu()[..., None, :]) @ axes.mT / scale
-    # A peak on a kink, or one not climbed to the top, must not promise more than it has shown.
+    curvatures, axes = torch.linalg.eigh(curvature[..., :size, :size] * scale)
+    curvature[..., :size, :size] = (axes * curvatures.relu()[..., None, :]) @ axes.mT / scale
+    # A mode on a kink, or one not climbed to the top, must not promise more than it has shown.
     excess = slope[..., :size] - law.z(own) / law.spread
-    way = (times(axes.mT, law.spread * excess) / (1 + bends.relu()).sqrt()).norm(dim=-1)
+    way = (times(axes.mT, law.spread * excess) / (1 + curvatures.relu()).sqrt()).norm(dim=-1)
     doubt = torch.maximum(way, sag / _MOST_SAG).nan_to_num(math.inf)
     trust = (1 / doubt).clamp(max=1)[..., None] ** 2
     slope[..., :size] -= usable * (1 - trust) * excess
-    bend[..., :size, size:] *= trust[..., None]
-    bend[..., size:, :size] *= trust[..., None]
-    return Quadratic(quadratic.height, slope, bend)
+    curvature[..., :size, size:] *= trust[..., None]
+    curvature[..., size:, :size] *= trust[..., None]
+    return Quadratic(quadratic.height, slope, curvature)

@@ -1,4 +1,4 @@
-"""Each cell's importance proposal: Student-t laws that move with its sketch as `theta` changes."""
+"""Each cell's importance proposal: Student-t laws that move with its Laplace approximation."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.mixed.laplace import Sketch, log_volume, solved
+from pyro_cle.likelihood.mixed.laplace import Laplace, log_volume, solved
 from pyro_cle.likelihood.mixed.modes import taken
 from pyro_cle.likelihood.mixed.newton import Quadratic, times
 from pyro_cle.likelihood.mixed.population import Cells
@@ -21,7 +21,7 @@ _GOOD = 0.5
 _MOST_NUMBERS = 2**20
 
 
-class Dice(NamedTuple):
+class CommonDraws(NamedTuple):
     """All that is random in some draws, each `(draw, batch, cell)`. It holds for any `theta`."""
 
     component: Tensor
@@ -41,13 +41,13 @@ class Placed(NamedTuple):
 class Mixture:
     """Its tensors start with `(component, batch, cell)`. The last is the population's own law."""
 
-    sketch: Sketch
+    laplace: Laplace
     shares: Tensor
-    #: Each component's centre and Cholesky factor, where its sketch is standard normal.
+    #: Each component's centre and Cholesky factor, where its approximation is standard normal.
     centres: Tensor
     factors: Tensor
 
-    def roll(self, count: int, generator: torch.Generator) -> Dice:
+    def draw(self, count: int, generator: torch.Generator) -> CommonDraws:
         shape, size = (count, *self.shares.shape[1:]), self.centres.shape[-1]
         # Evenly spaced marks give each component its share of the draws.
         marks = torch.rand(shape[1:], generator=generator) + torch.arange(count)[:, None, None]
@@ -56,12 +56,12 @@ class Mixture:
         uniforms = 1 - torch.rand(_DEGREES // 2, *shape, generator=generator)
         squares = -2 * uniforms.prod(0).double().log()
         scores = normals / (squares[..., None].clamp(min=1e-9) / _DEGREES).sqrt()
-        return Dice(component, scores, torch.arange(count)[:, None, None].expand(shape))  # type: ignore[arg-type]
+        return CommonDraws(component, scores, torch.arange(count)[:, None, None].expand(shape))  # type: ignore[arg-type]
 
-    def place(self, cells: Cells, theta: Tensor, dice: Dice) -> Placed:
-        mean, root, _ = self.sketch.given(cells, theta)
+    def place(self, cells: Cells, theta: Tensor, draws: CommonDraws) -> Placed:
+        mean, root, _ = self.laplace.given(cells, theta)
         parts, size = [], max(1, _MOST_NUMBERS // root.numel())
-        for component, scores in zip(*(x.split(size) for x in dice[:2]), strict=True):
+        for component, scores in zip(*(x.split(size) for x in draws[:2]), strict=True):
             own = [taken(x, component) for x in (mean, root, self.centres, self.factors)]
             z = own[0] + solved(own[1], own[2] + times(own[3], scores), True)
             terms, _ = self._terms(_standardised(z, mean, root))
@@ -82,7 +82,7 @@ class Mixture:
 
     def refitted(self, cells: Cells, theta: Tensor, z: Tensor, log_weights: Tensor) -> "Mixture":
         """One step of expectation-maximisation, held back by a few draws' worth of the old fit."""
-        mean, root, _ = self.sketch.given(cells, theta)
+        mean, root, _ = self.laplace.given(cells, theta)
         standard, size = _standardised(z, mean, root), z.shape[-1]
         (terms, distances), weights = self._terms(standard), log_weights.softmax(0).nan_to_num(0.0)
         # Cutting the largest weights keeps one draw from deciding the fit.
@@ -120,22 +120,22 @@ def _with_safety(masses: Tensor) -> Tensor:
 
 
 def _first_mixture(
-    cells: Cells, theta: Tensor, sketch: Sketch, copies: int, generator: torch.Generator
+    cells: Cells, theta: Tensor, laplace: Laplace, copies: int, generator: torch.Generator
 ) -> Mixture:
-    """Copies of a peak start apart and wider, so that they can spread along a curved ridge."""
-    masses = sketch.given(cells, theta).log_mass.softmax(0).nan_to_num(0.0).repeat(copies, 1, 1)
+    """Copies of a mode start apart and wider, so that they can spread along a curved ridge."""
+    masses = laplace.given(cells, theta).log_mass.softmax(0).nan_to_num(0.0).repeat(copies, 1, 1)
 
     def repeated(values: Tensor) -> Tensor:
         return torch.cat([*[values] * copies, torch.zeros_like(values[:1])])
 
-    quadratic = Quadratic(*map(repeated, sketch.quadratic))
+    quadratic = Quadratic(*map(repeated, laplace.quadratic))
     size = len(cells.experiment.random_effects)
     centres = torch.randn(*quadratic.height.shape, size, generator=generator, dtype=torch.float64)
-    centres[: len(sketch.centre)] = centres[-1] = 0.0
+    centres[: len(laplace.centre)] = centres[-1] = 0.0
     factors = torch.eye(size, dtype=torch.float64).repeat(*centres.shape[:-1], 1, 1)
-    factors[len(sketch.centre) : -1] *= _COPY_WIDTH
+    factors[len(laplace.centre) : -1] *= _COPY_WIDTH
     return Mixture(
-        Sketch(sketch.shared, repeated(sketch.centre), quadratic),
+        Laplace(laplace.shared, repeated(laplace.centre), quadratic),
         _with_safety(masses + 0.1 * (copies > 1) / len(masses)),
         0.8 * centres,
         factors,
@@ -148,19 +148,19 @@ def relative_variances(log_weights: Tensor) -> Tensor:
 
 
 def fitted_mixture(
-    cells: Cells, theta: Tensor, sketch: Sketch, generator: torch.Generator, most_fits: int = 8
+    cells: Cells, theta: Tensor, laplace: Laplace, generator: torch.Generator, most_fits: int = 8
 ) -> Mixture:
-    """One component a peak if that will do. Else more, fitted under the Kalman pass."""
-    mixture = _first_mixture(cells, theta, sketch, 1, generator)
+    """One component a mode if that will do. Else more, fitted under the Kalman pass."""
+    mixture = _first_mixture(cells, theta, laplace, 1, generator)
     count = 32 * (2 + mixture.centres.shape[-1])
     for fit in range(most_fits + 1):
-        z, log_ratio = mixture.place(cells, theta, mixture.roll(count, generator))
+        z, log_ratio = mixture.place(cells, theta, mixture.draw(count, generator))
         log_weights = log_ratio + cells.approximate(theta, z)
         if fit:
             mixture = mixture.refitted(cells, theta, z, log_weights)
         if relative_variances(log_weights).mean() < _GOOD:
             break
         if not fit:
-            copies = min(3, _MOST_COMPONENTS // len(sketch.centre))
-            mixture, count = _first_mixture(cells, theta, sketch, copies, generator), 2 * count
+            copies = min(3, _MOST_COMPONENTS // len(laplace.centre))
+            mixture, count = _first_mixture(cells, theta, laplace, copies, generator), 2 * count
     return mixture

@@ -9,53 +9,53 @@ from torch import Tensor
 from pyro_cle.likelihood.mixed.newton import WIDTH, times, uphill
 from pyro_cle.likelihood.mixed.population import Cells, law_of
 
-_MOST_PEAKS, _DRAWS_A_START, _MOST_STEPS = 3, 6, 20
+_MOST_MODES, _DRAWS_A_START, _MOST_STEPS = 3, 6, 20
 #: In sds of the population: the longest step, and the first stencil.
 _REACH, _FIRST_STENCIL = 2.5, 0.05
 _HOP = 0.35
 #: In log mass.
 _BETTER = 1.0
-#: A peak is dropped within so many sds of a better one, or this far below it in log mass.
+#: A mode is dropped within so many sds of a better one, or this far below it in log mass.
 _SAME, _NEGLIGIBLE = 2.0, 12.0
 
 
-class Peaks(NamedTuple):
-    """Each starts with `(peak, batch, cell)`. The best comes first."""
+class Modes(NamedTuple):
+    """Each starts with `(mode, batch, cell)`. The best comes first."""
 
     own: Tensor
     stencil: Tensor
-    #: Up to a constant. A cell with fewer peaks than others has copies of its best, of no mass.
+    #: Up to a constant. A cell with fewer modes than others has copies of its best, of no mass.
     log_mass: Tensor
 
 
-def climbed(cells: Cells, theta: Tensor, peaks: Peaks, most_steps: int) -> Peaks:
+def climbed(cells: Cells, theta: Tensor, modes: Modes, most_steps: int) -> Modes:
     law = law_of(cells.experiment, theta)
 
     def log_density(z: Tensor) -> Tensor:
         return cells.approximate(theta, z) - 0.5 * z.square().sum(-1)
 
-    z, stencil = law.z(peaks.own), peaks.stencil / law.spread[..., None]
+    z, stencil = law.z(modes.own), modes.stencil / law.spread[..., None]
     for _ in range(most_steps):
         z, stencil, height, gain = uphill(log_density, z, stencil, _REACH, 0.5)
         if gain.clamp(max=1).mean() < 0.02:
             break
     log_mass = height + stencil.norm(dim=-2).clamp(max=WIDTH).log().sum(-1)
-    return _distinct(Peaks(law.own(z), law.spread[..., None] * stencil, log_mass))
+    return _distinct(Modes(law.own(z), law.spread[..., None] * stencil, log_mass))
 
 
 def explored(
-    cells: Cells, theta: Tensor, known: Peaks | None, generator: torch.Generator, rounds: int = 6
-) -> Peaks:
-    """Climbs from new starts, for as many rounds as still find some cell a better peak."""
+    cells: Cells, theta: Tensor, known: Modes | None, generator: torch.Generator, rounds: int = 6
+) -> Modes:
+    """Climbs from new starts, for as many rounds as still find some cell a better mode."""
     law = law_of(cells.experiment, theta)
     size = law.centre.shape[-1]
 
     def normals(*shape: int) -> Tensor:
         return torch.randn(*shape, *law.centre.shape, generator=generator, dtype=torch.float64)
 
-    def reached(z: Tensor) -> Peaks:
+    def reached(z: Tensor) -> Modes:
         stencil = torch.diag_embed(_FIRST_STENCIL * law.spread.expand_as(z))
-        return climbed(cells, theta, Peaks(law.own(z), stencil, z[..., 0]), _MOST_STEPS)
+        return climbed(cells, theta, Modes(law.own(z), stencil, z[..., 0]), _MOST_STEPS)
 
     def draws(count: int) -> Tensor:
         z = 1.3 * normals(_DRAWS_A_START, count)
@@ -66,29 +66,29 @@ def explored(
     else:
         known = climbed(cells, theta, known, _MOST_STEPS // 4)
     for _ in range(rounds):
-        # A switch time has a peak between any two data, and the best is often next door.
+        # A switch time has a mode between any two data, and the best is often next door.
         hop = normals(1)
         hop = _HOP * (hop + 0.5 * hop.sign())
         found = reached(torch.cat([law.z(known.own[0]) + torch.cat([hop, -hop]), draws(1)]))
         gains = found.log_mass[0] - known.log_mass[0]
-        known = _distinct(Peaks(*map(torch.cat, zip(known, found, strict=True))))
+        known = _distinct(Modes(*map(torch.cat, zip(known, found, strict=True))))
         if not (gains > _BETTER).any():
             break
     return known
 
 
-def _distinct(peaks: Peaks) -> Peaks:
-    log_mass, order = peaks.log_mass.sort(dim=0, descending=True, stable=True)
-    own, stencil = taken(peaks.own, order), taken(peaks.stencil, order)
+def _distinct(modes: Modes) -> Modes:
+    log_mass, order = modes.log_mass.sort(dim=0, descending=True, stable=True)
+    own, stencil = taken(modes.own, order), taken(modes.stencil, order)
     inverse = WIDTH * torch.linalg.inv_ex(stencil).inverse
     for k in range(1, len(own)):
         is_near = times(inverse[:k], own[k] - own[:k]).norm(dim=-1) < _SAME
         is_dropped = is_near.any(0) | (log_mass[k] < log_mass[0] - _NEGLIGIBLE)
         log_mass[k] = torch.where(is_dropped, -math.inf, log_mass[k])
-    count = int(log_mass.isfinite().sum(0).max().clamp(1, _MOST_PEAKS))
+    count = int(log_mass.isfinite().sum(0).max().clamp(1, _MOST_MODES))
     log_mass, order = (x[:count] for x in log_mass.sort(dim=0, descending=True, stable=True))
     order = order * log_mass.isfinite()
-    return Peaks(taken(own, order), taken(stencil, order), log_mass)
+    return Modes(taken(own, order), taken(stencil, order), log_mass)
 
 
 def taken(values: Tensor, order: Tensor) -> Tensor:

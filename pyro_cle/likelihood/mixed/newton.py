@@ -15,17 +15,17 @@ class Quadratic(NamedTuple):
     height: Tensor
     slope: Tensor
     #: Minus the second derivatives.
-    bend: Tensor
+    curvature: Tensor
 
     @property
     def is_finite(self) -> Tensor:
-        return self.bend.isfinite().flatten(-2).all(-1)
+        return self.curvature.isfinite().flatten(-2).all(-1)
 
     def through(self, stencil: Tensor) -> "Quadratic":
         """In the coordinates `stencil @ offsets`."""
         inverse = torch.linalg.inv_ex(stencil).inverse
         return Quadratic(
-            self.height, times(inverse.mT, self.slope), inverse.mT @ self.bend @ inverse
+            self.height, times(inverse.mT, self.slope), inverse.mT @ self.curvature @ inverse
         )
 
 
@@ -45,16 +45,16 @@ def expansion(function: Callable[[Tensor], Tensor], size: int) -> Quadratic:
     values = function(torch.cat([0 * axes[:1], half, -half])).movedim(0, -1)
     height, (up, down) = values[..., 0], values[..., 1:].chunk(2, -1)
     sags = 2 * height[..., None] - up - down
-    bend = torch.diag_embed(sags[..., :size])
-    bend[..., one, other] = bend[..., other, one] = (
+    curvature = torch.diag_embed(sags[..., :size])
+    curvature[..., one, other] = curvature[..., other, one] = (
         sags[..., size:] - sags[..., one] - sags[..., other]
     ) / 2
-    return Quadratic(height, (up - down)[..., :size] / 2, bend)
+    return Quadratic(height, (up - down)[..., :size] / 2, curvature)
 
 
 class Step(NamedTuple):
     point: Tensor
-    #: Its columns are `WIDTH` sds along each axis of the peak.
+    #: Its columns are `WIDTH` sds along each axis of the mode.
     stencil: Tensor
     height: Tensor
     gain: Tensor
@@ -65,28 +65,31 @@ def uphill(
     point: Tensor,
     stencil: Tensor,
     reach: float,
-    least_bend: float,
+    least_curvature: float,
 ) -> Step:
     """The best of several damped steps, none longer than `reach` in any coordinate."""
     found = expansion(lambda offsets: function(moved(point, stencil, offsets)), point.shape[-1])
     # Beside a place where the likelihood is zero, a smaller stencil may fit.
     usable, tighter = found.is_finite[..., None], (4 * WIDTH) ** 2 * torch.eye(point.shape[-1])
-    _, slope, bend = Quadratic(
+    _, slope, curvature = Quadratic(
         found.height,
         torch.where(usable, found.slope, 0.0),
-        torch.where(usable[..., None], found.bend, tighter),
+        torch.where(usable[..., None], found.curvature, tighter),
     ).through(stencil)
-    bends, axes = torch.linalg.eigh(bend.nan_to_num(0.0, 0.0, 0.0))
-    bends, slope = bends.abs().clamp(least_bend, 1e14), times(axes.mT, slope).nan_to_num(0.0)
+    curvatures, axes = torch.linalg.eigh(curvature.nan_to_num(0.0, 0.0, 0.0))
+    curvatures, slope = (
+        curvatures.abs().clamp(least_curvature, 1e14),
+        times(axes.mT, slope).nan_to_num(0.0),
+    )
     steepness = slope.norm(dim=-1, keepdim=True)
-    tries = [share * slope / bends for share in (0.0, 1.0, 2.0, 0.4, 0.1)]
-    tries += [slope / (bends + steepness / (share * reach)) for share in (1.0, 0.15, 0.02)]
+    tries = [share * slope / curvatures for share in (0.0, 1.0, 2.0, 0.4, 0.1)]
+    tries += [slope / (curvatures + steepness / (share * reach)) for share in (1.0, 0.15, 0.02)]
     steps = times(axes, torch.stack(tries))
     points = point + steps / (steps.abs().amax(-1, keepdim=True) / reach).clamp(min=1)
     height, best = torch.cat([found.height[None], function(points[1:])]).max(0)
     return Step(
         points.take_along_dim(best[None, ..., None], 0)[0],
-        WIDTH * axes / bends.sqrt()[..., None, :],
+        WIDTH * axes / curvatures.sqrt()[..., None, :],
         height,
         (height - found.height).nan_to_num(0.0, math.inf),
     )

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.likelihood.filtering.settings import FilterSettings
-from pyro_cle.likelihood.particle.series import Estimate, SeriesFilter
+from pyro_cle.likelihood.particle.series import Filtered, SeriesFilter
 from pyro_cle.simulation.experiment import Experiment, Numbers
 
 _LEAST_SPREAD = 1e-7
@@ -69,7 +69,7 @@ def shared_unknowns(series: SeriesFilter, theta: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class Cells:
     series: SeriesFilter
-    plan: FilterSettings
+    settings: FilterSettings
     threads: int = 1
     #: Is told of the simulations and the work that are about to be done.
     spend: Callable[[int, float], None] = lambda simulations, work: None
@@ -80,24 +80,24 @@ class Cells:
 
     def approximate(self, theta: Tensor, z: Tensor) -> Tensor:
         """`(..., batch, cell)`, by the Kalman pass."""
-        plan = self.plan.for_kalman()
+        settings = self.settings.for_kalman()
         if not self.series.routines.is_random:
-            plan = replace(self.plan, particles=1)
+            settings = replace(self.settings, particles=1)
         parts = [
-            self.series.approximate(numbers, self.plan, self.threads)
-            for numbers, _ in self._chunks(theta, z, plan)
+            self.series.approximate(numbers, self.settings, self.threads)
+            for numbers, _ in self._chunks(theta, z, settings)
         ]
         return torch.cat(parts).view(z.shape[:-1]).nan_to_num(*[-math.inf] * 3)
 
-    def estimates(self, theta: Tensor, z: Tensor, streams: Tensor, seed: int) -> Iterator[Estimate]:
+    def estimates(
+        self, theta: Tensor, z: Tensor, streams: Tensor, seed: int, traces: bool = False
+    ) -> Iterator[Filtered]:
         """In chunks of flattened rows. A cell's run follows from the seed and its stream."""
         streams = streams.expand(z.shape[:-1]).flatten(0, -2)
-        for numbers, rows in self._chunks(theta, z, self.plan):
-            place = torch.arange(streams[rows].numel())
-            shifts = len(self.series.data) * (
-                streams[rows].flatten() - place // len(self.series.data)
+        for numbers, rows in self._chunks(theta, z, self.settings):
+            yield self.series.estimate(
+                numbers, self.settings, seed, self.threads, streams[rows], traces
             )
-            yield self.series.estimate(numbers, self.plan, seed, self.threads, shifts)
 
     def estimate(self, theta: Tensor, z: Tensor, streams: Tensor, seed: int) -> Tensor:
         """`(..., batch, cell)`, by the particle filter."""
@@ -105,11 +105,11 @@ class Cells:
         return torch.cat(parts).view(z.shape[:-1])
 
     def _chunks(
-        self, theta: Tensor, z: Tensor, plan: FilterSettings
+        self, theta: Tensor, z: Tensor, settings: FilterSettings
     ) -> Iterator[tuple[Numbers, slice]]:
-        (count, times, _), (guide, particle) = self.experiment.shape, self.series.work(plan)
+        (count, times, _), (guide, particle) = self.experiment.shape, self.series.work(settings)
         theta, z = theta.expand(*z.shape[:-2], -1).flatten(0, -2), z.flatten(0, -3)
-        each = self.series.routines.num_states * (times if plan.particles else 4)
+        each = self.series.routines.num_states * (times if settings.particles else 4)
         # Where each row has a data set of its own, a chunk holds all of them.
         sets = len(self.series.data) // count
         size = sets * max(1, _MOST_NUMBERS // (each * count * sets))
@@ -117,6 +117,7 @@ class Cells:
             rows = slice(first, first + size)
             runs = len(z[rows])
             self.spend(
-                runs * max(1, plan.particles), runs * count * (guide + plan.particles * particle)
+                runs * max(1, settings.particles),
+                runs * count * (guide + settings.particles * particle),
             )
             yield self.experiment.numbers(theta[rows], z[rows]), rows

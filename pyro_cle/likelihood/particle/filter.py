@@ -37,7 +37,7 @@ class Filter:
     counts = (
         *("legs", "times", "segments", "particles", "sweeps", "most_pieces", "halvings"),
         # Each is 0 or 1, and then a length that follows from it.
-        *("looks_ahead", "keeps", "kept", "predicts", "predicted", "followed"),
+        *("looks_ahead", "keeps", "kept", "predicts", "predicted", "followed", "traced"),
     )
 
     @property
@@ -58,7 +58,7 @@ class Filter:
                 **dict.fromkeys(("approximate", "effort"), (1,)),
                 "predictions": ("predicted", r.num_columns, 3),
                 "increments": ("followed",),
-                "path": ("followed", states),
+                "path": ("traced", states),
             },
             "scratch": {
                 **dict.fromkeys(("reference", "ends", "middle"), ("kept", states)),
@@ -152,7 +152,8 @@ def _resample(w: Workspace, datum: Index) -> None:
     level = peak + m.apply("log", total / count)
     w.increments[datum] = level
     is_last = m.number(datum + 2) > m.number(m.counts["times"])
-    is_due = is_last | (total * total < _LEAST_EFFECTIVE_SHARE * count * squares)
+    is_due = is_last | (m.number(m.counts["looks_ahead"]) < 1)
+    is_due = is_due | (total * total < _LEAST_EFFECTIVE_SHARE * count * squares)
     offset = m.draws(Purpose.RESAMPLING, 0, datum).uniform()
     for p in m.particles():
         w.ancestors[p, datum] = m.number(p)
@@ -181,10 +182,14 @@ def _first_above(w: Workspace, mark: Value) -> Value:
 
 
 def _trace_back(w: Workspace) -> None:
+    """With no look ahead, each row gets a draw of its own, given the data up to it."""
     m = w.m
     chosen = algebra.vector(m, [0.0])
-    for turn in m.range(m.counts["times"]):
+    for turn in m.range(m.counts["traced"]):
         datum = m.counts["times"] - 1 - turn
+        for _ in m.when(m.counts["looks_ahead"] < 1):
+            mark = m.draws(Purpose.RESAMPLING, 1, datum).uniform() * (1 - 1e-9)
+            chosen[0] = m.apply("floor", mark * m.number(m.counts["particles"]))
         chosen[0] = w.ancestors.take(chosen[0], datum)
         for i in m.range(w.routines.num_states):
             w.path[datum, i] = w.past.take(chosen[0], datum, i)

@@ -9,15 +9,13 @@ from torch import Tensor
 
 from pyro_cle.likelihood.filtering.legs import Legs, build_legs
 from pyro_cle.likelihood.filtering.routines import Routines, routines_for
-from pyro_cle.likelihood.filtering.settings import FilterSettings
+from pyro_cle.likelihood.filtering.settings import ROUNDING, FilterSettings
 from pyro_cle.likelihood.kalman.kernel import KalmanPass
 from pyro_cle.likelihood.machines.eager import run_in_torch
 from pyro_cle.likelihood.machines.launch import run_compiled, scratch_size
 from pyro_cle.likelihood.particle.filter import Filter
 from pyro_cle.simulation.experiment import Experiment, Numbers
 
-#: The sd of rounding to whole numbers.
-ROUNDING = 12**-0.5
 # A jump process can hit a whole number. At this sd its neighbours count for 2e-10.
 _HIT = 0.15
 _MOST_PIECES = 10_000
@@ -28,10 +26,10 @@ _TORCH_NUMBERS = 2**26
 _FEW_STATES, _MANY_STATES, _LARGE_GUIDE = 12, 64, 100
 
 
-class Estimate(NamedTuple):
-    #: `(batch, series)`, or `(batch,)` for all series. Its exponential is unbiased.
+class Filtered(NamedTuple):
+    #: `(batch, series)`. Its exponential is unbiased.
     log_likelihood: Tensor
-    #: `(batch, series, time, state)`: one particle's ancestry, drawn by the last weights.
+    #: `(batch, series, time, state)`: one particle's ancestry, by the last weights, if traced.
     paths: Tensor
     #: `(batch, series)`: the most leaps that a particle took.
     leaps: Tensor
@@ -145,7 +143,7 @@ class SeriesFilter:
     def approximate(self, numbers: Numbers, settings: FilterSettings, threads: int = 1) -> Tensor:
         """`(batch, series)`, by the Kalman pass. Where no path is random, it is exact."""
         if not self.routines.is_random:
-            return self.estimate(numbers, settings, 0, threads).log_likelihood
+            return self.estimate(numbers, settings, 0, threads, traces=False).log_likelihood
         return self._run(numbers, settings.for_kalman(), 0, threads)["approximate"][..., 0]
 
     def predictions(
@@ -160,16 +158,17 @@ class SeriesFilter:
         settings: FilterSettings,
         seed: int,
         threads: int = 1,
-        first_lane: int | Tensor = 0,
-    ) -> Estimate:
-        """A row's draws follow from the seed and `first_lane`, its series' place among all.
+        streams: Tensor | None = None,
+        traces: bool = True,
+    ) -> Filtered:
+        """A run's draws follow from the seed, its series, and its stream `(batch, series or 1)`.
 
-        A tensor shifts each lane by a multiple of the number of series.
+        The default stream is the row's number.
         """
-        outputs = self._run(numbers, settings, seed, threads, first_lane)
+        outputs = self._run(numbers, settings, seed, threads, streams, traces=traces)
         total = outputs["increments"].sum(-1).nan_to_num(*[-math.inf] * 3)
         paths = outputs["path"].nan_to_num(*[math.inf] * 3)
-        return Estimate(total, paths, outputs["effort"][..., 0])
+        return Filtered(total, paths, outputs["effort"][..., 0])
 
     def increments(
         self, numbers: Numbers, settings: FilterSettings, seed: int, threads: int = 1
@@ -177,15 +176,30 @@ class SeriesFilter:
         """`(batch, series, time)`: each row's log density given the rows before it."""
         return self._run(numbers, settings, seed, threads, looks_ahead=False)["increments"]
 
+    def filtered_states(
+        self, numbers: Numbers, settings: FilterSettings, seed: int, threads: int = 1
+    ) -> Tensor:
+        """`(batch, series, time, state)`, each drawn given the rows up to it."""
+        outputs = self._run(numbers, settings, seed, threads, looks_ahead=False, traces=True)
+        is_alive = outputs["increments"].isfinite()[..., None]
+        return torch.where(is_alive, outputs["path"].nan_to_num(*[math.inf] * 3), math.inf)
+
+    def cost(self, settings: FilterSettings) -> float:
+        """The work of all series."""
+        guide, particle = self.work(settings)
+        particles = settings.particles if self.routines.is_random else 1
+        return self.experiment.shape[0] * (guide + particles * particle)
+
     def _run(
         self,
         numbers: Numbers,
         settings: FilterSettings,
         seed: int,
         threads: int,
-        first_lane: int | Tensor = 0,
+        streams: Tensor | None = None,
         predicts: bool = False,
         looks_ahead: bool = True,
+        traces: bool = False,
     ) -> dict[str, Tensor]:
         routines, (legs, rows), times = (
             self.routines,
@@ -208,26 +222,23 @@ class SeriesFilter:
             "predicts": int(predicts),
             "predicted": times if predicts else 1,
             "followed": times * (particles > 0),
+            "traced": times * traces,
         }
         shape, (start, parameters) = (
             next(iter(numbers.values())).shape,
             self.experiment.start(numbers),
         )
-        lane = torch.arange(shape.numel(), dtype=torch.float64, device="cpu") + first_lane
+        lane = torch.arange(shape.numel(), dtype=torch.float64, device="cpu")
+        series = lane % len(self.data)
+        if streams is not None:
+            lane = (streams.expand(shape).flatten().double() * len(self.data) + series) % 2**31
         values = [numbers[name].reshape(1, -1) for name in routines.number_names[len(parameters) :]]
         inputs = {
-            "lane": torch.stack([lane, lane % len(self.data)]),
+            "lane": torch.stack([lane, series]),
             "start": start,
             "numbers": torch.cat([parameters, *values]),
         }
-        tables = {
-            "legs": legs.whole,
-            "clock": legs.clock,
-            "trust": lane.new_tensor([settings.trust]),
-            "tolerance": lane.new_tensor(self._tolerances(settings)),
-            "rows": rows,
-            "data": self._rows_of_data,
-        }
+        tables = self.tables(settings)
         if self.is_compiled or (not particles and routines.all_terms.program):
             algorithm, kernel, lanes = self._kernel if particles else self._kalman_kernel
             given = tables | {name: value.detach().cpu() for name, value in inputs.items()}

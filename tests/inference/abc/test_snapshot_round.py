@@ -19,8 +19,9 @@ from pyro_cle import (
     forecast,
     read_data,
 )
+from pyro_cle.diagnostics.base import Review
+from pyro_cle.diagnostics.snapshots import about_snapshots
 from pyro_cle.inference.abc.cell_jobs import CellJobs
-from pyro_cle.inference.abc.snapshot_doubts import about_snapshots
 from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.state import SETTLED, ChainState, Fit, Record, Settings
@@ -64,7 +65,8 @@ def doubts(simulator, data, step=math.inf):
     truth = Particles(torch.tensor([[1.5]]).double(), torch.ones(1).double())
     record = Record(0, 1, 0, 0, 0, step, 0, 0, True)
     state = ChainState(truth, (record,), memory={"error": torch.zeros(())}, verdict=SETTLED)
-    return " ".join(about_snapshots(fit, state, Budget(math.inf, math.inf, 0, 0), seed=0))
+    review = Review(fit, state, SETTLED, Budget(math.inf, math.inf, 0, 0), seed=0)
+    return " ".join(each.text for each in about_snapshots(review))
 
 
 def test_cells_that_vary_too_much_are_noticed():

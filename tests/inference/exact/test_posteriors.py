@@ -11,9 +11,12 @@ from pyro.distributions import MultivariateNormal, Normal, Uniform
 from scipy import linalg, special, stats
 
 from pyro_cle import CLE, Reaction, Simulator, Variable, models
-from pyro_cle.inference.exact import passes
+from pyro_cle.inference.smc import sampler
+from pyro_cle.likelihood.choice import filter_for
 from pyro_cle.likelihood.filtering.settings import FilterSettings
-from pyro_cle.likelihood.likelihood import Likelihood
+from pyro_cle.likelihood.kalman.likelihood import KalmanLikelihood
+from pyro_cle.likelihood.particle.likelihood import ParticleLikelihood
+from pyro_cle.likelihood.protocol import Estimate
 from pyro_cle.plugins import Exact, Gaussian, Poisson
 from pyro_cle.results.groups import particles_of
 from pyro_cle.simulation.simulator import bind
@@ -40,6 +43,11 @@ def assert_on_grid(idata, names, points, log_joint, slack=0.0):
     mean = weights @ points
     sd = np.sqrt(weights @ (points - mean) ** 2)
     assert_matches(idata, names, mean, sd, special.logsumexp(log_joint), slack)
+
+
+def filtered(simulator, data, theta, settings):
+    likelihood = ParticleLikelihood(filter_for(*bind(simulator, data)), settings)
+    return likelihood(theta, torch.arange(len(theta))).log_likelihood
 
 
 def linear_answer(noise):
@@ -86,22 +94,22 @@ def test_data_without_noise_get_a_small_tolerance(fit):
     assert 0.01 < float(idata.attrs["data_tolerance"].strip("[]")) < 0.1
 
 
-def test_where_no_proposal_fits_the_walkers_are_the_draws(fit, monkeypatch):
-    monkeypatch.setattr(passes, "_LEAST_EFFICIENCY", 2.0)
+def test_where_importance_sampling_fails_tempering_takes_over(fit, monkeypatch):
+    monkeypatch.setattr(sampler, "LEAST_EFFICIENCY", 2.0)
     simulator = Simulator(DRIFTING, TIMES, Gaussian("X", 0.8), ["a", "X"])
     idata = fit(simulator, PRIORS["by name"], WALK)
     mean, sd, evidence = linear_answer(0.8)
     assert_matches(idata, ["a", "X"], mean[:2], sd[:2], evidence, slack=0.01)
-    assert idata.attrs["log_evidence_error"] > idata.attrs["weights_ess"] ** -0.5
 
 
 def test_a_mode_that_the_kalman_pass_denies_is_found(fit, monkeypatch):
-    honest = Likelihood.approximate
+    honest = KalmanLikelihood.__call__
 
     def one_sided(self, theta, *others):
-        return honest(self, theta, *others) - 60 * (theta[:, 0] < 0)
+        value, work = honest(self, theta, *others)
+        return Estimate(value - 60 * (theta[:, 0] < 0), work)
 
-    monkeypatch.setattr(Likelihood, "approximate", one_sided)
+    monkeypatch.setattr(KalmanLikelihood, "__call__", one_sided)
     simulator = Simulator(DRIFTING, [1], Gaussian("X^2", 2.0), ["a"])
     idata = fit(simulator, {"a": Normal(1.0, 6.0)}, [[64.0]])
     a, x = np.linspace(-20, 20, 801)[:, None], np.linspace(-10, 10, 4001)
@@ -143,23 +151,20 @@ def starved():
     )
     simulator = Simulator(model, range(1, 41), Gaussian(["prey", "predator"], 10.0), ["growth"])
     data = simulator(torch.tensor([0.5]), seed=1)
-    likelihood = Likelihood(*bind(simulator, data))
     growth = torch.linspace(0.02, 0.98, 25).double()[:, None]
-    forward = likelihood.estimate(growth, FilterSettings(0.03, 1, sweeps=0, particles=1000), 1)
-    return simulator, data, likelihood, growth, forward.log_likelihood
+    forward = filtered(simulator, data, growth, FilterSettings(0.03, 1, sweeps=0, particles=1000))
+    return simulator, data, growth, forward
 
 
 def test_the_guide_lets_a_growing_species_die_out(starved):
-    *_, likelihood, growth, forward = starved
-    runs = likelihood.estimate(
-        growth[-1:].repeat(64, 1), FilterSettings(0.03, 0.25, particles=32), 2
-    )
+    *problem, growth, forward = starved
+    runs = filtered(*problem, growth[-1:].repeat(64, 1), FilterSettings(0.03, 0.25, particles=32))
     # The median of a sound estimate falls short by half its variance.
-    assert abs(runs.log_likelihood.median() - forward[-1]) < 1
+    assert abs(runs.median() - forward[-1]) < 1
 
 
 def test_a_rate_is_not_ruled_out_because_its_species_died_out(fit, starved):
-    simulator, data, _, growth, forward = starved
+    simulator, data, growth, forward = starved
     idata = fit(simulator, {"growth": Uniform(0.0, 1.0)}, data)
     assert_on_grid(idata, ["growth"], growth.numpy(), forward.numpy() - math.log(25), 0.01)
 
@@ -169,7 +174,5 @@ def test_two_stable_states(fit):
     data = torch.tensor([520.0, 90.0, 80.0])[:, None, None]
     idata = fit(simulator, {"k4": Uniform(3.0, 4.0)}, data)
     k4 = torch.linspace(3.02, 3.98, 25).double()[:, None]
-    forward = Likelihood(*bind(simulator, data)).estimate(
-        k4, FilterSettings(0.05, 3, sweeps=0, particles=4000), 1
-    )
-    assert_on_grid(idata, ["k4"], k4.numpy(), forward.log_likelihood.numpy() - math.log(25), 0.01)
+    forward = filtered(simulator, data, k4, FilterSettings(0.05, 3, sweeps=0, particles=4000))
+    assert_on_grid(idata, ["k4"], k4.numpy(), forward.numpy() - math.log(25), 0.01)

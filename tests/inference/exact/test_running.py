@@ -11,8 +11,8 @@ import torch
 from torch.distributions import Uniform
 
 from pyro_cle import ABCSMC, ABCSMCDC, CLE, Reaction, Simulator, load_result
+from pyro_cle.inference import exact_round
 from pyro_cle.inference.budget import Budget
-from pyro_cle.inference.exact import rounds
 from pyro_cle.plugins import Exact, Gaussian
 from pyro_cle.results.file import group_names, group_of, save_result
 
@@ -40,6 +40,10 @@ def same(one, other):
 
 def doubts(idata):
     return "\n".join(json.loads(idata.attrs["warnings"]))
+
+
+def codes(idata):
+    return [(each["code"], each["severity"]) for each in json.loads(idata.attrs["diagnostics"])]
 
 
 def assert_near(idata, healthy):
@@ -142,7 +146,7 @@ def test_with_no_time_the_first_round_ends_early_and_says_so(fit):
 
 @pytest.mark.parametrize("rounds_first", [1, 2, 4])
 def test_a_resumed_fit_is_the_unbroken_one(fit, tmp_path, monkeypatch, rounds_first):
-    monkeypatch.setattr(rounds, "_ROUND_WORK", 1.0)
+    monkeypatch.setattr(exact_round, "_ROUND_WORK", 1.0)
     options = {"checkpoint": tmp_path / "fit.npz", "resume": True}
     fit(*PROBLEM, max_rounds=rounds_first, **options)
     assert same(fit(*PROBLEM, **options), fit(*PROBLEM))
@@ -189,7 +193,8 @@ def test_the_posterior_is_built_and_progress_is_shown(healthy, capsys):
 
 def test_an_outlier_a_tight_prior_and_a_coarse_step_are_named(fit):
     assert "cannot reach the data" in doubts(fit(SIMULATOR, PRIOR, [[124.0], [190.0], [47.0]]))
-    assert "upper edge" in doubts(fit(SIMULATOR, {"k": Uniform(0.0, 0.4)}, DATA))
+    tight = fit(SIMULATOR, {"k": Uniform(0.0, 0.4)}, DATA)
+    assert ("prior.edge", "note") in codes(tight)
     coarse = Simulator(MODEL, [1, 2, 3], Gaussian("X", 5.0), ["k"], "euler_maruyama", 1.0)
     assert "too coarse" in doubts(fit(coarse, PRIOR, DATA))
 

@@ -11,28 +11,32 @@ from pyro_cle.likelihood.mixed.newton import WIDTH, expansion, moved, uphill
 def random_quadratics(size, seed):
     generator = torch.Generator().manual_seed(seed)
     roots, top = torch.randn(2, 3, size, size, generator=generator, dtype=torch.float64)
-    bend, top = roots @ roots.mT + torch.eye(size), top[..., 0]
-    return bend, top, lambda x: -0.5 * torch.einsum("...i,...ij,...j", x - top, bend, x - top)
+    curvature, top = roots @ roots.mT + torch.eye(size), top[..., 0]
+    return (
+        curvature,
+        top,
+        lambda x: -0.5 * torch.einsum("...i,...ij,...j", x - top, curvature, x - top),
+    )
 
 
 @settings(max_examples=20)
 @given(st.integers(1, 5), st.integers(0, 1000))
 def test_a_quadratic_is_recovered_through_any_stencil(size, seed):
-    bend, top, function = random_quadratics(size, seed)
+    curvature, top, function = random_quadratics(size, seed)
     stencil = torch.linalg.cholesky(random_quadratics(size, seed + 1)[0])
     found = expansion(lambda offsets: function(moved(0 * top, stencil, offsets)), size)
     _, slope, measured = found.through(stencil)
-    torch.testing.assert_close(measured, bend)
-    torch.testing.assert_close(slope, (bend @ top[..., None])[..., 0])
+    torch.testing.assert_close(measured, curvature)
+    torch.testing.assert_close(slope, (curvature @ top[..., None])[..., 0])
 
 
 @settings(max_examples=20)
 @given(st.integers(1, 5), st.integers(0, 1000))
 def test_one_step_reaches_the_top_and_measures_its_width(size, seed):
-    bend, top, function = random_quadratics(size, seed)
-    step = uphill(function, 0 * top, torch.eye(size).double().expand_as(bend), 100.0, 0.5)
+    curvature, top, function = random_quadratics(size, seed)
+    step = uphill(function, 0 * top, torch.eye(size).double().expand_as(curvature), 100.0, 0.5)
     torch.testing.assert_close(step.point, top)
-    torch.testing.assert_close(step.stencil @ step.stencil.mT, WIDTH**2 * bend.inverse())
+    torch.testing.assert_close(step.stencil @ step.stencil.mT, WIDTH**2 * curvature.inverse())
 
 
 def test_it_climbs_away_from_a_wall():
@@ -48,7 +52,7 @@ def test_it_climbs_away_from_a_wall():
 @settings(max_examples=20)
 @given(st.integers(1, 5), st.integers(0, 1000), st.booleans())
 def test_substitution_solves_the_system(size, seed, transposed):
-    bend, right, _ = random_quadratics(size, seed)
-    lower = torch.linalg.cholesky(bend)
+    curvature, right, _ = random_quadratics(size, seed)
+    lower = torch.linalg.cholesky(curvature)
     found = solved(lower, right, transposed)[..., None]
     torch.testing.assert_close(((lower.mT if transposed else lower) @ found)[..., 0], right)

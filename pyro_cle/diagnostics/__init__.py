@@ -1,0 +1,1 @@
+"""Every check of a fit, for every route."""

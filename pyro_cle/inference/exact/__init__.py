@@ -1,1 +1,0 @@
-"""The exact route: the posterior from the likelihood itself."""

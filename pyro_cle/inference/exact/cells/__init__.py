@@ -1,1 +1,0 @@
-"""The exact route for cells that each have values of their own."""

@@ -1,0 +1,1 @@
+"""Many local searches on a smooth likelihood."""

@@ -1,0 +1,80 @@
+"""Damped Gauss-Newton steps from many starts side by side (Levenberg 1944; Marquardt 1963)."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cle.inference.search.objective import Objective
+
+#: In log density: a step that gains less has arrived.
+ARRIVED = 1e-3
+#: Factors on the damping that are tried at once.
+_DAMPINGS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
+_ALONG = slice(3, 4)
+#: A start is given up if, at the pace of so many last steps, all its steps would not do.
+_PATIENCE = 10
+
+
+class Ends(NamedTuple):
+    points: Tensor
+    heights: Tensor
+
+    def joined(self, other: "Ends") -> "Ends":
+        """The best first."""
+        points, heights = map(torch.cat, zip(self, other, strict=True))
+        heights, order = heights.sort(descending=True, stable=True)
+        return Ends(points[order], heights)
+
+
+def ascend(
+    objective: Objective,
+    starts: Tensor,
+    *,
+    best: float = -math.inf,
+    most_steps: int = 300,
+    reach: float = 2.0,
+    goes_on: Callable[[float], bool] = lambda best: True,
+) -> Ends:
+    """From `starts` inside the prior. No step is longer than `reach` scales in any coordinate.
+
+    `best` is a height that is known already, and `goes_on` is told the best so far at each step.
+    """
+    scales, points, heights = objective.scales, starts.clone(), objective(starts)
+    active = heights.isfinite().nonzero()[:, 0]
+    dampings, last = torch.full_like(heights, math.nan), torch.zeros_like(points)
+    past, factors = [heights.clone()], heights.new_tensor(_DAMPINGS)
+    while len(active) and len(past) <= most_steps and goes_on(max(best, float(heights.max()))):
+        _, gradient, precision = objective.expansion(points[active])
+        curvatures, axes = torch.linalg.eigh(precision * scales * scales[:, None])
+        slopes, curvatures = (gradient * scales)[:, None] @ axes, curvatures.relu()[:, None]
+        damping = dampings[active]
+        damping = torch.where(damping.isnan(), slopes.norm(dim=(1, 2)) / reach, damping) + 1e-12
+        tried = damping[:, None] * factors
+        steps = (slopes / (curvatures + tried[..., None])) @ axes.mT
+        # Along a curved valley the steps zigzag, and the last one shows the way.
+        steps = torch.cat([steps, steps[:, _ALONG] + last[active, None]], 1)
+        steps = steps / (steps.abs().amax(2, keepdim=True) / reach).clamp(min=1)
+        trials = points[active, None] + steps * scales
+        found, choice = objective(trials.flatten(0, 1)).view(len(active), -1).max(1)
+        gains, rows = found - heights[active], torch.arange(len(active))
+        better = gains > 0
+        moved = active[better]
+        points[moved], heights[moved] = trials[rows, choice][better], found[better]
+        last[active] = steps[rows, choice] * better[:, None]
+        chosen = torch.cat([tried, tried[:, _ALONG]], 1)[rows, choice]
+        # Damping far below the least curvature does nothing, and would take long to raise again.
+        least = 0.01 * curvatures[:, 0, 0]
+        dampings[active] = torch.where(better, chosen, 1e4 * damping).maximum(least)
+
+        past.append(heights.clone())
+        promised = (slopes.square() / (curvatures + tried[:, :1, None])).sum((1, 2)) / 2
+        is_done = gains.maximum(promised) < ARRIVED
+        if len(past) > _PATIENCE:
+            lately = (heights - past[-1 - _PATIENCE])[active]
+            behind = max(best, float(heights.max())) - heights[active]
+            is_done |= lately < (behind * _PATIENCE / most_steps).clamp(min=_PATIENCE * ARRIVED)
+        active = active[~is_done]
+    return Ends(points, heights)

@@ -1,0 +1,111 @@
+"""One crossing of a bridge, and the step from a surrogate's posterior to the exact one."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cle.inference.linear_algebra import whitening
+from pyro_cle.inference.smc.sample import Sample, included, inclusion_chances
+from pyro_cle.inference.smc.target import Bridge, Population
+from pyro_cle.inference.smc.tempering import ISLANDS, tempered
+from pyro_cle.likelihood.protocol import Likelihood
+
+#: Below this effective share of its draws, importance sampling is dearer than tempering.
+LEAST_EFFICIENCY = 0.01
+#: Of the usual chance to pass the screen. A surrogate can thus rule nothing out.
+_LEAST_CHANCE = 0.05
+_ROBUST_FITS = 8
+
+
+class Batch(NamedTuple):
+    sample: Sample
+    #: The log weights, but for the likelihood.
+    log_rest: Tensor
+    #: For each draw, the chance that it came from a defensive part of the reference.
+    defensive: Tensor
+    #: That of importance sampling from the reference.
+    efficiency: float
+
+
+def weighted(bridge: Bridge, drawn: Population) -> Batch:
+    """Importance sampling: the bridge in one step."""
+    count, reference = len(drawn.points), bridge.reference
+    sample = Sample(drawn.points, drawn.log_ratio - math.log(count), drawn.streams)
+    ess = sample.ess
+    variance = max(1 / ess - 1 / count, 0.0) if ess else math.inf
+    log_rest = drawn.log_prior - drawn.log_reference - math.log(count)
+    fitted = reference.fitted.log_prob(drawn.points) - drawn.log_reference
+    defensive = (1 - 4 * fitted.exp()).relu().nan_to_num(0.0)
+    return Batch(replace(sample, evidence_variance=variance), log_rest, defensive, ess / count)
+
+
+def crossed(bridge: Bridge, drawn: Population, sweeps: int, wanted: float, share: float) -> Batch:
+    """By tempering, with at most this `share` of what is left to spend."""
+    evaluator, first = bridge.evaluator, weighted(bridge, drawn)
+    wanted_count = 128 * max(2 if bridge.likelihood.kind == "unbiased" else 4, evaluator.size // 6)
+    # A bridge takes about as many temperatures as its weights are short of even, in nats.
+    ratios = drawn.log_ratio[drawn.log_ratio.isfinite()]
+    shortfall = float(ratios.max() - ratios.median()) if len(ratios) else 0.0
+    turns = 4 + 4 * math.log1p(shortfall) * max(1.0, math.sqrt(evaluator.size) / 2)
+    most = evaluator.affordable(bridge.likelihood.cost, share) / turns
+    count = ISLANDS * int(min(wanted_count, len(drawn.points), most / 2) / ISLANDS)
+    if count < 4 * ISLANDS or len(ratios) < 2:
+        return first
+    # Where few draws can give the data, all of those are needed.
+    order = torch.randperm(len(drawn.points), generator=bridge.generator)
+    order = order[drawn.log_ratio[order].isfinite()]
+    start = drawn.only(order[torch.arange(count) % len(order)])
+    sample, found = tempered(bridge, start, int(min(sweeps, most / count)), wanted)
+    alive = len(order) / len(drawn.points)
+    sample = replace(
+        sample,
+        log_weights=sample.log_weights + math.log(alive),
+        evidence_variance=sample.evidence_variance + (1 - alive) / len(order),
+    )
+    return Batch(sample, sample.log_weights - found, torch.zeros_like(found), first.efficiency)
+
+
+def corrected(
+    bridge: Bridge, batch: Batch, likelihood: Likelihood, runs: float
+) -> tuple[Sample, Tensor]:
+    """Weighted by about so many `runs` of the exact `likelihood`, and as the surrogate had them.
+
+    A draw is run with a chance that follows its weight so far, and is divided by that chance
+    (Prangle 2016). The defensive draws pass whatever the surrogate says of them.
+    """
+    sample, usual = batch.sample, min(1.0, runs / len(batch.log_rest))
+    least = (usual * (_LEAST_CHANCE + batch.defensive)).clamp(max=1)
+    chances = inclusion_chances(sample.log_weights, max(runs - float(least.sum()), runs / 2))
+    chances = chances.maximum(least) * batch.log_rest.isfinite()
+    kept = included(chances, bridge.generator)
+    # The unlikely ones can be slow, and should share their lanes.
+    kept = kept[sample.log_weights[kept].argsort(stable=True)]
+    streams = torch.randint(2**31, (len(kept),), generator=bridge.generator)
+    found = bridge.evaluator.log_likelihood(likelihood, sample.points[kept], kept >= 0, streams)
+    log_chances = chances[kept].log()
+    exact = sample.reweighted(kept, batch.log_rest[kept] + found - log_chances)
+    return replace(exact, streams=streams), sample.log_weights[kept] - log_chances
+
+
+def slope_of_errors(exact: Sample, guessed: Tensor) -> Tensor:
+    """Of the surrogate's error over its posterior, by robust least squares."""
+    errors = exact.log_weights - guessed
+    usable = errors.isfinite() & (guessed > guessed.max() - 3)
+    points, errors = exact.points[usable], errors[usable]
+    if len(points) < 2 * points.shape[1] + 4:
+        return points.new_zeros(points.shape[1])
+    axes = whitening(points.T.cov())
+    design = torch.cat([(points - points.mean(0)) @ axes, torch.ones_like(points[:, :1])], 1)
+    errors, counts = (errors - errors.median())[:, None], torch.ones_like(points[:, :1])
+    for _ in range(_ROBUST_FITS):
+        found = torch.linalg.lstsq(design * counts, errors * counts, driver="gelsd").solution
+        misses = (errors - design @ found).abs()
+        sd = 1.5 * misses.median() + 1e-9
+        counts = (1 + (misses / sd / 2) ** 2) ** -0.5
+    # Noisy weights have a slope by chance (James and Stein 1961).
+    slope = found[:-1, 0]
+    by_chance = len(slope) * sd**2 / len(points)
+    return axes @ slope * (1 - by_chance / slope.square().sum()).relu().nan_to_num(0.0)

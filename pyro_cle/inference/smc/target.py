@@ -1,0 +1,58 @@
+"""The two ends of a bridge, and draws with their densities under both."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_cle.inference.evaluator import Evaluator
+from pyro_cle.inference.smc.reference import Reference
+from pyro_cle.likelihood.protocol import Likelihood
+
+
+class Population(NamedTuple):
+    """A likelihood that is an estimate is kept, not made again (Andrieu and Roberts 2009)."""
+
+    points: Tensor
+    streams: Tensor
+    log_prior: Tensor
+    log_likelihood: Tensor
+    log_mixture: Tensor
+    log_reference: Tensor
+
+    def only(self, chosen: Tensor | slice) -> "Population":
+        return Population(*(values[chosen] for values in self))
+
+    @property
+    def log_ratio(self) -> Tensor:
+        """Of the target over the reference."""
+        return (self.log_prior + self.log_likelihood - self.log_reference).nan_to_num(
+            *[-torch.inf] * 3
+        )
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """From `reference` to the prior times `likelihood`."""
+
+    evaluator: Evaluator
+    reference: Reference
+    likelihood: Likelihood
+    generator: torch.Generator
+    #: A slope that is added to the log likelihood.
+    tilt: Tensor | None = None
+
+    def at(self, points: Tensor) -> Population:
+        streams = torch.randint(2**31, (len(points),), generator=self.generator)
+        priors = self.evaluator.log_prior(points)
+        found = self.evaluator.log_likelihood(self.likelihood, points, priors.isfinite(), streams)
+        if self.tilt is not None:
+            found = found + (points - self.reference.anchors.centres[0]) @ self.tilt
+        mixture = self.reference.mixture.log_prob(points)
+        return Population(
+            points, streams, priors, found, mixture, self.reference.log_prob(mixture, priors)
+        )
+
+    def draw(self, count: int) -> Population:
+        return self.at(self.reference.sample(self.evaluator, count, self.generator))
