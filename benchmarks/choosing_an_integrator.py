@@ -88,15 +88,20 @@ def fits(seed):
     data = simulators["gillespie"](torch.tensor([[*truth.values()]]), seed=seed)[0]
     found = []
     for name, simulator in simulators.items():
-        # Compilation is left out.
-        simulator.log_likelihood(torch.tensor([[*truth.values()]]), data, seed=0)
+        # A fit to one row compiles the kernels.
+        with warnings.catch_warnings(action="ignore"):
+            first = Simulator(model, times[:1], Gaussian("P", 100.0), list(prior), integrator=name)
+            ABCSMCDC(first, prior, show_progress_bars=False)(data[:1], seed=0)
         result, seconds = timed(
             ABCSMCDC(simulator, prior, show_progress_bars=False), data, seed=seed
         )
         logs = np.log([result.posterior[key].values.ravel() for key in prior])
         found.append((seconds, logs.mean(1), logs.std(1)))
         moments = f"means of logs {logs.mean(1).round(3)}, sds {logs.std(1).round(3)}"
-        print(f"{name}: {seconds:.1f} s of CPU, {moments}, {json.loads(result.attrs['warnings'])}")
+        print(
+            f"{name}: {seconds:.1f} s of CPU, {moments}, {json.loads(result.attrs['warnings'])}",
+            flush=True,
+        )
     (quick, ours, _), (slow, exact, sds) = found
     gap = np.abs((ours - exact) / sds).max()
     print(f"{slow / quick:.1f} times sooner, and means within {gap:.2f} sd")

@@ -23,8 +23,8 @@ from pyro.distributions.transforms import ExpTransform
 from scipy.special import logsumexp
 
 from pyro_cle import ABCSMCDC
-from pyro_cle.likelihood.estimate import plan_for
-from pyro_cle.likelihood.likelihood import Likelihood
+from pyro_cle.likelihood.choice import filter_for
+from pyro_cle.likelihood.estimate import settings_for
 from pyro_cle.simulation.simulator import bind
 
 REPEATS = 16
@@ -36,10 +36,11 @@ SHARES = ("amplitude", "cohort", "rho", "alpha")
 
 def ours(simulator, data, theta, particles, seed):
     """Estimates, and the CPU seconds of one. Tuning and compilation are left out."""
-    likelihood = Likelihood(*bind(simulator, data))
-    plan = replace(plan_for(likelihood, theta, seed, particles), particles=particles)
+    series = filter_for(*bind(simulator, data))
+    settings = replace(settings_for(series, theta, seed, particles), particles=particles)
+    numbers = series.experiment.numbers(theta.repeat(REPEATS, 1))
     began = time.process_time()
-    logs = likelihood.estimate(theta.repeat(REPEATS, 1), plan, seed).log_likelihood
+    logs = series.estimate(numbers, settings, seed, traces=False).log_likelihood[:, 0]
     return logs.numpy(), (time.process_time() - began) / REPEATS
 
 

@@ -12,8 +12,8 @@ from scipy.sparse.linalg import expm_multiply
 
 from pyro_cle import CLE, Event, Reaction, Simulator
 from pyro_cle.hookspecs import poisson_quantile
+from pyro_cle.likelihood.choice import filter_for
 from pyro_cle.likelihood.filtering.settings import FilterSettings
-from pyro_cle.likelihood.likelihood import Likelihood
 from pyro_cle.model.module import network_of
 from pyro_cle.plugins import Gaussian
 from pyro_cle.simulation.simulator import bind
@@ -28,22 +28,23 @@ GENE = [
 ]
 
 
-def filter_for(model, observed, sd, data, **options):
+def filter_of(model, observed, sd, data, **options):
     options = {"integrator": "tau_leap"} | options
     simulator = Simulator(model, TIMES, Gaussian(observed, sd), ["k"], **options)
-    return Likelihood(*bind(simulator, torch.tensor(data)[:, None]))
+    return filter_for(*bind(simulator, torch.tensor(data)[:, None]))
 
 
-def ratios(likelihood, exact, runs=RUNS, **settings):
-    """Of the estimates to the exact likelihood."""
-    theta = likelihood.experiment.model.parameter_values.double()[None]
-    step = likelihood.experiment.step_for(theta, 1000)
-    plan = replace(FilterSettings(step, 0.5, sweeps=2, particles=8), **settings)
-    return (likelihood.estimate(theta.repeat(runs, 1), plan, 0).log_likelihood - exact).exp()
+def ratios(series, exact, runs=RUNS, **changes):
+    """Of the estimates to the exact series."""
+    theta = series.experiment.model.parameter_values.double()[None]
+    step = series.experiment.step_for(theta, 1000)
+    settings = replace(FilterSettings(step, 0.5, sweeps=2, particles=8), **changes)
+    found = series.estimate(series.experiment.numbers(theta.repeat(runs, 1)), settings, 0)
+    return (found.log_likelihood[:, 0] - exact).exp()
 
 
-def assert_unbiased_and_steered(likelihood, exact, gain):
-    guided, forward = ratios(likelihood, exact), ratios(likelihood, exact, sweeps=0)
+def assert_unbiased_and_steered(series, exact, gain):
+    guided, forward = ratios(series, exact), ratios(series, exact, sweeps=0)
     for each in (guided, forward):
         assert abs(each.mean() - 1) < 4 * each.std() / math.sqrt(RUNS)
     assert guided.var() < forward.var() / gain
@@ -80,8 +81,8 @@ def master_equation(model, sizes, sd, data):
 )
 def test_the_default_step_gives_the_master_equations_likelihood(species, k, reactions, sizes, data):
     model = CLE(species, {"k": k}, reactions)
-    likelihood = filter_for(model, [*species][-1], 1.5, data)
-    assert_unbiased_and_steered(likelihood, master_equation(model, sizes, 1.5, data), gain=3)
+    series = filter_of(model, [*species][-1], 1.5, data)
+    assert_unbiased_and_steered(series, master_equation(model, sizes, 1.5, data), gain=3)
 
 
 def chain_binomial(k, noise, h, data, sd):
@@ -106,8 +107,8 @@ def test_a_given_step_is_the_model_in_discrete_time():
     # An event that each path watches for by itself, and that changes nothing.
     events = [Event("I > 9", {"S": "S"})]
     model, data = CLE({"S": 38, "I": 2}, {"k": 1.6}, reactions, events=events), [7.0, 15.0, 12.0]
-    likelihood = filter_for(model, "I", 1.5, data, step=0.5)
-    assert_unbiased_and_steered(likelihood, chain_binomial(1.6, 0.4, 0.5, data, 1.5), gain=3)
+    series = filter_of(model, "I", 1.5, data, step=0.5)
+    assert_unbiased_and_steered(series, chain_binomial(1.6, 0.4, 0.5, data, 1.5), gain=3)
 
 
 def test_the_kalman_pass_follows_coarse_steps_and_noisy_rates():
@@ -121,10 +122,11 @@ def test_the_kalman_pass_follows_coarse_steps_and_noisy_rates():
         exact += stats.norm.logpdf(datum, mean, math.sqrt(variance + 200**2))
         share = variance / (variance + 200**2)
         mean, variance = mean + share * (datum - mean), variance * (1 - share)
-    likelihood = filter_for(model, "X", 200.0, data, step=0.5)
-    found = likelihood.approximate(torch.tensor([[1e6]]).double(), FilterSettings(1.0, 1.0))
+    series = filter_of(model, "X", 200.0, data, step=0.5)
+    numbers = series.experiment.numbers(torch.tensor([[1e6]]).double())
+    found = series.approximate(numbers, FilterSettings(1.0, 1.0))
     assert float(found) == pytest.approx(exact, abs=1e-3)
-    assert (ratios(likelihood, exact, runs=16) - 1).abs().max() < 0.1
+    assert (ratios(series, exact, runs=16) - 1).abs().max() < 0.1
 
 
 class Twins:
@@ -139,5 +141,5 @@ class Twins:
 
 def test_a_normal_that_serves_twice_is_not_tilted():
     model, data = CLE({"X": 0}, {"k": 3}, [Reaction("-> X", "k")]), [6.0, 8.0, 14.0]
-    likelihood = filter_for(model, "X", 1.5, data, integrator=Twins(), step=0.5)
-    assert likelihood.filter.routines.tilted == ()
+    series = filter_of(model, "X", 1.5, data, integrator=Twins(), step=0.5)
+    assert series.routines.tilted == ()
