@@ -80,7 +80,8 @@ class Evaluator:
         if budget.max_seconds < math.inf:
             pace = (self.work + 1e9) / (budget.seconds + 1)
             work = min(work, pace * (budget.max_seconds - budget.seconds))
-        return share * max(0.0, min(work / self.work_of(cost), self.room / cost.simulations))
+        room = self.room / cost.simulations if cost.simulations else math.inf
+        return share * max(0.0, min(work / self.work_of(cost), room))
 
     @property
     def spread(self) -> Spread:

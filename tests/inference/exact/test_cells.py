@@ -182,7 +182,7 @@ def assert_same(one, other):
 
 def test_a_resumed_fit_on_other_threads_equals_an_unbroken_one(tmp_path):
     with pytest.warns(FitWarning, match="max_rounds"):
-        fit(4, checkpoint=tmp_path / "fit.npz", max_rounds=6)
+        fit(4, checkpoint=tmp_path / "fit.npz", max_rounds=3)
     threads = torch.get_num_threads()
     torch.set_num_threads(3)
     try:
