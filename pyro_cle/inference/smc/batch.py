@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.linear_algebra import whitening
+from pyro_cle.inference.smc.reference import DEFENSIVE_SHARE
 from pyro_cle.inference.smc.sample import Sample, included, inclusion_chances
 from pyro_cle.inference.smc.target import Bridge, Population
 from pyro_cle.inference.smc.tempering import ISLANDS, tempered
 from pyro_cle.likelihood.protocol import Likelihood
 
-#: Below this effective share of its draws, importance sampling is dearer than tempering.
-LEAST_EFFICIENCY = 0.01
+#: Of the reference that tempering starts from. At 1, it misses a shoulder of the posterior.
+_WIDTH = 2.0
 #: Of the usual chance to pass the screen. A surrogate can thus rule nothing out.
 _LEAST_CHANCE = 0.05
 _ROBUST_FITS = 8
@@ -26,7 +27,7 @@ class Batch(NamedTuple):
     log_rest: Tensor
     #: For each draw, the chance that it came from a defensive part of the reference.
     defensive: Tensor
-    #: That of importance sampling from the reference.
+    #: The effective share of the draws of importance sampling, and 0 after tempering.
     efficiency: float
 
 
@@ -37,35 +38,35 @@ def weighted(bridge: Bridge, drawn: Population) -> Batch:
     ess = sample.ess
     variance = max(1 / ess - 1 / count, 0.0) if ess else math.inf
     log_rest = drawn.log_prior - drawn.log_reference - math.log(count)
-    fitted = reference.fitted.log_prob(drawn.points) - drawn.log_reference
-    defensive = (1 - 4 * fitted.exp()).relu().nan_to_num(0.0)
+    defences = reference.anchors.log_prob(drawn.points).logaddexp(drawn.log_prior)
+    defensive = (DEFENSIVE_SHARE * (defences - drawn.log_reference).exp()).nan_to_num(0.0)
     return Batch(replace(sample, evidence_variance=variance), log_rest, defensive, ess / count)
 
 
-def crossed(bridge: Bridge, drawn: Population, sweeps: int, wanted: float, share: float) -> Batch:
-    """By tempering, with at most this `share` of what is left to spend."""
-    evaluator, first = bridge.evaluator, weighted(bridge, drawn)
-    wanted_count = 128 * max(2 if bridge.likelihood.kind == "unbiased" else 4, evaluator.size // 6)
-    # A bridge takes about as many temperatures as its weights are short of even, in nats.
-    ratios = drawn.log_ratio[drawn.log_ratio.isfinite()]
-    shortfall = float(ratios.max() - ratios.median()) if len(ratios) else 0.0
-    turns = 4 + 4 * math.log1p(shortfall) * max(1.0, math.sqrt(evaluator.size) / 2)
-    most = evaluator.affordable(bridge.likelihood.cost, share) / turns
-    count = ISLANDS * int(min(wanted_count, len(drawn.points), most / 2) / ISLANDS)
-    if count < 4 * ISLANDS or len(ratios) < 2:
-        return first
-    # Where few draws can give the data, all of those are needed.
-    order = torch.randperm(len(drawn.points), generator=bridge.generator)
-    order = order[drawn.log_ratio[order].isfinite()]
+def crossed(bridge: Bridge, sweeps: int, wanted: float, share: float) -> Batch | None:
+    """By tempering, with about this `share` of what is left to spend. None if that is too little."""
+    evaluator, likelihood = bridge.evaluator, bridge.likelihood
+    bridge = replace(bridge, reference=replace(bridge.reference, width=_WIDTH))
+    count = 128 * max(2 if likelihood.kind == "unbiased" else 4, math.isqrt(3 * evaluator.size))
+    most = evaluator.affordable(likelihood.cost, share)
+    if (count := ISLANDS * int(min(count, most / 40) / ISLANDS)) < 4 * ISLANDS:
+        return None
+    # Where few draws can give the data, more are made, and those that can are used again.
+    drawn = bridge.draw(count)
+    while (alive := drawn.log_ratio.isfinite()).sum() < count / 4 and len(alive) < 16 * count:
+        drawn = Population(*map(torch.cat, zip(drawn, bridge.draw(len(alive)), strict=True)))
+    if alive.sum() < 2:
+        return None
+    order = torch.randperm(len(alive), generator=bridge.generator)
+    order, living = order[alive[order]], float(alive.double().mean())
     start = drawn.only(order[torch.arange(count) % len(order)])
-    sample, found = tempered(bridge, start, int(min(sweeps, most / count)), wanted)
-    alive = len(order) / len(drawn.points)
+    sample, found = tempered(bridge, start, sweeps, wanted, most / count)
     sample = replace(
         sample,
-        log_weights=sample.log_weights + math.log(alive),
-        evidence_variance=sample.evidence_variance + (1 - alive) / len(order),
+        log_weights=sample.log_weights + math.log(living),
+        evidence_variance=sample.evidence_variance + (1 - living) / len(order),
     )
-    return Batch(sample, sample.log_weights - found, torch.zeros_like(found), first.efficiency)
+    return Batch(sample, sample.log_weights - found, torch.zeros_like(found), 0.0)
 
 
 def corrected(

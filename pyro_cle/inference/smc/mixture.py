@@ -61,7 +61,16 @@ class StudentMixture:
         return self.terms(torch.cat([self.distances(chunk) for chunk in chunks], 1))
 
     def log_prob(self, points: Tensor) -> Tensor:
-        return torch.cat([self.log_terms(x).logsumexp(0) for x in points.split(_AT_ONCE // 8)])
+        return self.log_probs(points, 1.0)[0]
+
+    def log_probs(self, points: Tensor, *widths: float) -> list[Tensor]:
+        """Of the mixture `widened` by each factor. The distances are found only once."""
+        parts: dict[float, list[Tensor]] = {width: [] for width in widths}
+        for chunk in points.split(_AT_ONCE // self.centres.numel() + 256):
+            distances = self.distances(chunk)
+            for width, part in parts.items():
+                part.append(self.terms(distances / width**2).logsumexp(0))
+        return [torch.cat(parts[w]) - points.shape[1] * math.log(w) for w in widths]
 
     def widened(self, factor: float) -> "StudentMixture":
         return StudentMixture(self.shares, self.centres, factor * self.factors)

@@ -31,16 +31,20 @@ class Moves:
         self.lengths = [1.0, 0.5, 1 / math.sqrt(bridge.evaluator.size), 0.5]
         self.travels, self.credits = [0.0] * 4, [0.0] * 4
 
-    def learn_from(self, points: Tensor) -> None:
-        """Differences are those of these points, which then stay as they are."""
-        self.partners = points
-        self.axes = whitening(points.T.cov())
+    def prepare(self, now: Population, temperature: float) -> Population:
+        """For moves under `reference^(1 - temperature) * target^temperature`."""
+        reference, self.temperature = self.bridge.reference, temperature
+        # Differences are those of the particles as they are now.
+        self.partners, self.axes = now.points, whitening(now.points.T.cov())
+        self.narrowing = (1 + temperature * (reference.width**2 - 1)) ** -0.5
+        self.mixture = reference.mixture.widened(self.narrowing)
+        return now._replace(log_mixture=self.mixture.log_prob(now.points))
 
-    def sweep(self, now: Population, temperature: float) -> Population:
-        """One move of each particle, for `reference^(1 - temperature) * target^temperature`."""
+    def sweep(self, now: Population) -> Population:
+        """One move of each particle."""
         kind, generator = self._next_kind(), self.bridge.generator
-        new = self.bridge.at(self._proposed(kind, now.points))
-        log_ratio = temperature * (new.log_ratio - now.log_ratio)
+        new = self.bridge.at(self._proposed(kind, now.points), self.narrowing)
+        log_ratio = self.temperature * (new.log_ratio - now.log_ratio)
         log_ratio += new.log_reference - now.log_reference
         if kind < _DIFFERENCE:
             log_ratio -= new.log_mixture - now.log_mixture
@@ -67,7 +71,7 @@ class Moves:
         return kind
 
     def _proposed(self, kind: int, points: Tensor) -> Tensor:
-        mixture, generator = self.bridge.reference.mixture, self.bridge.generator
+        mixture, generator = self.mixture, self.bridge.generator
         count, size = points.shape
         if kind == _FRESH:
             return mixture.sample(count, generator)

@@ -22,10 +22,15 @@ class Reference:
     anchors: StudentMixture
     #: It covers a broad mode that no optimum stands for, and bounds the weights.
     prior_share: float = DEFENSIVE_SHARE
+    #: Above 1, all of it is so much wider. Tempering from there passes over the flanks too.
+    width: float = 1.0
 
     @cached_property
     def mixture(self) -> StudentMixture:
         """All but the prior."""
+        if self.width > 1:
+            both = [(1 - DEFENSIVE_SHARE, self.fitted), (DEFENSIVE_SHARE, self.anchors)]
+            return blend(both).widened(self.width)
         wide = self.fitted.widened(1 + 2 / math.sqrt(self.fitted.centres.shape[1]))
         share = DEFENSIVE_SHARE
         return blend([(1 - 3 * share, self.fitted), (2 * share, wide), (share, self.anchors)])

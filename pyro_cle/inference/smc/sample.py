@@ -50,6 +50,12 @@ class Sample:
         evenness = replace(self, dependence=0.0).ess / max(len(self.points), 1)
         return evenness > _EVEN or (evenness > 0 and self.pareto_k < PARETO_LIMIT)
 
+    def truncated(self) -> "Sample":
+        """With the heaviest weights cut, so that luck does not decide a fit (Ionides 2008)."""
+        count = int(min(math.sqrt(len(self.points)) / 2, self.ess / 4))
+        most = self.log_weights.topk(count + 1).values[-1]
+        return replace(self, log_weights=self.log_weights.clamp(max=most))
+
     def flattened(self, ess: float) -> Particles:
         """With the weights tempered until they have this effective size, to fit a law to."""
         alive = self.log_weights.isfinite()

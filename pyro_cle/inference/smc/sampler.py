@@ -12,7 +12,6 @@ import torch
 
 from pyro_cle.inference.evaluator import Evaluator
 from pyro_cle.inference.smc.batch import (
-    LEAST_EFFICIENCY,
     Batch,
     corrected,
     crossed,
@@ -24,7 +23,6 @@ from pyro_cle.inference.smc.reference import Reference, prior_reference
 from pyro_cle.inference.smc.sample import Sample
 from pyro_cle.inference.smc.state import State
 from pyro_cle.inference.smc.target import Bridge
-from pyro_cle.inference.weights import Particles
 from pyro_cle.likelihood.protocol import Cost, Likelihood
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
@@ -33,6 +31,10 @@ _AMPLE_WORK = 1.2e10
 #: Of a batch of draws, so that memory does not grow with them.
 _MOST_NUMBERS = 2**22
 _MOST_STEPS, _MOST_REFITS = 22, 6
+#: With a smaller effective share, importance weights have a tail that a batch may not show.
+LEAST_EFFICIENCY = 0.15
+#: Of the sweeps, from one tempered batch to the next, so that the last is most of the work.
+_GROWTH = 2.5
 #: Of the log evidence, after tempering.
 MOST_EVIDENCE_ERROR = 0.3
 #: The least effective size of the exact weights, over what the surrogate had promised.
@@ -90,10 +92,11 @@ def is_complete(evaluator: Evaluator, state: State, goal: Goal) -> bool:
     sample = state.sample
     if not state.is_weighted or sample.ess < goal.enough or _is_adapting(state):
         return False
-    if sample.is_tempered:
-        return state.is_confirmed and sample.evidence_variance < MOST_EVIDENCE_ERROR**2
+    if sample.is_tempered and not state.is_confirmed:
+        return False
     is_costly = evaluator.work > _AMPLE_WORK or evaluator.spent > 0.7
-    return is_costly or sample.ess >= goal.ample * (1 if sample.is_sound else 4)
+    is_ample = is_costly or sample.ess >= goal.ample * (1 if sample.is_sound else 4)
+    return is_ample and sample.evidence_variance < MOST_EVIDENCE_ERROR**2
 
 
 def is_exhausted(evaluator: Evaluator, state: State) -> bool:
@@ -136,104 +139,108 @@ def _count(bridge: Bridge, wanted: float, share: float) -> int:
     return int(max(32, min(wanted, most, _MOST_NUMBERS / evaluator.size)))
 
 
+def _is_poor(bridge: Bridge, efficiency: float) -> bool:
+    """Whether tempering is the better way. The noise of estimates it would not cure."""
+    return efficiency < LEAST_EFFICIENCY * (0.2 if bridge.likelihood.kind == "unbiased" else 1)
+
+
 def _fitted(evaluator: Evaluator, state: State, generator: torch.Generator) -> State:
-    """With the reference refitted to its own draws, for as long as that pays."""
-    size, least, best = evaluator.size, _least_ess(evaluator), state
-    efficiency, has_tempered = 0.3, False
-    for _ in range(_MOST_REFITS):
+    """With the reference refitted to all its own draws, for as long as that pays."""
+    size, least = evaluator.size, _least_ess(evaluator)
+    wanted, before, pool = max(8 * least, 15 * (size + 1) * (size + 2)), 0.0, None
+    for turn in range(_MOST_REFITS):
         bridge = _bridge(evaluator, state, generator)
-        wanted = max(4 * least, 10 * (size + 1) * (size + 2)) / max(efficiency, 0.05)
-        ample = _AMPLE_WORK / 25 / evaluator.work_of(bridge.likelihood.cost)
-        drawn = bridge.draw(_count(bridge, min(wanted, max(ample, 10 * least)), 0.1))
-        batch = weighted(bridge, drawn)
-        if not batch.efficiency:
-            return _without_surrogate(evaluator, state, generator, None)
-        is_poor = batch.efficiency < LEAST_EFFICIENCY or batch.sample.ess < least / 5
-        if is_poor and has_tempered:
-            return best if best.efficiency > LEAST_EFFICIENCY else state
-        if is_poor:
-            batch, has_tempered = crossed(bridge, drawn, state.sweeps, 4 * least, 0.15), True
-        sample = batch.sample.thinned(max(4 * batch.sample.ess, 2000), generator)
-        state = replace(state, sample=sample, efficiency=batch.efficiency, is_weighted=False)
-        gain = batch.efficiency / max(best.efficiency, 1e-9)
-        best = state if gain > 0.7 else best
-        efficiency = batch.efficiency
-        if efficiency > 0.5 or (gain < 1.15 and efficiency > 0.05) or evaluator.spent > 0.6:
+        ample = _AMPLE_WORK / 40 / evaluator.work_of(bridge.likelihood.cost)
+        count = _count(bridge, min(wanted / max(before, 0.2), max(ample, 4 * least)), 0.1)
+        sample = weighted(bridge, bridge.draw(count)).sample.truncated()
+        efficiency, is_poor = sample.ess / count, _is_poor(bridge, sample.ess / count)
+        state = replace(state, efficiency=max(efficiency, 1e-9), is_weighted=False)
+        if is_poor and not turn and (found := crossed(bridge, state.sweeps, wanted, 0.2)):
+            sample = found.sample
+        elif is_poor and pool is not None and (sample.ess < least or efficiency < 1.3 * before):
             break
-        reference = state.reference.refitted(_for_fitting(batch.sample, least), generator)
-        state = replace(state, reference=reference)
-    return best
-
-
-def _for_fitting(sample: Sample, least: float) -> Particles:
-    """The heaviest weights are cut, so that luck does not decide the fit (Ionides 2008)."""
-    count = int(min(math.sqrt(len(sample.points)) / 2, sample.ess / 4))
-    most = sample.log_weights.topk(count + 1).values[-1]
-    return replace(sample, log_weights=sample.log_weights.clamp(max=most)).flattened(least)
+        if not sample.ess:
+            return _without_surrogate(evaluator, state, generator, None)
+        sample = replace(sample, worth=sample.ess)
+        pool = sample if pool is None else pool + sample
+        state = replace(state, sample=pool.thinned(max(4 * pool.ess, 2000), generator))
+        if efficiency > 0.5 or efficiency < 1.1 * before or evaluator.spent > 0.7:
+            break
+        reference = state.reference.refitted(pool.flattened(least), generator)
+        state, before = replace(state, reference=reference), efficiency
+    return state
 
 
 def _sampled(evaluator: Evaluator, state: State, goal: Goal, generator: torch.Generator) -> State:
-    bridge, likelihood = _bridge(evaluator, state, generator), state.likelihood
-    cheap, costly = (evaluator.work_of(x.cost) for x in (bridge.likelihood, likelihood))
-    efficiency, have = state.efficiency, state.sample.ess * state.is_weighted
-    # Screening this many draws for each run gives an effective draw for the least work.
-    ratio = 1.0
-    if state.tilt is not None and efficiency > LEAST_EFFICIENCY:
-        ratio = max(1.0, min(math.sqrt(costly / cheap / efficiency), 2 / efficiency))
-    each = Cost(
-        costly + ratio * cheap * (state.tilt is not None),
-        likelihood.cost.simulations + math.ceil(ratio) * (state.tilt is not None),
-    )
-    per_run = state.yield_a_run or min(0.5, ratio * efficiency)
-    within_ample = have + per_run * (_AMPLE_WORK - evaluator.work) / each.work
-    wanted = max(1.08 * max(goal.enough, min(goal.ample, within_ample)) - have, 0.2 * have)
-    runs = wanted / max(per_run, LEAST_EFFICIENCY)
-    if not state.yield_a_run:
-        # A trial comes first, since it may show that the likelihood has to be adapted again.
-        runs = min(runs, max(5 * _least_ess(evaluator), _AMPLE_WORK / 100 / each.work))
-    most_runs = min(evaluator.most_runs - evaluator.runs, evaluator.most_runs / 4)
-    runs = max(32, min(runs, most_runs, evaluator.affordable(each, 0.6)))
-
-    count = _count(bridge, runs * ratio, 0.8)
-    drawn, runs = bridge.draw(count), min(runs, count / ratio)
-    batch = weighted(bridge, drawn)
-    if not batch.efficiency:
+    bridge, likelihood, least = _bridge(evaluator, state, generator), state.likelihood, _least_ess(evaluator)
+    runs, count, worth = _sizes(bridge, state, goal)
+    batch = None
+    if not _is_poor(bridge, state.efficiency):
+        batch = weighted(bridge, bridge.draw(count))
+        # One heavy draw is luck that the next batch need not have, unless it is very heavy.
+        usual = min(batch.sample.truncated().ess / count, 4 * batch.efficiency)
+        state = replace(state, efficiency=max(usual, 1e-9))
+    if _is_poor(bridge, state.efficiency):
+        sweeps, wanted = math.ceil(_GROWTH * state.sweeps), _wanted(evaluator, state, goal, 30)
+        if found := crossed(bridge, sweeps, wanted * (1.0 if state.tilt is None else 2), 0.6):
+            batch, state = found, replace(state, sweeps=sweeps)
+            runs = max(32, min(2.5 * found.sample.ess, evaluator.affordable(likelihood.cost, 0.5)))
+    batch = batch or weighted(bridge, bridge.draw(count))
+    if not (fresh := batch.sample).ess:
         return _without_surrogate(evaluator, state, generator, None)
-    is_uneven = not batch.sample.is_sound and state.is_weighted and not state.sample.is_sound
-    if batch.efficiency < LEAST_EFFICIENCY or (is_uneven and batch.sample.ess < goal.enough):
-        sweeps = math.ceil(2.5 * state.sweeps)
-        wanted = max(1.2 * goal.enough - have, goal.enough / 2) * (1 + (state.tilt is not None))
-        batch, state = crossed(bridge, drawn, sweeps, wanted, 0.7), replace(state, sweeps=sweeps)
-        runs = max(32, min(3 * batch.sample.ess, evaluator.affordable(likelihood.cost, 0.5)))
-    fresh = batch.sample
     if state.tilt is not None:
         fresh, guessed = corrected(bridge, batch, likelihood, runs)
-        if not _agrees(state, fresh, guessed):
-            return _recalibrated(evaluator, state, fresh, guessed, generator)
-    if not fresh.is_tempered:
-        fresh = replace(fresh, worth=runs * per_run)
-    state = replace(state, efficiency=batch.efficiency, yield_a_run=fresh.ess / runs)
-    return _pooled(evaluator, state, batch, fresh, generator)
+        agreement = _agreement(state, fresh, guessed)
+        # A batch that is good enough in itself is kept, whatever it says of the surrogate.
+        if fresh.ess < goal.enough / 2 or not fresh.is_sound:
+            if agreement < 0.6 and (tilted := _tilted(state, fresh, guessed)):
+                return tilted
+            if agreement < _LEAST_AGREEMENT:
+                return _without_surrogate(evaluator, state, generator, fresh if fresh.ess else None)
 
-
-def _pooled(
-    evaluator: Evaluator, state: State, batch: Batch, fresh: Sample, generator: torch.Generator
-) -> State:
     earlier, reference = state.sample, state.reference
+    fresh = fresh if fresh.is_tempered else replace(fresh, worth=worth)
     is_confirmed = _are_alike(earlier, fresh)
-    pool = (
-        earlier + fresh if state.is_weighted and (is_confirmed or not fresh.is_tempered) else fresh
-    )
+    is_pooled = state.is_weighted and (is_confirmed or not fresh.is_tempered)
     # Draws from a poorer reference can be worse than none.
-    pool = pool if pool.ess > fresh.ess else fresh
-    if batch.efficiency < 0.3 and (fresh.is_tempered or not pool.is_sound or state.tilt is None):
-        source = pool if state.tilt is None else batch.sample
-        reference = reference.refitted(_for_fitting(source, _least_ess(evaluator)), generator)
-    kish = replace(pool, dependence=0.0).ess
-    pool = pool.thinned(max(min(8 * kish, 20 * pool.ess), 4000), generator)
-    return replace(
-        state, reference=reference, sample=pool, is_weighted=True, is_confirmed=is_confirmed
+    pool = max([earlier + fresh, fresh], key=lambda each: each.ess) if is_pooled else fresh
+    pool = pool.thinned(max(min(8 * replace(pool, dependence=0.0).ess, 20 * pool.ess), 4000), generator)
+    state = replace(
+        state, sample=pool, is_weighted=True, is_confirmed=is_confirmed, yield_a_run=fresh.ess / runs
     )
+    if is_complete(evaluator, state, goal) or (batch.efficiency > 0.3 and pool.is_sound):
+        return state
+    source = (pool if state.tilt is None else batch.sample).truncated().flattened(least)
+    return replace(state, reference=reference.refitted(source, generator))
+
+
+def _wanted(evaluator: Evaluator, state: State, goal: Goal, runs_each: float) -> float:
+    """The effective draws still to be made, if each takes so many runs."""
+    have, each = state.sample.ess * state.is_weighted, evaluator.work_of(state.likelihood.cost)
+    if state.tilt is not None and state.likelihood.surrogate is not None:
+        each = evaluator.work_of(state.likelihood.surrogate.cost) + each * min(1.0, 3 / runs_each)
+    cheap = have + (_AMPLE_WORK - evaluator.work) / (runs_each * each)
+    return max(1.08 * max(goal.enough, min(goal.ample, cheap)) - have, 0.2 * have)
+
+
+def _sizes(bridge: Bridge, state: State, goal: Goal) -> tuple[float, int, float]:
+    """For importance sampling: the runs, the draws, and the effective size that they should give."""
+    evaluator, cost, efficiency = bridge.evaluator, state.likelihood.cost, state.efficiency
+    ratio = 1.0
+    if state.tilt is not None:
+        # Screening this many draws for each run gives an effective draw for the least work.
+        cheap, costly = evaluator.work_of(bridge.likelihood.cost), evaluator.work_of(cost)
+        ratio = max(1.0, min(math.sqrt(costly / cheap / efficiency), 2 / efficiency, 50))
+        cost = Cost(costly + ratio * cheap, cost.simulations + math.ceil(ratio))
+    each = max(state.yield_a_run or min(0.5, ratio * efficiency), 0.01)
+    runs = _wanted(evaluator, state, goal, 1 / each) / each
+    if not state.yield_a_run:
+        # A trial comes first, since it may show that the likelihood has to be adapted again.
+        runs = min(runs, max(5 * _least_ess(evaluator), _AMPLE_WORK / 100 / cost.work))
+    most_runs = min(evaluator.most_runs - evaluator.runs, evaluator.most_runs / 4)
+    runs = max(32, min(runs, most_runs, evaluator.affordable(cost, 0.6)))
+    count = _count(bridge, runs * ratio, 0.8)
+    return min(runs, count / ratio), count, min(runs, count / ratio) * each
 
 
 def _are_alike(one: Sample, other: Sample) -> bool:
@@ -246,21 +253,15 @@ def _are_alike(one: Sample, other: Sample) -> bool:
     return bool(gap < 0.1 + 4 * math.sqrt(1 / ours.ess + 1 / theirs.ess))
 
 
-def _agrees(state: State, exact: Sample, guessed: torch.Tensor) -> bool:
-    """Whether the exact weights are about as even as the surrogate and the noise had promised."""
+def _agreement(state: State, exact: Sample, guessed: torch.Tensor) -> float:
+    """How even the exact weights are, over what the surrogate and the noise had promised."""
     exact = replace(exact, dependence=0.0)
     noise = math.exp(-min(state.likelihood.accuracy.variance, 1.5))
-    return exact.ess > _LEAST_AGREEMENT * noise * replace(exact, log_weights=guessed).ess
+    return exact.ess / (noise * replace(exact, log_weights=guessed).ess + 1e-9)
 
 
-def _recalibrated(
-    evaluator: Evaluator,
-    state: State,
-    exact: Sample,
-    guessed: torch.Tensor,
-    generator: torch.Generator,
-) -> State:
-    """With the surrogate tilted, if that is all that is wrong with it. Else without it.
+def _tilted(state: State, exact: Sample, guessed: torch.Tensor) -> State | None:
+    """With a slope added to the surrogate, if that is most of what is wrong with it.
 
     Small errors in many terms add up to a slope, which can move a posterior by many sds.
     """
@@ -269,8 +270,9 @@ def _recalibrated(
     level = replace(exact, log_weights=exact.log_weights - exact.points @ slope)
     move = replace(exact, log_weights=guessed).particles.covariance @ slope
     travel = math.sqrt(float(move @ slope))
-    if state.steps > _MOST_STEPS / 2 or not (travel > 3 or _agrees(state, level, guessed)):
-        return _without_surrogate(evaluator, state, generator, exact if exact.ess else None)
+    helps = _agreement(state, level, guessed) > max(_LEAST_AGREEMENT, 1.3 * _agreement(state, exact, guessed))
+    if state.steps > _MOST_STEPS / 2 or not (travel > 3 or helps):
+        return None
     share = min(1.0, _LONGEST_TILT / travel)
     fitted = replace(reference.fitted, centres=reference.fitted.centres + share * move)
     return replace(
@@ -279,7 +281,8 @@ def _recalibrated(
         sample=replace(state.sample, points=state.sample.points + share * move),
         tilt=state.tilt + share * slope,
         is_weighted=False,
-        efficiency=0.0,
+        efficiency=state.efficiency * (travel < 1.5),
+        yield_a_run=0.0,
     )
 
 
@@ -294,8 +297,8 @@ def _without_surrogate(
         reference, sample = reference.refitted(exact.flattened(least), generator), exact
     if exact is not None and reference.prior_share:
         bridge = Bridge(evaluator, prior_reference(evaluator), state.likelihood, generator)
-        wide = crossed(bridge, bridge.draw(_count(bridge, 512, 0.02)), 4, least, 0.1).sample
-        if wide.log_evidence > exact.log_evidence - 5:
+        batch = crossed(bridge, 4, least, 0.05)
+        if batch and (wide := batch.sample).log_evidence > exact.log_evidence - 5:
             found = bridge.reference.refitted(wide.flattened(least), generator).fitted
             share = 0.8 if wide.log_evidence > exact.log_evidence + 2 else 0.3
             reference = replace(

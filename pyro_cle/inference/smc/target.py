@@ -43,15 +43,16 @@ class Bridge:
     #: A slope that is added to the log likelihood.
     tilt: Tensor | None = None
 
-    def at(self, points: Tensor) -> Population:
+    def at(self, points: Tensor, narrowing: float = 1.0) -> Population:
+        """`log_mixture` is of the reference's mixture, `widened` by this factor."""
         streams = torch.randint(2**31, (len(points),), generator=self.generator)
         priors = self.evaluator.log_prior(points)
         found = self.evaluator.log_likelihood(self.likelihood, points, priors.isfinite(), streams)
         if self.tilt is not None:
             found = found + (points - self.reference.anchors.centres[0]) @ self.tilt
-        mixture = self.reference.mixture.log_prob(points)
+        mixture, narrowed = self.reference.mixture.log_probs(points, 1.0, narrowing)
         return Population(
-            points, streams, priors, found, mixture, self.reference.log_prob(mixture, priors)
+            points, streams, priors, found, narrowed, self.reference.log_prob(mixture, priors)
         )
 
     def draw(self, count: int) -> Population:

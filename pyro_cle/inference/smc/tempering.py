@@ -28,13 +28,13 @@ class Tempered(NamedTuple):
     log_likelihoods: Tensor
 
 
-def tempered(bridge: Bridge, drawn: Population, sweeps: int, wanted: float) -> Tempered:
-    """`drawn` are from the reference. Each temperature gets at most so many `sweeps`."""
+def tempered(bridge: Bridge, drawn: Population, sweeps: int, wanted: float, most: float) -> Tempered:
+    """`drawn` are from the reference. A temperature gets at most `sweeps`, and all about `most`."""
     generator, moves, count = bridge.generator, Moves(bridge), len(drawn.points)
     now, temperature = drawn.only(torch.randperm(count, generator=generator)), 0.0
     log_evidences, firsts = torch.zeros(ISLANDS).double(), torch.arange(0, count, count // ISLANDS)
     while temperature < 1:
-        ratios = (1 - temperature) * now.log_ratio
+        ratios, before = (1 - temperature) * now.log_ratio, temperature
         alive = ratios[ratios.isfinite()]
         share = tempering_power(alive, _KEPT_SHARE * len(alive))
         temperature = 1.0 if share == 1 else temperature + share * (1 - temperature)
@@ -44,19 +44,22 @@ def tempered(bridge: Bridge, drawn: Population, sweeps: int, wanted: float) -> T
         picks = systematic_resample(weights, weights.shape[1], generator) + firsts[:, None]
         # An island with no particle left counts with an evidence of 0, and is settled anew.
         picks[weights.sum(1) == 0] = picks[log_evidences.argmax()].clone()
-        now = now.only(picks.flatten())
-        moves.learn_from(now.points)
-        for _ in range(sweeps):
-            now = moves.sweep(now, temperature)
+        now = moves.prepare(now.only(picks.flatten()), temperature)
+        # The temperatures rise by about equal factors, which tells how many are left.
+        left = math.log(temperature) / math.log(before / temperature) if 0 < before < temperature else 20
+        for _ in range(int(max(1, min(sweeps, (0.6 * most - moves.sweeps) / (left + 1))))):
+            now = moves.sweep(now)
             if _autocorrelation(moves.partners, now.points, moves.axes) < _AUTOCORRELATION:
                 break
         bridge.evaluator.budget.report(f"tolerance {math.sqrt(1 / temperature - 1):.3g}")
 
-    kept, stride = [now], math.ceil(max(moves.sweeps, 4 * sweeps) / _MOST_KEPT_SWEEPS)
+    kept, stride = [now], max(1, round(min(max(moves.sweeps, 6 * sweeps), most - moves.sweeps) / _MOST_KEPT_SWEEPS))
     while (ess := _effective_size(kept)) < wanted and len(kept) < _MOST_KEPT_SWEEPS:
-        moves.learn_from(now.points)
+        if moves.sweeps >= most:
+            break
+        now = moves.prepare(now, 1.0)
         for _ in range(stride):
-            now = moves.sweep(now, 1.0)
+            now = moves.sweep(now)
         kept.append(now)
         bridge.evaluator.budget.report(f"tolerance 0, ESS {ess:.0f}")
     every = Population(*map(torch.cat, zip(*kept, strict=True)))
@@ -64,6 +67,8 @@ def tempered(bridge: Bridge, drawn: Population, sweeps: int, wanted: float) -> T
     # Where one island has most of the evidence, only the logarithms show how large the error is.
     spread = log_evidences[log_evidences.isfinite()].var().nan_to_num(0.0)
     variance = max(float((log_evidences - log_evidence).exp().var()), float(spread)) / ISLANDS
+    if (found := _by_bridge_sampling(moves, every, ess))[1] < variance:
+        log_evidence, variance = found
     sample = Sample(
         every.points,
         (log_evidence - math.log(total)).repeat(total),
@@ -74,6 +79,24 @@ def tempered(bridge: Bridge, drawn: Population, sweeps: int, wanted: float) -> T
         worth=ess,
     )
     return Tempered(sample, every.log_likelihood)
+
+
+def _by_bridge_sampling(moves: Moves, posterior: Population, ess: float) -> tuple[Tensor, float]:
+    """The log evidence and its variance, from the posterior's draws and as many of the mixture's.
+
+    The errors of all the temperatures drop out (Meng and Wong 1996; Frühwirth-Schnatter 2004).
+    """
+    bridge, count = moves.bridge, len(moves.partners) * (1 + moves.sweeps // 32)
+    drawn = bridge.at(moves.mixture.sample(min(count, 2**15), bridge.generator), moves.narrowing)
+    ours, theirs = (x.log_prior + x.log_likelihood - x.log_mixture for x in (posterior, drawn))
+    odds, log_evidence = math.log(ess / len(theirs)), ours.median()
+    for _ in range(50):
+        missed, found = (log_evidence - odds - ours).sigmoid(), (theirs + odds - log_evidence).sigmoid()
+        log_evidence = log_evidence + (found.mean() / missed.mean()).log() - odds
+    variance = missed.var() / missed.mean() ** 2 / ess + found.var() / found.mean() ** 2 / len(found)
+    # With only a few draws where the two overlap, their scatter shows too little of the error.
+    is_sound = min(float(missed.mean()) * ess, float(found.sum())) > 10
+    return log_evidence, float(variance) if is_sound else math.inf
 
 
 def _autocorrelation(before: Tensor, after: Tensor, axes: Tensor) -> float:
