@@ -57,6 +57,7 @@ nav:
       - accuracy.md
       - real-data.md
   - What next?:
+      - Derived quantities: derived.md
       - Forecasting and comparing: forecasting.md
   # scripts/site_pages.py fills in Tutorials and Docstrings.
   - Tutorials: []

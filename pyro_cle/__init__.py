@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyro_cle.analysis.quantities import derived
     from pyro_cle.cle import CLE
     from pyro_cle.forecasting import forecast
     from pyro_cle.formats.tables.data import Data, read_data
@@ -39,6 +40,7 @@ __all__ = [
     "SummaryNetwork",
     "Variable",
     "compare",
+    "derived",
     "forecast",
     "likelihood_potential",
     "load_problem",
@@ -66,6 +68,7 @@ _HOMES = {
     "SummaryNetwork": "inference.summaries.network",
     "Variable": "model.quantities",
     "compare": "results.compare",
+    "derived": "analysis.quantities",
     "forecast": "forecasting",
     "likelihood_potential": "inference.potential",
     "load_problem": "problems.loading",

@@ -49,7 +49,13 @@ def forecast(simulator: Simulator, idata: Any, times: Any, *, seed: int | None =
     """
     with plain_torch(), torch.no_grad():
         experiment, seed = experiment_of(simulator), resolve_seed(seed)
-        _check_result(idata, experiment)
+        check_result(idata, experiment)
+        if idata.attrs.get("snapshots"):
+            raise ValueError(
+                "These data are snapshots: no cell lives on, so there is no state to forecast "
+                "from. For new cells at other times, simulate at the draws of "
+                "posterior_samples(idata)."
+            )
         future, table = _model_times(times, idata, experiment), table_of(idata)
         known = _rows_before(future[0], table, idata)
         experiment = _as_fitted(experiment, table, float(table.times[known - 1]), idata)
@@ -76,6 +82,7 @@ def forecast(simulator: Simulator, idata: Any, times: Any, *, seed: int | None =
         )
     _warn_of_other_intervals(longer, known)
     groups = {name: group_of(idata, name) for name in group_names(idata)}
+    groups.pop("predicted_derived", None)
     for name, labels, values in (
         ("predictions", longer.observation.observed, measured),
         (
@@ -88,21 +95,16 @@ def forecast(simulator: Simulator, idata: Any, times: Any, *, seed: int | None =
     return wrap(groups, groups["posterior"].attrs)
 
 
-def _check_result(idata: Any, experiment: Experiment) -> None:
+def check_result(idata: Any, experiment: Experiment) -> None:
     if not {"species", "observed_data"} <= set(group_names(idata)):
         raise TypeError(
             "idata is not a pyro_cle result. Give what a sampler or load_result returns."
-        )
-    if idata.attrs.get("snapshots"):
-        raise ValueError(
-            "These data are snapshots: no cell lives on, so there is no state to forecast from. "
-            "For new cells at other times, simulate at the draws of posterior_samples(idata)."
         )
     own = {variable_name(name) for name in experiment.network.state_names}
     if lacking := [str(name) for name in group_of(idata, "species") if name not in own]:
         raise ValueError(
             f"idata belongs to another problem: the simulator has no species {lacking[0]}. "
-            "Forecast with the simulator of the fit, or with one that adds to it."
+            "Give the simulator of the fit, or one that adds to it."
         )
 
 
@@ -130,15 +132,19 @@ def _rows_before(time: float, table: Data, idata: Any) -> int:
     return int((table.times < time - 1e-12 * abs(time)).sum())
 
 
-def _as_fitted(experiment: Experiment, table: Data, now: float, idata: Any) -> Experiment:
-    count = len(table.values)
+def with_series_of(experiment: Experiment, count: int) -> Experiment:
+    """With a condition for each of a result's `count` series."""
     if len(experiment.conditions) not in (1, count):
         raise ValueError(
             f"The simulator has {len(experiment.conditions)} conditions, but the result has "
             f"{count} series. Give one condition a series, in the order of the fit."
         )
     conditions = list(experiment.conditions) * (count // len(experiment.conditions))
-    experiment = experiment.replaced(conditions=conditions)
+    return experiment.replaced(conditions=conditions)
+
+
+def _as_fitted(experiment: Experiment, table: Data, now: float, idata: Any) -> Experiment:
+    experiment = with_series_of(experiment, len(table.values))
     has_own = table.since is not None and observes_the_same(idata, experiment)
     since = as_bound(idata, experiment)[0].since if has_own else None
     return experiment.replaced(model=with_new_events_ahead(experiment, now, idata), since=since)

@@ -9,10 +9,12 @@ from pyro_cle.results.plots.curves import plot_curves
 from pyro_cle.results.plots.marginals import plot_pairs, plot_posterior
 from pyro_cle.results.plots.population import plot_cells, plot_random_effects
 from pyro_cle.results.plots.progress import plot_progress
+from pyro_cle.results.plots.quantities import plot_derived
 
 __all__ = [
     "plot_cells",
     "plot_curves",
+    "plot_derived",
     "plot_fit",
     "plot_forecast",
     "plot_pairs",

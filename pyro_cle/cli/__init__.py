@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import pyro_cle
-from pyro_cle.cli import compare, fit, forecast, report, simulate
+from pyro_cle.cli import compare, derived, fit, forecast, report, simulate
 from pyro_cle.cli.source import EXAMPLES, is_petab, path_of
 from pyro_cle.disk.writing import check_writable
 from pyro_cle.formats.problem.file import read_problem_file
@@ -99,6 +99,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_arguments(with_problem(command("fit", fit.run, purpose)))
     purpose = "go on from a fit's data, as things are or with a change"
     forecast.add_arguments(with_problem(command("forecast", forecast.run, purpose)))
+    purpose = "work out quantities such as a reproduction number from a fit"
+    derived.add_arguments(with_problem(command("derived", derived.run, purpose)))
     purpose = "simulate a problem's model, and write a table of paths"
     simulate.add_arguments(with_problem(command("simulate", _simulate, purpose)))
     report.add_arguments(command("report", report.run, "write the report of a stored result"))

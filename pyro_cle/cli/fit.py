@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from pyro_cle.cli.derived import check_derived, with_derived
 from pyro_cle.cli.source import Source, add_model_arguments, is_petab
 from pyro_cle.formats.text import read_text
 from pyro_cle.inference.fit_warning import FitWarning
@@ -55,6 +56,8 @@ def run(arguments: argparse.Namespace) -> None:
                 result, unrefined = _refine(problem, first, arguments.quiet), first
             if is_petab(source.path):
                 result = _with_petab_doubts(problem, result)
+            elif problem.file.derived:
+                result = with_derived(problem, result, problem.file.derived)
         except KeyboardInterrupt:
             raise KeyboardInterrupt(
                 f"{folder.path} holds the last finished round. Continue with --resume."
@@ -74,6 +77,7 @@ def _checked_problem(source: Source, refine: bool) -> Any:
     experiment, _ = bind(problem.simulator, problem.data)
     if not is_petab(source.path):
         problem.check_device()
+        check_derived(problem, problem.file.derived)
     if refine and not experiment.has_density:
         name = type(experiment.observation).__name__.lower()
         raise ValueError(

@@ -62,3 +62,7 @@ class Source:
         from pyro_cle.problems.loading import load_problem
 
         return load_problem(self.path, **self._options)
+
+
+def derived_in(path: Path) -> dict[str, str]:
+    return {} if is_petab(path) else read_problem_file(path).derived

@@ -21,6 +21,7 @@ PLOTS = (
     "random_effects",
     "progress",
     "curves",
+    "derived",
 )
 
 

@@ -103,7 +103,7 @@ def last_state(
         fitted = continued(fitted, table, known, longer.times[known:])
         _check_same_past(idata, fitted, known, lack)
         data = pad(data[:, :known], (0, 0, 0, len(longer.times) - known), value=math.nan)
-        paths = _filtered(fitted, data, theta, numbers, float(idata.attrs["step"]), seed)
+        paths = filtered_paths(fitted, data, theta, numbers, float(idata.attrs["step"]), seed)
         state = paths[:, :, known - 1].flatten(0, 1).T.double()
     else:
         state = _stored(idata, longer, known, draws, state)
@@ -204,7 +204,7 @@ def _check_same_past(idata: Any, longer: Experiment, known: int, lack: str) -> N
             )
 
 
-def _filtered(
+def filtered_paths(
     longer: Experiment, data: Tensor, theta: Tensor, numbers: Numbers, step: float, seed: int
 ) -> Tensor:
     """`(draw, series, time, state)`, given the data."""

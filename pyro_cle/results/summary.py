@@ -6,17 +6,58 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pyro_cle.disk.csv_file import write_rows
 from pyro_cle.model.indices import is_step
 from pyro_cle.results.dates import date_texts
-from pyro_cle.results.file import group_of
+from pyro_cle.results.file import group_names, group_of
 
 _LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 _MAIN_LEVELS = ("q05", "q50", "q95")
+#: With more series, a quantity that differs between them would swamp the table.
+_MOST_SERIES = 24
 
 
 def summarize(idata: Any) -> pd.DataFrame:
+    """The unknowns, and then the derived quantities that do not change with time."""
+    table, more = summarize_unknowns(idata), summarize_derived(idata)
+    more = more.rename(index={name: f"{name} (derived)" for name in table.index})
+    return pd.concat([table, more]) if len(more) else table
+
+
+def summarize_derived(idata: Any) -> pd.DataFrame:
+    """One row a quantity and series, from the draws at which it is finite."""
+    group, rows = group_of(idata, "derived") if "derived" in group_names(idata) else {}, {}
+    for name, values in group.items():
+        if "time" in values.dims or values.sizes.get("series", 1) > _MOST_SERIES:
+            continue
+        parts = {str(name): values.values}
+        if "series" in values.dims:
+            labels = values["series"].values
+            parts = {f"{name} ({s})": values.values[..., i] for i, s in enumerate(labels)}
+        for label, draws in parts.items():
+            weights = np.isfinite(draws) / np.isfinite(draws).sum(1, keepdims=True).clip(1)
+            if weights.any(1).all():
+                rows[label] = _row(np.where(weights > 0, draws, 0.0), weights)
+                rows[label]["ess"] = min(rows[label]["ess"], effective_size(idata))
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+
+def derived_table(idata: Any) -> pd.DataFrame:
+    """One row a quantity, series and time, with blanks for what a quantity does not depend on."""
+    groups = [
+        group_of(idata, g) for g in ("derived", "predicted_derived") if g in group_names(idata)
+    ]
+    tables = []
+    for name, values in (entry for group in groups for entry in group.items()):
+        table = _statistics(idata, values.expand_dims(quantity=[name]))
+        tables.append(table.reset_index())
+    table = pd.concat(tables)
+    return table.set_index([k for k in ("quantity", "series", "time", "date") if k in table])
+
+
+def summarize_unknowns(idata: Any) -> pd.DataFrame:
     """One row a parameter: mean, sd, quantiles, the weights' ESS and, for several chains, r-hat.
 
     arviz knows no weights, so its own ESS says little about resampled draws.
@@ -82,10 +123,16 @@ def summarize_forecast(idata: Any, baseline: Any = None) -> pd.DataFrame:
 
     For a what-if, `baseline` is the forecast without the change.
     """
-    predictions = group_of(idata, "predictions").to_dataarray("variable")
-    if dates := date_texts(idata, predictions["time"].values):
-        predictions = predictions.assign_coords(time=dates)
-    draws = predictions.where(np.isfinite(predictions)).stack(sample=("chain", "draw"))
+    table = _statistics(idata, group_of(idata, "predictions").to_dataarray("variable"))
+    if baseline is None:
+        return table
+    return table.join(summarize_forecast(baseline)[list(_MAIN_LEVELS)].add_prefix("unchanged_"))
+
+
+def _statistics(idata: Any, values: xr.DataArray) -> pd.DataFrame:
+    if dates := "time" in values.dims and date_texts(idata, values["time"].values):
+        values = values.assign_coords(time=dates)
+    draws = values.where(np.isfinite(values)).stack(sample=("chain", "draw"))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN slice", RuntimeWarning)
         columns = {"mean": draws.mean("sample"), "sd": draws.std("sample")}
@@ -93,10 +140,7 @@ def summarize_forecast(idata: Any, baseline: Any = None) -> pd.DataFrame:
     columns["failed"] = draws.isnull().mean("sample")
     table = pd.DataFrame({name: values.to_series() for name, values in columns.items()})
     table = table.map(lambda value: float(f"{value:.6g}"))
-    table = table.rename_axis(index={"time": "date"} if dates else {})
-    if baseline is None:
-        return table
-    return table.join(summarize_forecast(baseline)[list(_MAIN_LEVELS)].add_prefix("unchanged_"))
+    return table.rename_axis(index={"time": "date"}) if dates else table
 
 
 def format_forecast(table: pd.DataFrame) -> str:

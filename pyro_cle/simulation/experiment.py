@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyro_cle import registry
 from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.model.expression import TIME
+from pyro_cle.model.expression import TIME, Expression
 from pyro_cle.model.module import NetworkModule, network_of, numbers_of
 from pyro_cle.model.structure import rate_constants
 from pyro_cle.simulation.conditions import Condition, Numbers, SeriesNumbers
@@ -58,6 +58,9 @@ class Experiment:
     #: `(series, time, column)`: where `change()` runs from, NaN where the column has no row.
     #: A column of NaN alone, like None, runs from the series' previous row.
     since: np.ndarray | None = None
+    #: Expressions besides the observed, whose counts the paths keep, and the names that they add.
+    also_tracked: Sequence[Expression] = ()
+    other_names: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_step(self.step)
@@ -71,9 +74,12 @@ class Experiment:
         given = {*self.unknowns, *(name for condition in conditions for name in condition)}
         if self.network.events:
             self.times = meeting_events(given_times, self.times, self.network, self._known())
-        builder = ColumnTallyBuilder(self.network, self.times, given, self.since)
+        builder = ColumnTallyBuilder(
+            self.network, self.times, {*given, *self.other_names}, self.since
+        )
         self.measurement = Measurement(self.observation, builder.resolve)
         self.observation = self.measurement.observation
+        self.tracked = [builder.resolve(tree, "a derived quantity") for tree in self.also_tracked]
         self.signals, tally = self.measurement.signals, builder.tally()
         if self.times[-1] == math.inf and tally.row_names:
             raise ValueError(

@@ -72,6 +72,7 @@ class ProblemFile:
     start: Time | None
     driver: str
     fit: FitSection
+    derived: dict[str, str]
 
 
 def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
@@ -85,7 +86,7 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
                 f"It has format version {found}, and this pyro_cle reads up to {FORMAT_VERSION}. "
                 "Upgrade pyro_cle."
             )
-        top.allow_only(("format_version", "observation", *_SECTIONS))
+        top.allow_only(("format_version", "observation", "derived", *_SECTIONS))
         model, data, conditions, random_effects, priors, simulation, fit = map(top.table, _SECTIONS)
         simulation.allow_only(("integrator", "step", "start", "driver"))
         section = model_section(model, path.parent)
@@ -114,6 +115,7 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
             start=simulation.time("start") if "start" in simulation else None,
             driver=simulation.choice("driver", _DRIVERS) if "driver" in simulation else "auto",
             fit=_fit(fit),
+            derived={name: top.table("derived").text(name) for name in top.table("derived")},
         )
 
 

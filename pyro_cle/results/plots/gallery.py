@@ -8,7 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from pyro_cle.results.file import group_names, group_of
-from pyro_cle.results.plots import courses, curves, marginals, population, progress
+from pyro_cle.results.plots import courses, curves, marginals, population, progress, quantities
 
 DOTS_PER_INCH = 130
 #: With more series than this, one panel each no longer shows them all at a glance.
@@ -28,6 +28,7 @@ def plots_for(idata: Any) -> dict[str, Callable[[Any], Figure]]:
         "forecast": (courses.plot_forecast, "predictions" in groups),
         "species": (courses.plot_species, True),
         "curves": (curves.plot_curves, "curves" in groups),
+        "derived": (quantities.plot_derived, "derived" in groups),
         "residuals": (courses.plot_residuals, "residuals" in groups),
         "cells": (population.plot_cells, has_cells),
         "random_effects": (population.plot_random_effects, has_effects),

@@ -13,7 +13,9 @@ Scale = Callable[[np.ndarray], np.ndarray]
 _MOST_FILLED = 0.7
 #: A combination is determined if the others leave this share of an unknown's sd, or less.
 _MOST_LEFT = 0.3
-_LARGEST_GROUP = 4
+_LARGEST_GROUP, _LARGEST_POWER = 4, 3
+#: A plainer formula may be this much wider than the tightest.
+_NEARLY = 1.5
 #: An interval is loose if its ends differ by this factor, or it fills this share of its prior.
 _LOOSE_RATIO, _LOOSE_FILLED = 3.0, 0.4
 
@@ -50,7 +52,7 @@ def combinations(posterior: Draws, prior: Draws) -> list[Combination]:
             members, left = _tied_to(first, after)
             if left > _MOST_LEFT or _left(members, before) < 2 * _MOST_LEFT:
                 continue
-            # A product says more than a sum, and a sum more than no formula, unless much looser.
+            # A tie that is straight on some scale has a formula, unless that is much looser.
             group = frozenset(names[i] for i in members)
             if group not in groups or left < 0.6 * groups[group][0]:
                 groups[group] = left, scale
@@ -96,18 +98,41 @@ def _is_loose(posterior: np.ndarray, prior: np.ndarray) -> bool:
 def _formula(
     names: Sequence[str], posterior: Draws, scale: Scale
 ) -> tuple[str, np.ndarray] | tuple[None, None]:
-    if scale is _normal_scores:
+    """The plainest one that is nearly as tight as the best, and a product before a sum."""
+    is_positive = all(posterior[name].min() > 0 for name in names)
+    values = np.array([posterior[name] for name in names], dtype=float)
+    candidates = []
+    for is_product in (True, False)[not is_positive :]:
+        own = np.log(values) if is_product else values
+        weights = np.linalg.eigh(np.corrcoef(own))[1][:, 0] / own.std(1)
+        weights /= np.abs(weights).min() * np.sign(weights[0])
+        fitted = np.array([float(f"{weight:.3g}") for weight in weights / weights[0]])
+        candidates += [(0, np.sign(weights), is_product), (2, fitted, is_product)]
+        if is_product and np.abs(weights).max() < _LARGEST_POWER + 0.5:
+            candidates.append((1, weights.round(), True))
+    candidates.sort(key=lambda candidate: candidate[0])
+    shares = [_share_left(values, *candidate[1:]) for candidate in candidates]
+    if scale is _normal_scores and min(shares) > _MOST_LEFT / 3:
         return None, None
-    values = np.array([scale(posterior[name]) for name in names])
-    weights = np.linalg.eigh(np.corrcoef(values))[1][:, 0] / values.std(1)
-    weights = np.array([float(f"{weight:.3g}") for weight in weights / weights[0]])
-    if (np.sign(weights) @ values).std() < 1.25 * (weights @ values).std():
-        weights = np.sign(weights)
-    text = names[0]
-    for name, weight in zip(names[1:], weights[1:], strict=True):
+    _, weights, is_product = next(
+        one for one, share in zip(candidates, shares, strict=True) if share <= _NEARLY * min(shares)
+    )
+    terms = sorted(zip(names, weights, strict=True), key=lambda term: term[1] < 0)
+    text = ""
+    for name, weight in terms:
         size = "" if abs(weight) == 1 else f"{abs(weight):g}"
-        if scale is np.log:
+        if is_product:
             text += f" {'*' if weight > 0 else '/'} {name}{size and '^'}{size}"
         else:
             text += f" {'+' if weight > 0 else '-'} {size}{size and ' * '}{name}"
-    return text, np.exp(weights @ values) if scale is np.log else weights @ values
+    return text[3:], np.exp(weights @ np.log(values)) if is_product else weights @ values
+
+
+def _share_left(values: np.ndarray, weights: np.ndarray, is_product: bool) -> float:
+    """A combination's spread, in ranks of what it would be if its members were independent.
+
+    Ranks make products and sums comparable.
+    """
+    values = np.log(values) if is_product else values
+    apart = np.random.default_rng(0).permuted(np.tile(values, 4), axis=1)
+    return filled_share(weights @ values, weights @ apart)

@@ -15,7 +15,7 @@ from pyro_cle.results.file import group_names, group_of, stored_json
 from pyro_cle.results.plots.gallery import DOTS_PER_INCH, plots_for, png_of
 from pyro_cle.results.report.templates import render
 from pyro_cle.results.report.verdict import Verdict, draws_of, listed, verdict_on
-from pyro_cle.results.summary import rounded, summarize
+from pyro_cle.results.summary import rounded, summarize_derived, summarize_unknowns
 
 _CSS_DOTS_PER_INCH = 96
 #: The attributes that say how a result was made, and what the page calls them.
@@ -61,8 +61,12 @@ def html_of(idata: Any, verdict: Verdict, pictures: Mapping[str, bytes]) -> byte
         attributes=attributes,
         # A name that netCDF cannot hold is spelt otherwise in the draws.
         estimates=dict(
-            zip(draws_of(idata, "posterior"), summarize(idata).itertuples(), strict=True)
+            zip(draws_of(idata, "posterior"), summarize_unknowns(idata).itertuples(), strict=True)
         ),
+        derived=list(summarize_derived(idata).itertuples()),
+        formulas=stored_json(group_of(idata, "derived"), "expressions", {})
+        if "derived" in groups
+        else {},
         model=stored_json(idata, "model", {}),
         data=_facts_of_data(idata),
         is_fitted="fitted" in groups,

@@ -18,6 +18,9 @@ PRIOR = {name: RNG.uniform(0.01, 100, 1000) for name in "abc"}
     [
         ({"a": A, "b": 6 * ERROR / A, "c": B}, "a * b", 6),
         ({"a": A, "b": A * ERROR / 4}, "a / b", 4),
+        ({"a": A, "b": A / 4 + 0.02 * SCORE}, "a / b", 4),
+        ({"a": (A - 0.99), "b": abs(2 * (A - 0.99) + 0.2 * SCORE)}, "a / b", 0.5),
+        ({"a": A, "b": A + 5 * ERROR}, "a - b", -5),
         ({"a": A, "b": (ERROR / A) ** 0.5}, "a * b^2", 1),
         ({"a": A, "b": 10 * ERROR - A}, "a + b", 10),
         ({"a": A, "b": B, "c": A * B * ERROR / 2}, "a * b / c", 2),
