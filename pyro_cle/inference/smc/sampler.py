@@ -172,7 +172,11 @@ def _fitted(evaluator: Evaluator, state: State, generator: torch.Generator) -> S
 
 
 def _sampled(evaluator: Evaluator, state: State, goal: Goal, generator: torch.Generator) -> State:
-    bridge, likelihood, least = _bridge(evaluator, state, generator), state.likelihood, _least_ess(evaluator)
+    bridge, likelihood, least = (
+        _bridge(evaluator, state, generator),
+        state.likelihood,
+        _least_ess(evaluator),
+    )
     runs, count, worth = _sizes(bridge, state, goal)
     batch = None
     if not _is_poor(bridge, state.efficiency):
@@ -204,9 +208,15 @@ def _sampled(evaluator: Evaluator, state: State, goal: Goal, generator: torch.Ge
     is_pooled = state.is_weighted and (is_confirmed or not fresh.is_tempered)
     # Draws from a poorer reference can be worse than none.
     pool = max([earlier + fresh, fresh], key=lambda each: each.ess) if is_pooled else fresh
-    pool = pool.thinned(max(min(8 * replace(pool, dependence=0.0).ess, 20 * pool.ess), 4000), generator)
+    pool = pool.thinned(
+        max(min(8 * replace(pool, dependence=0.0).ess, 20 * pool.ess), 4000), generator
+    )
     state = replace(
-        state, sample=pool, is_weighted=True, is_confirmed=is_confirmed, yield_a_run=fresh.ess / runs
+        state,
+        sample=pool,
+        is_weighted=True,
+        is_confirmed=is_confirmed,
+        yield_a_run=fresh.ess / runs,
     )
     if is_complete(evaluator, state, goal) or (batch.efficiency > 0.3 and pool.is_sound):
         return state
@@ -270,8 +280,12 @@ def _tilted(state: State, exact: Sample, guessed: torch.Tensor) -> State | None:
     level = replace(exact, log_weights=exact.log_weights - exact.points @ slope)
     move = replace(exact, log_weights=guessed).particles.covariance @ slope
     travel = math.sqrt(float(move @ slope))
-    helps = _agreement(state, level, guessed) > max(_LEAST_AGREEMENT, 1.3 * _agreement(state, exact, guessed))
-    if state.steps > _MOST_STEPS / 2 or not (travel > 3 or helps):
+    helps = _agreement(state, level, guessed) > max(
+        _LEAST_AGREEMENT, 1.3 * _agreement(state, exact, guessed)
+    )
+    # One that is expanded anew after the move may well be right there.
+    is_local = state.likelihood.surrogate is not None and state.likelihood.surrogate.is_local
+    if state.steps > _MOST_STEPS / 2 or not (helps or (travel > 3 and is_local)):
         return None
     share = min(1.0, _LONGEST_TILT / travel)
     fitted = replace(reference.fitted, centres=reference.fitted.centres + share * move)

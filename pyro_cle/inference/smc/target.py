@@ -10,6 +10,9 @@ from pyro_cle.inference.evaluator import Evaluator
 from pyro_cle.inference.smc.reference import Reference
 from pyro_cle.likelihood.protocol import Likelihood
 
+#: In sds.
+_TILT_REACH = 4.0
+
 
 class Population(NamedTuple):
     """A likelihood that is an estimate is kept, not made again (Andrieu and Roberts 2009)."""
@@ -49,11 +52,20 @@ class Bridge:
         priors = self.evaluator.log_prior(points)
         found = self.evaluator.log_likelihood(self.likelihood, points, priors.isfinite(), streams)
         if self.tilt is not None:
-            found = found + (points - self.reference.anchors.centres[0]) @ self.tilt
+            found = found + self._tilted(points @ self.tilt, self.tilt)
         mixture, narrowed = self.reference.mixture.log_probs(points, 1.0, narrowing)
         return Population(
             points, streams, priors, found, narrowed, self.reference.log_prob(mixture, priors)
         )
+
+    def _tilted(self, terms: Tensor, tilt: Tensor) -> Tensor:
+        """Level beyond the reference, or it would lead off to wherever the surrogate is flat."""
+        fitted = self.reference.fitted
+        middles = fitted.centres @ tilt
+        middle = fitted.shares @ middles
+        variances = (tilt @ fitted.factors).square().sum(1) + (middles - middle).square()
+        reach = _TILT_REACH * (fitted.shares @ variances).sqrt()
+        return (terms - middle).clamp(-reach, reach)
 
     def draw(self, count: int) -> Population:
         return self.at(self.reference.sample(self.evaluator, count, self.generator))

@@ -28,7 +28,9 @@ class Tempered(NamedTuple):
     log_likelihoods: Tensor
 
 
-def tempered(bridge: Bridge, drawn: Population, sweeps: int, wanted: float, most: float) -> Tempered:
+def tempered(
+    bridge: Bridge, drawn: Population, sweeps: int, wanted: float, most: float
+) -> Tempered:
     """`drawn` are from the reference. A temperature gets at most `sweeps`, and all about `most`."""
     generator, moves, count = bridge.generator, Moves(bridge), len(drawn.points)
     now, temperature = drawn.only(torch.randperm(count, generator=generator)), 0.0
@@ -46,14 +48,21 @@ def tempered(bridge: Bridge, drawn: Population, sweeps: int, wanted: float, most
         picks[weights.sum(1) == 0] = picks[log_evidences.argmax()].clone()
         now = moves.prepare(now.only(picks.flatten()), temperature)
         # The temperatures rise by about equal factors, which tells how many are left.
-        left = math.log(temperature) / math.log(before / temperature) if 0 < before < temperature else 20
+        left = (
+            math.log(temperature) / math.log(before / temperature)
+            if 0 < before < temperature
+            else 20
+        )
         for _ in range(int(max(1, min(sweeps, (0.6 * most - moves.sweeps) / (left + 1))))):
             now = moves.sweep(now)
             if _autocorrelation(moves.partners, now.points, moves.axes) < _AUTOCORRELATION:
                 break
         bridge.evaluator.budget.report(f"tolerance {math.sqrt(1 / temperature - 1):.3g}")
 
-    kept, stride = [now], max(1, round(min(max(moves.sweeps, 6 * sweeps), most - moves.sweeps) / _MOST_KEPT_SWEEPS))
+    kept, stride = (
+        [now],
+        max(1, round(min(max(moves.sweeps, 6 * sweeps), most - moves.sweeps) / _MOST_KEPT_SWEEPS)),
+    )
     while (ess := _effective_size(kept)) < wanted and len(kept) < _MOST_KEPT_SWEEPS:
         if moves.sweeps >= most:
             break
@@ -91,9 +100,14 @@ def _by_bridge_sampling(moves: Moves, posterior: Population, ess: float) -> tupl
     ours, theirs = (x.log_prior + x.log_likelihood - x.log_mixture for x in (posterior, drawn))
     odds, log_evidence = math.log(ess / len(theirs)), ours.median()
     for _ in range(50):
-        missed, found = (log_evidence - odds - ours).sigmoid(), (theirs + odds - log_evidence).sigmoid()
+        missed, found = (
+            (log_evidence - odds - ours).sigmoid(),
+            (theirs + odds - log_evidence).sigmoid(),
+        )
         log_evidence = log_evidence + (found.mean() / missed.mean()).log() - odds
-    variance = missed.var() / missed.mean() ** 2 / ess + found.var() / found.mean() ** 2 / len(found)
+    variance = missed.var() / missed.mean() ** 2 / ess + found.var() / found.mean() ** 2 / len(
+        found
+    )
     # With only a few draws where the two overlap, their scatter shows too little of the error.
     is_sound = min(float(missed.mean()) * ess, float(found.sum())) > 10
     return log_evidence, float(variance) if is_sound else math.inf

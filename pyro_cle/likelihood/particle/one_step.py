@@ -15,8 +15,8 @@ from pyro_cle.simulation.streams import derive_seed
 _CHECKED_ROWS = 16
 #: The Kalman pass stands in for the filter while their log likelihoods are this close.
 _CLOSE = 1.0
-#: A filter that does not look ahead needs more particles, as far as this work allows.
-_LEAST_PARTICLES, _MOST_WORK = 32, 2e9
+#: A filter that does not look ahead needs more particles: so many a run, in all, and in work.
+_LEAST_PARTICLES, _ALL_PARTICLES, _MOST_WORK = 32, 4096, 2e9
 
 
 class OneStep(ModelLikelihood):
@@ -38,10 +38,10 @@ class OneStep(ModelLikelihood):
         return found | {"data_tolerance": tolerance} if tolerance else found
 
     def _settings_for(self, numbers: Numbers) -> FilterSettings:
-        wanted = max(_LEAST_PARTICLES, 2 * self.settings.particles)
-        rows = len(next(iter(numbers.values())))
-        share = _MOST_WORK / (rows * self.series.cost(replace(self.settings, particles=wanted)))
-        return replace(self.settings, particles=max(8, int(min(1.0, share) * wanted)))
+        rows, usual = len(next(iter(numbers.values()))), self.settings.particles
+        wanted = min(max(_LEAST_PARTICLES, 2 * usual), _ALL_PARTICLES // rows)
+        affordable = int(usual * _MOST_WORK / (rows * self.series.cost(self.settings)))
+        return replace(self.settings, particles=max(4, min(max(usual, wanted), affordable)))
 
     def log_densities(self, numbers: Numbers, seed: int, threads: int = 1) -> Tensor:
         series = self.series
