@@ -71,6 +71,7 @@ nav:
       - plugins.md
       - performance.md
       - scaling.md
+      - method.md
       - differences.md
       - architecture.md
       - api.md

@@ -63,10 +63,17 @@ def test_the_quoted_warnings_are_those_of_the_source():
         for node in ast.walk(ast.parse(file.read_text()))
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
     )
-    cells = re.findall(r"^\| (`.*?) \|", TRUST.read_text(), re.MULTILINE)
+    cells = re.findall(r"^\| (?:[a-z]+\.[^|]+\| )?(`.*?) \|", TRUST.read_text(), re.MULTILINE)
     quoted = [part for cell in cells for q in cell.split("`")[1::2] for part in q.split(" … ")]
     assert len(quoted) > 50
     assert [part for part in quoted if part not in texts] == []
+
+
+def test_every_code_of_a_check_is_explained():
+    source = "".join(file.read_text() for file in ROOT.glob("pyro_cle/diagnostics/*.py"))
+    codes = set(re.findall(r'"([a-z]+\.[a-z]+)"', source))
+    assert len(codes) > 20
+    assert [code for code in codes if code not in TRUST.read_text()] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -57,7 +57,7 @@ def publish(
         warnings.warn(fault, FitWarning, stacklevel=1)
     if not quiet:
         written = [file.name for file in (folder.posterior, *folder.companions) if file.exists()]
-        print(verdict.headline, *verdict.gaps, sep="\n")
+        print(verdict.headline, *verdict.gaps, *verdict.notes, sep="\n")
         print(f"Wrote to {folder.path}: {', '.join(written[:-1])}")
         print(f"Open the report: {folder.report}")
 

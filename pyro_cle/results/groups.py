@@ -42,7 +42,7 @@ __all__ = [
 ]
 
 _DIMENSIONS = ("chain", "draw", "series", "time")
-_MOST_PATH_NUMBERS, _LEAST_PATHS = 2**24, 100
+_MOST_PATH_NUMBERS, _MOST_PATH_WORK, _LEAST_PATHS = 2**23, 1e9, 100
 
 
 def variable_name(name: str) -> str:
@@ -98,8 +98,11 @@ def build_result(
         * data[..., 0].numel()
         * max(len(experiment.process.state_names), data.shape[-1])
     )
-    # Where whole paths for every draw would be too large, only some draws have them.
+    # Where whole paths for every draw would be too large or too slow, only some draws have them.
     stride = max(1, min(-(-size // _MOST_PATH_NUMBERS), num_samples // _LEAST_PATHS))
+    if weighted:
+        work = len(points) * weighted[0].likelihood.cost.work
+        stride = max(stride, min(int(work / _MOST_PATH_WORK), num_samples // _LEAST_PATHS))
     if experiment.snapshots:
         stride = max(stride, num_samples // _LEAST_PATHS)
     by_chain = prior.theta(points).unflatten(0, (len(chains), -1))[:, ::stride]

@@ -16,6 +16,7 @@ from pyro_cle.likelihood.protocol import Likelihood
 
 #: Of the reference that tempering starts from. At 1, it misses a shoulder of the posterior.
 _WIDTH = 2.0
+_SWEEP_WORK = 2e5
 #: Of the usual chance to pass the screen. A surrogate can thus rule nothing out.
 _LEAST_CHANCE = 0.05
 _ROBUST_FITS = 8
@@ -48,6 +49,10 @@ def crossed(bridge: Bridge, sweeps: int, wanted: float, share: float) -> Batch |
     evaluator, likelihood = bridge.evaluator, bridge.likelihood
     bridge = replace(bridge, reference=replace(bridge.reference, width=_WIDTH))
     count = 128 * max(2 if likelihood.kind == "unbiased" else 4, math.isqrt(3 * evaluator.size))
+    # A sweep has its own cost, beside which further particles of a cheap likelihood are free.
+    count = max(
+        count, min(4 * count, int(sweeps * _SWEEP_WORK / evaluator.work_of(likelihood.cost)))
+    )
     most = evaluator.affordable(likelihood.cost, share)
     if (count := ISLANDS * int(min(count, most / 40) / ISLANDS)) < 4 * ISLANDS:
         return None

@@ -12,6 +12,8 @@ from pyro_cle.inference.weights import Particles, pareto_shape, tempering_power
 PARETO_LIMIT = 0.7
 #: An effective share of the draws above which their weights have no tail to speak of.
 _EVEN = 0.25
+#: So many draws after tempering are worth at least one for fitting a law.
+_DRAWS_A_SHAPE = 8
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,9 @@ class Sample:
         alive = self.log_weights.isfinite()
         log_weights = self.log_weights[alive]
         power = tempering_power(log_weights, min(ess, len(log_weights) / 2))
-        return Particles(self.points[alive], (power * log_weights).softmax(0), self.dependence)
+        # Slow moves leave the weights of regions unsure, and still show their shapes.
+        dependence = min(self.dependence, _DRAWS_A_SHAPE / len(log_weights))
+        return Particles(self.points[alive], (power * log_weights).softmax(0), dependence)
 
     def reweighted(self, kept: Tensor, log_weights: Tensor) -> "Sample":
         before, after = (

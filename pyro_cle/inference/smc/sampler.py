@@ -95,7 +95,8 @@ def is_complete(evaluator: Evaluator, state: State, goal: Goal) -> bool:
     if sample.is_tempered and not state.is_confirmed:
         return False
     is_costly = evaluator.work > _AMPLE_WORK or evaluator.spent > 0.7
-    is_ample = is_costly or sample.ess >= goal.ample * (1 if sample.is_sound else 4)
+    ample = goal.ample / 2 if sample.is_tempered else goal.ample * (1 if sample.is_sound else 4)
+    is_ample = is_costly or sample.ess >= ample
     return is_ample and sample.evidence_variance < MOST_EVIDENCE_ERROR**2
 
 
@@ -186,7 +187,9 @@ def _sampled(evaluator: Evaluator, state: State, goal: Goal, generator: torch.Ge
         state = replace(state, efficiency=max(usual, 1e-9))
     if _is_poor(bridge, state.efficiency):
         sweeps, wanted = math.ceil(_GROWTH * state.sweeps), _wanted(evaluator, state, goal, 30)
-        if found := crossed(bridge, sweeps, wanted * (1.0 if state.tilt is None else 2), 0.6):
+        if found := crossed(
+            bridge, sweeps, max(goal.enough, wanted / 2) * (1 if state.tilt is None else 2), 0.6
+        ):
             batch, state = found, replace(state, sweeps=sweeps)
             runs = max(32, min(2.5 * found.sample.ess, evaluator.affordable(likelihood.cost, 0.5)))
     batch = batch or weighted(bridge, bridge.draw(count))

@@ -26,6 +26,8 @@ class Verdict:
     is_exact: bool
     undetermined: list[str]
     combinations: list[Combination]
+    #: Worth knowing, and no reason to doubt the fit.
+    notes: list[str]
 
 
 def verdict_on(idata: Any) -> Verdict:
@@ -57,7 +59,8 @@ def verdict_on(idata: Any) -> Verdict:
         "partial": "This fit passed its checks, but the data leave some unknowns open.",
         "sound": "This fit passed its checks" + ("." if is_exact else ", but it is approximate."),
     }[level]
-    return Verdict(level, headline, faults, gaps, is_exact, untouched, tied)
+    notes = [d["text"] for d in stored_json(idata, "diagnostics", []) if d["severity"] == "note"]
+    return Verdict(level, headline, faults, gaps, is_exact, untouched, tied, notes)
 
 
 def draws_of(idata: Any, group: str) -> Draws:
