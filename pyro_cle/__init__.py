@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyro_cle.analysis.each.fitting import fit_each
     from pyro_cle.analysis.quantities import derived
     from pyro_cle.cle import CLE
     from pyro_cle.forecasting import forecast
@@ -41,6 +42,7 @@ __all__ = [
     "Variable",
     "compare",
     "derived",
+    "fit_each",
     "forecast",
     "likelihood_potential",
     "load_problem",
@@ -69,6 +71,7 @@ _HOMES = {
     "Variable": "model.quantities",
     "compare": "results.compare",
     "derived": "analysis.quantities",
+    "fit_each": "analysis.each.fitting",
     "forecast": "forecasting",
     "likelihood_potential": "inference.potential",
     "load_problem": "problems.loading",

@@ -6,6 +6,7 @@ legible, and its title says so if that is not everything.
 
 from pyro_cle.results.plots.courses import plot_fit, plot_forecast, plot_residuals, plot_species
 from pyro_cle.results.plots.curves import plot_curves
+from pyro_cle.results.plots.each import plot_each
 from pyro_cle.results.plots.marginals import plot_pairs, plot_posterior
 from pyro_cle.results.plots.population import plot_cells, plot_random_effects
 from pyro_cle.results.plots.progress import plot_progress
@@ -15,6 +16,7 @@ __all__ = [
     "plot_cells",
     "plot_curves",
     "plot_derived",
+    "plot_each",
     "plot_fit",
     "plot_forecast",
     "plot_pairs",

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import pyro_cle
-from pyro_cle.cli import compare, derived, fit, forecast, report, simulate
+from pyro_cle.cli import compare, derived, fit, fit_each, forecast, report, simulate
 from pyro_cle.cli.source import EXAMPLES, is_petab, path_of
 from pyro_cle.disk.writing import check_writable
 from pyro_cle.formats.problem.file import read_problem_file
@@ -103,6 +103,8 @@ def _parser() -> argparse.ArgumentParser:
     derived.add_arguments(with_problem(command("derived", derived.run, purpose)))
     purpose = "simulate a problem's model, and write a table of paths"
     simulate.add_arguments(with_problem(command("simulate", _simulate, purpose)))
+    purpose = "fit one model to each column of a table, such as each gene"
+    fit_each.add_arguments(with_problem(command("fit-each", fit_each.run, purpose)))
     report.add_arguments(command("report", report.run, "write the report of a stored result"))
     compare.add_arguments(command("compare", compare.run, "rank fits of the same data"))
 

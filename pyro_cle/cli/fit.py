@@ -42,11 +42,11 @@ def run(arguments: argparse.Namespace) -> None:
     elif not arguments.overwrite:
         folder.check_free()
     problem, text = _checked_problem(source, arguments.refine), read_text(source.path)
-    with folder.claimed(), _lean_results(arguments.scheduler is not None):
+    with folder.claimed(), lean_results(arguments.scheduler is not None):
         from pyro_cle.cli import publishing
 
         publishing.rehearse()
-        with _dask_client(arguments.scheduler) as client:
+        with dask_client(arguments.scheduler) as client:
             first = _fit(problem, folder, client, arguments)
         result, unrefined = first, None
         try:
@@ -88,7 +88,7 @@ def _checked_problem(source: Source, refine: bool) -> Any:
 
 
 @contextmanager
-def _lean_results(needs_dask: bool) -> Iterator[None]:
+def lean_results(needs_dask: bool) -> Iterator[None]:
     """Spares two slow imports: arviz, and Dask, which xarray loads only to ask after its arrays."""
     # xarray remembers whether it has found Dask, so it is too late once either is loaded.
     hides_dask = not (needs_dask or {"dask", "xarray"} & sys.modules.keys())
@@ -105,7 +105,7 @@ def _lean_results(needs_dask: bool) -> Iterator[None]:
 
 
 @contextmanager
-def _dask_client(address: str | None) -> Iterator[Any]:
+def dask_client(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return

@@ -28,8 +28,8 @@ MAX_VALUES = 100_000_000
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--times", type=_times, help="1,2,5 or START:STOP:SPACING (default: the data's)")
-    add("--num-paths", type=_count, default=1, metavar="N", help="for each condition (default: 1)")
+    add("--times", type=time_list, help="1,2,5 or START:STOP:SPACING (default: the data's)")
+    add("--num-paths", type=count, default=1, metavar="N", help="for each condition (default: 1)")
     add(
         "--set",
         type=_assignment,
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace FILE")
 
 
-def _times(text: str) -> list[float]:
+def time_list(text: str) -> list[float]:
     is_range = ":" in text
     parts = text.split(":" if is_range else ",")
     if None in map(as_number, parts) or (is_range and len(parts) != 3):
@@ -59,7 +59,7 @@ def _times(text: str) -> list[float]:
     return [float(start + n * spacing) for n in range(int((stop - start) / spacing) + 1)]
 
 
-def _count(text: str) -> int:
+def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 on")
     return int(text)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import lru_cache, partial
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 from uuid import uuid4
 
@@ -51,8 +52,9 @@ def run_tasks(
     tasks: Iterable[tuple[Any, ...]],
     workers: Any,
     while_stalled: Callable[[], None] = lambda: None,
+    in_order: bool = True,
 ) -> Generator[R, None, None]:
-    """`job(*task)` for each task, in order, on a number of threads or a `distributed.Client`.
+    """`job(*task)` for each task, on a number of threads or a `distributed.Client`.
 
     A task carries its seed, so neither its worker nor a second try changes its result.
     `while_stalled` is called every so often while a cluster has no worker, and may raise.
@@ -61,7 +63,8 @@ def run_tasks(
         yield from (job(*task) for task in tasks)
     elif isinstance(workers, int):
         with ThreadPoolExecutor(workers) as pool:
-            yield from _in_order(partial(pool.submit, job), tasks, 2 * workers, Future.result)
+            collect = _in_order if in_order else _as_finished
+            yield from collect(partial(pool.submit, job), tasks, 2 * workers, Future.result)
     else:
         import cloudpickle
 
@@ -73,7 +76,11 @@ def run_tasks(
             return workers.submit(pickle.loads, sealed, key=f"pyro_cle-{uuid4().hex}")
 
         ahead = 2 * max(1, sum(workers.nthreads().values()))
-        yield from _in_order(submit, tasks, ahead, partial(_fetch, workers, while_stalled))
+        fetch = partial(_fetch, workers, while_stalled)
+        if in_order:
+            yield from _in_order(submit, tasks, ahead, fetch)
+        else:
+            yield from _as_finished(submit, tasks, ahead, fetch, lambda: not workers.nthreads())
 
 
 class _Sealed:
@@ -124,6 +131,38 @@ def _in_order(
         while pending:
             yield fetch(pending[0])
             pending.popleft()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _as_finished(
+    submit: Callable[..., Any],
+    tasks: Iterable[tuple],
+    ahead: int,
+    fetch: Callable[[Any], Any],
+    is_stalled: Callable[[], bool] = lambda: False,
+) -> Iterator[Any]:
+    """No task waits for a slower one that began before it."""
+    pending: list[Any] = []
+    signals: SimpleQueue[None] = SimpleQueue()
+
+    def take() -> Any:
+        while not (ready := [f for f in pending if f.done()] or pending * is_stalled()):
+            with suppress(Empty):
+                signals.get(timeout=_POLL_SECONDS)
+        found = fetch(ready[0])
+        pending.remove(ready[0])
+        return found
+
+    try:
+        for task in tasks:
+            pending.append(submit(*task))
+            pending[-1].add_done_callback(lambda _: signals.put(None))
+            if len(pending) > ahead:
+                yield take()
+        while pending:
+            yield take()
     finally:
         for future in pending:
             future.cancel()

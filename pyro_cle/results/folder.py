@@ -94,32 +94,34 @@ class ResultFolder:
     def claimed(self) -> Iterator[None]:
         """Makes the folder, and keeps a second fit out of it meanwhile."""
         check_writable(self.path, "Choose another --out.")
-        with self._locked():
+        with locked(self.path):
             for file in self.files:
                 _check_replaceable(file)
                 remove_drafts(file)
             yield
 
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        if sys.platform == "win32":
-            yield
-            return
-        import fcntl
 
-        descriptor = os.open(self.path, os.O_RDONLY)
-        try:
-            # Some network file systems have no locks.
-            with suppress(OSError):
-                try:
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise ValueError(
-                        f"Another fit is writing to {self.path}. Wait, or choose another --out."
-                    ) from None
-            yield
-        finally:
-            os.close(descriptor)
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keeps a second fit out of it."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        # Some network file systems have no locks.
+        with suppress(OSError):
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(
+                    f"Another fit is writing to {folder}. Wait, or choose another --out."
+                ) from None
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def result_file(path: Path) -> Path:

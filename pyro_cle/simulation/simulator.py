@@ -138,8 +138,13 @@ def changed_from(
     simulator: Simulator, time: float, changes: Mapping[str, str | float]
 ) -> Simulator:
     """A what-if: after `time` parameters take new values, and species or variables are set."""
-    experiment, other = experiment_of(simulator), copy.copy(simulator)
-    other._experiment = changed(experiment, time, changes)  # noqa: SLF001
+    return with_experiment(simulator, changed(experiment_of(simulator), time, changes))
+
+
+def with_experiment(simulator: Simulator, experiment: Experiment) -> Simulator:
+    other, shape = copy.copy(simulator), experiment.shape[not simulator._has_series :]  # noqa: SLF001
+    is_flat = len(data_shape(simulator)) == 1
+    other._experiment, other._shape = experiment, (math.prod(shape),) if is_flat else shape  # noqa: SLF001
     return other
 
 

@@ -441,7 +441,7 @@ def test_a_fit_is_published_without_importing_arviz_or_dask(tmp_path):
     code = f"""
 import pathlib, sys
 from pyro_cle.cli import fit
-with fit._lean_results(needs_dask=False):
+with fit.lean_results(needs_dask=False):
     from pyro_cle import load_result
     from pyro_cle.cli import publishing
     publishing.plots_for = lambda result: {{}}
