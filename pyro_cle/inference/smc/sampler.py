@@ -12,7 +12,6 @@ import torch
 
 from pyro_cle.inference.evaluator import Evaluator
 from pyro_cle.inference.smc.batch import (
-    Batch,
     corrected,
     crossed,
     slope_of_errors,

@@ -101,12 +101,17 @@ def _formula(
     """The plainest one that is nearly as tight as the best, and a product before a sum."""
     is_positive = all(posterior[name].min() > 0 for name in names)
     values = np.array([posterior[name] for name in names], dtype=float)
-    candidates = []
+    candidates: list[tuple[int, np.ndarray, bool]] = []
     for is_product in (True, False)[not is_positive :]:
         own = np.log(values) if is_product else values
         weights = np.linalg.eigh(np.corrcoef(own))[1][:, 0] / own.std(1)
         weights /= np.abs(weights).min() * np.sign(weights[0])
         fitted = np.array([float(f"{weight:.3g}") for weight in weights / weights[0]])
+        # A line through the origin says that the two are in proportion.
+        is_ratio = len(names) == 2 and abs((fitted @ own).mean()) < _MOST_LEFT * own[0].std()
+        if is_positive and is_ratio and not is_product:
+            candidates = candidates[:1]
+            break
         candidates += [(0, np.sign(weights), is_product), (2, fitted, is_product)]
         if is_product and np.abs(weights).max() < _LARGEST_POWER + 0.5:
             candidates.append((1, weights.round(), True))
