@@ -58,6 +58,7 @@ nav:
       - accuracy.md
       - real-data.md
   - What next?:
+      - The best fit and profiles: best-fit.md
       - Derived quantities: derived.md
       - Forecasting and comparing: forecasting.md
   # scripts/site_pages.py fills in Tutorials and Docstrings.

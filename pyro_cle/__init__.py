@@ -4,7 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyro_cle.analysis.best_fit import maximum_likelihood
     from pyro_cle.analysis.each.fitting import fit_each
+    from pyro_cle.analysis.profiles import profile_likelihood
     from pyro_cle.analysis.quantities import derived
     from pyro_cle.cle import CLE
     from pyro_cle.forecasting import forecast
@@ -47,7 +49,9 @@ __all__ = [
     "likelihood_potential",
     "load_problem",
     "load_result",
+    "maximum_likelihood",
     "posterior_samples",
+    "profile_likelihood",
     "read_data",
     "refine",
     "write_report",
@@ -76,7 +80,9 @@ _HOMES = {
     "likelihood_potential": "inference.potential",
     "load_problem": "problems.loading",
     "load_result": "results.file",
+    "maximum_likelihood": "analysis.best_fit",
     "posterior_samples": "pyro_bridge",
+    "profile_likelihood": "analysis.profiles",
     "read_data": "formats.tables.data",
     "refine": "refinement",
     "write_report": "results.report.page",

@@ -4,6 +4,7 @@
 legible, and its title says so if that is not everything.
 """
 
+from pyro_cle.results.plots.best_fit import plot_optima, plot_profiles
 from pyro_cle.results.plots.courses import plot_fit, plot_forecast, plot_residuals, plot_species
 from pyro_cle.results.plots.curves import plot_curves
 from pyro_cle.results.plots.each import plot_each
@@ -19,8 +20,10 @@ __all__ = [
     "plot_each",
     "plot_fit",
     "plot_forecast",
+    "plot_optima",
     "plot_pairs",
     "plot_posterior",
+    "plot_profiles",
     "plot_progress",
     "plot_random_effects",
     "plot_residuals",

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import pyro_cle
-from pyro_cle.cli import compare, derived, fit, fit_each, forecast, report, simulate
+from pyro_cle.cli import best_fit, compare, derived, fit, fit_each, forecast, report, simulate
 from pyro_cle.cli.source import EXAMPLES, is_petab, path_of
 from pyro_cle.disk.writing import check_writable
 from pyro_cle.formats.problem.file import read_problem_file
@@ -97,6 +97,10 @@ def _parser() -> argparse.ArgumentParser:
 
     purpose = "fit a model to data, and write the posterior, a summary, plots and a report"
     fit.add_arguments(with_problem(command("fit", fit.run, purpose)))
+    purpose = "find the values under which the data are most likely"
+    best_fit.add_arguments(with_problem(command("best-fit", best_fit.run, purpose)))
+    purpose = "find the best fit, and each unknown's profile likelihood and interval"
+    best_fit.add_profile_arguments(with_problem(command("profile", best_fit.run_profile, purpose)))
     purpose = "go on from a fit's data, as things are or with a change"
     forecast.add_arguments(with_problem(command("forecast", forecast.run, purpose)))
     purpose = "work out quantities such as a reproduction number from a fit"

@@ -149,6 +149,10 @@ class Smooth(Likelihood, Protocol):
         """Cheaper and less accurate, for the first steps of a search."""
         return self
 
+    def strict(self) -> Self:
+        """As accurate as the user asked, whatever `adapt` found enough for sampling."""
+        return self
+
     def derivatives(self, theta: Tensor, threads: int = 1) -> Derivatives: ...
 
     def gradient(self, theta: Tensor, threads: int = 1) -> Gradient:

@@ -46,21 +46,6 @@ class Prior:
     def coordinates(self) -> Unconstrained:
         return Unconstrained(self.lower, self.upper)
 
-    @cached_property
-    def logarithms(self) -> Unconstrained:
-        """The plain logarithm of each name that cannot be negative, and the others as they are.
-
-        A ridge such as `k1 * k2 = c` is straight in these, but the prior's bounds remain: `box`.
-        """
-        floor = torch.zeros_like(self.lower).where(self.lower >= 0, -math.inf)
-        return Unconstrained(floor, torch.full_like(floor, math.inf))
-
-    @cached_property
-    def box(self) -> Tensor:
-        """`(2, name)`: `lower` and `upper` in the coordinates of `logarithms`."""
-        ends = torch.stack([self.lower, self.upper])
-        return ends.log().where(self.lower >= 0, ends)
-
     def sample(self, count: int, seed: int) -> Tensor:
         with seeded(seed), torch.no_grad():
             return self.draw(count).double().cpu()

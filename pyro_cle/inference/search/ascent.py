@@ -16,6 +16,7 @@ _DAMPINGS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 _ALONG = slice(3, 4)
 #: A start is given up if, at the pace of so many last steps, all its steps would not do.
 _PATIENCE = 10
+_ON_THE_BOUND = 1e-8
 
 
 class Ends(NamedTuple):
@@ -36,20 +37,28 @@ def ascend(
     best: float = -math.inf,
     most_steps: int = 300,
     reach: float = 2.0,
+    arrived: float = ARRIVED,
+    held: Tensor | None = None,
     goes_on: Callable[[float], bool] = lambda best: True,
 ) -> Ends:
     """From `starts` inside the prior. No step is longer than `reach` scales in any coordinate.
 
     `best` is a height that is known already, and `goes_on` is told the best so far at each step.
+    Starts that have `held` coordinates `(start, name)` are no rivals: none is given up for another.
     """
     scales, points, heights = objective.scales, starts.clone(), objective(starts)
-    active = heights.isfinite().nonzero()[:, 0]
+    active, box = heights.isfinite().nonzero()[:, 0], objective.box
     dampings, last = torch.full_like(heights, math.nan), torch.zeros_like(points)
     past, factors = [heights.clone()], heights.new_tensor(_DAMPINGS)
     while len(active) and len(past) <= most_steps and goes_on(max(best, float(heights.max()))):
         _, gradient, precision = objective.expansion(points[active])
-        curvatures, axes = torch.linalg.eigh(precision * scales * scales[:, None])
-        slopes, curvatures = (gradient * scales)[:, None] @ axes, curvatures.relu()[:, None]
+        gradient, precision = gradient * scales, precision * scales * scales[:, None]
+        if box is not None:
+            room = (box[:, None] - points[active]) / scales
+            room = room if held is None else room * ~held[active]
+            gradient, precision = _slowed_by_bounds(gradient, precision, room)
+        curvatures, axes = torch.linalg.eigh(precision)
+        slopes, curvatures = gradient[:, None] @ axes, curvatures.relu()[:, None]
         damping = dampings[active]
         damping = torch.where(damping.isnan(), slopes.norm(dim=(1, 2)) / reach, damping) + 1e-12
         tried = damping[:, None] * factors
@@ -57,7 +66,10 @@ def ascend(
         # Along a curved valley the steps zigzag, and the last one shows the way.
         steps = torch.cat([steps, steps[:, _ALONG] + last[active, None]], 1)
         steps = steps / (steps.abs().amax(2, keepdim=True) / reach).clamp(min=1)
+        if box is not None:
+            steps = steps.clamp(*room[:, :, None])
         trials = points[active, None] + steps * scales
+        trials = trials if box is None else trials.clamp(*box)
         found, choice = objective(trials.flatten(0, 1)).view(len(active), -1).max(1)
         gains, rows = found - heights[active], torch.arange(len(active))
         better = gains > 0
@@ -71,10 +83,19 @@ def ascend(
 
         past.append(heights.clone())
         promised = (slopes.square() / (curvatures + tried[:, :1, None])).sum((1, 2)) / 2
-        is_done = gains.maximum(promised) < ARRIVED
+        is_done = gains.maximum(promised) < arrived
         if len(past) > _PATIENCE:
             lately = (heights - past[-1 - _PATIENCE])[active]
-            behind = max(best, float(heights.max())) - heights[active]
-            is_done |= lately < (behind * _PATIENCE / most_steps).clamp(min=_PATIENCE * ARRIVED)
+            behind = (max(best, float(heights.max())) - heights[active]) * (held is None)
+            is_done |= lately < (behind * _PATIENCE / most_steps).clamp(min=_PATIENCE * arrived)
         active = active[~is_done]
     return Ends(points, heights)
+
+
+def _slowed_by_bounds(gradient: Tensor, precision: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:
+    """A coordinate slows as it nears the bound that it is pushed to (Coleman and Li 1996)."""
+    ahead = torch.where(gradient > 0, room[1], -room[0])
+    is_free = ahead > _ON_THE_BOUND
+    diagonal = torch.where(is_free, gradient.abs() / ahead, 1.0)
+    precision = precision * is_free[:, None] * is_free[..., None] + torch.diag_embed(diagonal)
+    return gradient * is_free, precision

@@ -25,8 +25,11 @@ class Expansion(NamedTuple):
 class Objective:
     evaluator: Evaluator
     likelihood: Smooth
-    #: The power of the prior. Near 0 it is a barrier that only keeps the bounds.
-    prior_weight: float = 1.0
+
+    @property
+    def box(self) -> Tensor | None:
+        """`(2, name)`: the bounds of the coordinates, if they have any."""
+        return None
 
     @property
     def scales(self) -> Tensor:
@@ -38,7 +41,7 @@ class Objective:
         priors = self.evaluator.log_prior(points)
         inside = priors.isfinite()
         found = self.evaluator.log_likelihood(self.likelihood, points, inside)
-        return torch.where(inside, found + self.prior_weight * priors, -math.inf)
+        return torch.where(inside, found + priors, -math.inf)
 
     def expansion(self, points: Tensor) -> Expansion:
         """At points inside the prior."""
@@ -56,11 +59,11 @@ class Objective:
         values = evaluator.theta(around).unflatten(0, (len(points), -1))
         theta, above, below = values.split([1, size, size], 1)
         jacobian = ((above - below) / (2 * nudges[:, None])).nan_to_num(0.0, 0.0, 0.0)
-        found = evaluator.derivatives(self.likelihood, theta[:, 0])
+        height, gradient, information = self._of_likelihood(theta[:, 0], jacobian)
+        return Expansion(height + here[:, 0], gradient + slope, information + of_prior)
+
+    def _of_likelihood(self, theta: Tensor, jacobian: Tensor) -> Expansion:
+        found = self.evaluator.derivatives(self.likelihood, theta)
         gradient = (jacobian @ found.gradient[..., None])[..., 0].nan_to_num(0.0, 0.0, 0.0)
         information = (jacobian @ found.information @ jacobian.mT).nan_to_num(0.0, 0.0, 0.0)
-        return Expansion(
-            found.log_likelihood + self.prior_weight * here[:, 0],
-            gradient + self.prior_weight * slope,
-            information + self.prior_weight * of_prior,
-        )
+        return Expansion(found.log_likelihood, gradient, information)

@@ -99,6 +99,9 @@ class DeterministicLikelihood(Smooth, ModelLikelihood):
     def rough(self) -> Self:
         return replace(self, is_rough=True)
 
+    def strict(self) -> Self:
+        return replace(self, looser=0.0, is_rough=False)
+
     def unbounded(self) -> Self:
         """For values that a user gave. The integrator's own limit and tolerances hold."""
         return replace(self, most_tries=math.inf, looser=0.0, is_rough=False)

@@ -94,14 +94,6 @@ def test_coordinates_invert_and_their_volume_is_their_slope(kind):
     assert coordinates.log_volume(points).numpy() == pytest.approx(slopes.log().sum(1).numpy())
 
 
-def test_a_positive_unknown_has_plain_logarithms_within_a_box():
-    laws = {"a": exp_of(dist.Uniform(-4.0, 2.0)), "b": dist.Gamma(2, 1), "c": dist.Uniform(-1, 3)}
-    prior = as_prior(laws, list(laws))
-    logs = prior.logarithms.forward(torch.full((1, 3), math.e, dtype=torch.float64))
-    assert logs[0].tolist() == pytest.approx([1, 1, math.e])
-    assert prior.box.flatten().tolist() == pytest.approx([-4, -math.inf, -1, 2, math.inf, 3])
-
-
 @pytest.mark.parametrize("wrap", [lambda law: {"k": law}, lambda law: law, site])
 def test_outside_the_support_the_density_is_zero(wrap):
     points = torch.tensor([[-1.0], [0.0], [math.nan], [math.inf], [-math.inf]], dtype=torch.float64)
