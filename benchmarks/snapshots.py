@@ -2,24 +2,34 @@
 
 python benchmarks/snapshots.py promoter [--cells 500] [--seeds 3]
 python benchmarks/snapshots.py induction
-python benchmarks/snapshots.py nanog ../shared/real/singer_smfish/counts.csv
+python benchmarks/snapshots.py nanog FOLDER/counts.csv
+python benchmarks/snapshots.py genes FOLDER/counts.csv    (with published.json beside it)
+
+`--summaries` takes the route by summaries, with a finite time in place of the steady state.
 """
 
 import argparse
+import json
 import math
 import time
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy import special, stats
 from torch.distributions import ExpTransform, TransformedDistribution, Uniform
 
+import pyro_cle
 from pyro_cle import ABCSMCDC, CLE, Reaction, Simulator, read_data
 from pyro_cle.plugins import Exact
 
 #: In mRNA lifetimes, by which a cell has forgotten its start.
 SETTLED = 10.0
+
+
+def settled(arguments):
+    return SETTLED if arguments.summaries else math.inf
 
 
 def promoter_model(switching_off="k_off", making="k_syn", **parameters):
@@ -35,18 +45,24 @@ def promoter_model(switching_off="k_off", making="k_syn", **parameters):
     )
 
 
-def promoter(arguments, rng):
-    """A two-state promoter at steady state, whose counts are Poisson-beta."""
-    counts = rng.poisson(40 * rng.beta(0.8, 1.5, arguments.cells))
+def poisson_beta(counts):
     n, repeats = np.unique(counts, return_counts=True)
 
     def log_likelihood(on, off, rate):
-        terms = n * np.log(rate) - rate + special.betaln(on + n, off) - special.betaln(on, off)
+        terms = (
+            stats.poisson.logpmf(n, rate) + special.betaln(on + n, off) - special.betaln(on, off)
+        )
         return (terms + np.log(special.hyp1f1(off, on + off + n, rate))) @ repeats
 
+    return log_likelihood
+
+
+def promoter(arguments, rng):
+    """A two-state promoter at steady state, whose counts are Poisson-beta."""
+    counts = rng.poisson(40 * rng.beta(0.8, 1.5, arguments.cells))
     bounds = {"k_on": (0.05, 20), "k_off": (0.05, 20), "k_syn": (5, 500)}
-    data = read_data(pd.DataFrame({"mRNA": counts}), snapshots=True, time=SETTLED)
-    return promoter_model(), data, bounds, log_likelihood
+    data = read_data(pd.DataFrame({"mRNA": counts}), snapshots=True, time=settled(arguments))
+    return promoter_model(), data, bounds, poisson_beta(counts)
 
 
 def induction(arguments, rng):
@@ -84,7 +100,7 @@ def nanog(arguments, rng):
     def log_likelihood(frequency, size):
         return stats.nbinom.logpmf(counts, frequency, 1 / (1 + size)).sum(1)
 
-    data = read_data(pd.DataFrame({"mRNA": counts}), snapshots=True, time=SETTLED)
+    data = read_data(pd.DataFrame({"mRNA": counts}), snapshots=True, time=settled(arguments))
     model = promoter_model(1000, "1000 * burst_size", burst_size=1.0)
     return model, data, {"k_on": (0.1, 10), "burst_size": (3, 300)}, log_likelihood
 
@@ -101,36 +117,67 @@ def exact_draws(log_likelihood, bounds, start, rng):
     return start
 
 
+def problem(model, data, bounds):
+    prior = {
+        name: TransformedDistribution(Uniform(math.log(low), math.log(high)), ExpTransform())
+        for name, (low, high) in bounds.items()
+    }
+    return Simulator(model, data.times, Exact(data.names), list(bounds), "gillespie"), prior
+
+
+def compared(model, data, bounds, log_likelihood, arguments, seed):
+    """Prints a line, and returns the largest shift of a log's mean, in sd, and the CPU seconds."""
+    exact = False if arguments.summaries else None
+    sampler = ABCSMCDC(*problem(model, data, bounds), exact=exact, show_progress_bars=False)
+    began = time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = sampler(data, seed=seed)
+    seconds = time.process_time() - began
+    ours = np.log([result["posterior"][name].values.ravel() for name in bounds]).T
+    right = exact_draws(log_likelihood, bounds, ours, np.random.default_rng(seed))
+    shifts = (ours.mean(0) - right.mean(0)) / right.std(0)
+    print(
+        f"{result.attrs['likelihood']}, {seconds:.1f} s, shifts {shifts.round(2)} sd, sd / exact "
+        f"{(ours.std(0) / right.std(0)).round(2)}, 95% intervals "
+        f"{np.exp(np.quantile(ours, [0.025, 0.975], 0)).T.round(2).tolist()}, "
+        f"warnings: {[str(each.message) for each in caught] or 'none'}",
+        flush=True,
+    )
+    return abs(shifts).max(), seconds
+
+
+def genes(arguments):
+    """Larsson et al. (2019): 20 genes in 94 cells, and their estimates within the same bounds."""
+    table = pd.read_csv(arguments.counts)
+    published = json.loads(Path(arguments.counts).with_name("published.json").read_text())["genes"]
+    widest = {"k_on": (0.001, 1000), "k_off": (0.001, 1000), "k_syn": (1, 10000)}
+    # The closed form overflows above a k_syn of 700.
+    bounds, rows = widest | {"k_syn": (1, 600)}, []
+    for name, stated in published.items():
+        print(name, end=": ")
+        data = read_data(pd.DataFrame({"mRNA": table[name]}), snapshots=True, time=math.inf)
+        row = compared(promoter_model(), data, bounds, poisson_beta(table[name]), arguments, 0)
+        best = pyro_cle.maximum_likelihood(*problem(promoter_model(), data, widest), data, seed=0)
+        rows.append([*row, best.log_likelihood - stated["computed_here"]["loglik_at_published"]])
+    columns = ["largest shift in sd", "CPU seconds", "log likelihood above the stated one"]
+    print(pd.DataFrame(rows, columns=columns).agg(["min", "median", "max"]).round(4).to_string())
+
+
 def main():
-    cases = {case.__name__: case for case in (promoter, induction, nanog)}
+    cases = {case.__name__: case for case in (promoter, induction, nanog, genes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
-    parser.add_argument("counts", nargs="?", help="for nanog, the table of counts")
+    parser.add_argument("counts", nargs="?", help="for nanog and genes, the table of counts")
     parser.add_argument("--cells", type=int, default=500)
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--summaries", action="store_true")
     arguments = parser.parse_args()
+    if arguments.case == "genes":
+        genes(arguments)
+        return
     for seed in range(arguments.seeds):
-        rng = np.random.default_rng(seed)
-        model, data, bounds, log_likelihood = cases[arguments.case](arguments, rng)
-        simulator = Simulator(model, data.times, Exact(data.names), list(bounds), "gillespie")
-        prior = {
-            name: TransformedDistribution(Uniform(math.log(low), math.log(high)), ExpTransform())
-            for name, (low, high) in bounds.items()
-        }
-        began = time.process_time()
-        result = ABCSMCDC(simulator, prior, show_progress_bars=False)(data, seed=seed)
-        print(
-            f"seed {seed}: {len(data.values)} cells, {result['history'].sizes['round']} rounds, "
-            f"{time.process_time() - began:.0f} s of CPU on {torch.get_num_threads()} thread(s)"
-        )
-        ours = np.log([result["posterior"][name].values.ravel() for name in bounds]).T
-        exact = exact_draws(log_likelihood, bounds, ours, rng)
-        table = {
-            "shift of the log, in sd": (ours.mean(0) - exact.mean(0)) / exact.std(0),
-            "sd / exact": ours.std(0) / exact.std(0),
-            **{f"{q:.1%}": np.exp(np.quantile(ours, q, 0)) for q in (0.025, 0.5, 0.975)},
-        }
-        print(pd.DataFrame(table, list(bounds)).round(2).to_string(), flush=True)
+        compared(*cases[arguments.case](arguments, np.random.default_rng(seed)), arguments, seed)
 
 
 if __name__ == "__main__":
