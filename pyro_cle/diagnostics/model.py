@@ -1,6 +1,7 @@
 """Do the prior, the model and its simulation suit the data?"""
 
 import json
+import math
 import re
 from collections.abc import Iterator
 
@@ -68,12 +69,17 @@ def _is_natural(review: Review, position: int, bound: float, sign: int) -> bool:
         return True
     theta = prior.theta(review.population.resample(4, generator_for(review.seed)))
     theta[:, experiment.unknowns.index(name)] = 1.01 * bound
+    if experiment.times[-1] == math.inf:
+        assert review.fit.likelihood is not None
+        return bool(review.fit.likelihood(theta, torch.arange(4)).log_likelihood.isinf().all())
     beyond = experiment.simulate(theta, review.state.history[-1].step, review.seed)
     return bool(beyond.isnan().flatten(1).any(1).all())
 
 
 def about_the_simulation(review: Review, experiment: Experiment) -> list[Diagnostic]:
     """A step that is far too coarse, or too few molecules for the Langevin equation."""
+    if experiment.times[-1] == math.inf:
+        return []
     points = review.population.resample(_CAUTION_DRAWS, generator_for(review.seed, "cautions"))
     texts = fit_cautions(experiment, review.fit.prior.theta(points), review.state.history[-1].step)
     return [

@@ -12,6 +12,7 @@ from pyro_cle.inference.abc.cell_jobs import CellJobs
 from pyro_cle.inference.abc.snapshot_round import pools_cells
 from pyro_cle.inference.state import Fit
 from pyro_cle.simulation.dynamics.flows import leaps
+from pyro_cle.simulation.snapshots import with_shared_limits
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 #: In posterior sd.
@@ -24,6 +25,8 @@ _MISFIT = 6.0
 
 def about_snapshots(review: Review) -> Iterator[Diagnostic]:
     fit, state, budget, seed = review.fit, review.state, review.budget, review.seed
+    if fit.experiment.snapshots and review.is_weighted:
+        yield from _about_an_exact_fit(review)
     if fit.settings.exact or not (pools_cells(fit) and state.verdict):
         return
     if (error := float(state.memory["error"])) > _MOST_ERROR:
@@ -55,6 +58,23 @@ def about_snapshots(review: Review) -> Iterator[Diagnostic]:
     engine = fit.experiment.engine
     if not (cautions or leaps(engine.integrator) or engine.is_discrete_time):
         yield from _about_the_step(cells, simulated(step / 2), step, seed)
+
+
+def _about_an_exact_fit(review: Review) -> Iterator[Diagnostic]:
+    fit, seed, sampler = review.fit, derive_seed(review.seed, "check"), review.sampler
+    jobs = CellJobs.of(fit.experiment, fit.data)
+    theta = fit.prior.theta(review.population.resample(_DRAWS, generator_for(seed)))
+    parts, rows = jobs.histograms.parts, jobs.histograms.row
+    if fit.experiment.times[-1] < math.inf:
+        sizes, step = [len(part.cells) for part in parts], review.state.history[-1].step
+        cells = jobs.cells(sizes, step, theta.to(fit.device), seed)
+    else:
+        experiment, _ = with_shared_limits(fit.experiment, fit.data)
+        numbers = experiment.drawn_numbers(theta, seed)
+        states = sampler.likelihood.predicted(numbers, 1, seed, fit.threads)  # type: ignore[union-attr]
+        values = experiment.measure(numbers, states, seed)[:, :, 0]
+        cells = [values[:, part.cells, rows[part.cells]] for part in parts]
+    yield from _about_the_shape(fit, jobs, [own.flatten(0, 1) for own in cells], seed)
 
 
 def _ranks(values: Tensor, among: Tensor, seed: int) -> Tensor:

@@ -1,6 +1,7 @@
 """From weighted particles to arviz data, and back."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ from pyro_cle.results.file import (
     wrap,
 )
 from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.snapshots import with_shared_limits
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 __all__ = [
@@ -83,6 +85,7 @@ def build_result(
     attributes: Mapping[str, Any],
     history: xr.Dataset,
     weighted: Sequence[Weighted] = (),
+    likelihood: ModelLikelihood | None = None,
     threads: int = 1,
 ) -> Any:
     """Arviz data from one weighted sample a chain, for `data` `(series, time, column)`.
@@ -101,7 +104,10 @@ def build_result(
     # Where whole paths for every draw would be too large or too slow, only some draws have them.
     stride = max(1, min(-(-size // _MOST_PATH_NUMBERS), num_samples // _LEAST_PATHS))
     if weighted:
-        work = len(points) * weighted[0].likelihood.cost.work
+        likelihood = weighted[0].likelihood
+        # The master equation goes over its states several times for these groups.
+        passes = 8 if likelihood.name == "master equation" else 1
+        work = len(points) * passes * likelihood.cost.work
         stride = max(stride, min(int(work / _MOST_PATH_WORK), num_samples // _LEAST_PATHS))
     if experiment.snapshots:
         stride = max(stride, num_samples // _LEAST_PATHS)
@@ -109,11 +115,12 @@ def build_result(
     theta = by_chain.flatten(0, 1)
     predictive_seed = derive_seed(seed, "predictive")
     numbers = experiment.drawn_numbers(theta.to(data.device), predictive_seed)
-    states = experiment.states(numbers, experiment.grid(step), predictive_seed)
-    predicted, paths = (
-        experiment.measure(numbers, states, predictive_seed)[:, :, 0],
-        states[:, :, 0],
-    )
+    if likelihood is not None and experiment.times[-1] == math.inf:
+        states = likelihood.predicted(numbers, 1, predictive_seed, threads)
+    else:
+        states = experiment.states(numbers, experiment.grid(step), predictive_seed)
+    measuring = with_shared_limits(experiment, data)[0] if experiment.snapshots else experiment
+    predicted, paths = measuring.measure(numbers, states, predictive_seed)[:, :, 0], states[:, :, 0]
 
     def by_draw(values: Mapping[str, Tensor], num_chains: int = len(chains)) -> xr.Dataset:
         shaped = {name: v.unflatten(0, (num_chains, -1)) for name, v in values.items()}
@@ -127,8 +134,7 @@ def build_result(
 
     observed, shown = list(experiment.observation.observed), experiment.network.shown_names
     given_data = {}
-    if weighted:
-        likelihood = weighted[0].likelihood
+    if weighted and likelihood is not None:
         parts = [
             each.hidden(own, pick[::stride], threads)
             for each, own, pick in zip(weighted, by_chain, picks, strict=True)

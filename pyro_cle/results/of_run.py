@@ -41,6 +41,7 @@ def result_of(run: Run, sampler: str, num_samples: int, history: Any = None) -> 
             Weighted(s.likelihood, s.sample.streams[s.sample.particles.weights > 0])  # type: ignore[arg-type]
             for s in samplers
         ],
+        likelihood=fit.likelihood,
         threads=fit.threads,
         attributes={
             "method": "exact" if fit.settings.exact else "summaries",

@@ -23,7 +23,7 @@ class Focus:
     most_steps: float
     #: None keeps all states.
     draws: Tensor | None = None
-    #: A log likelihood below this has to be worked out again, on all states.
+    #: A log likelihood below this has to be worked out again, on more states.
     floor: float = -math.inf
 
     @cached_property

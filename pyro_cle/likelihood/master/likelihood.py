@@ -65,6 +65,11 @@ def master_likelihood(
         ) from None
 
 
+def _has_hidden_paths(truncation: Truncation) -> bool:
+    equation = truncation.equation
+    return not equation.experiment.snapshots and max(equation.wide.recorded_ends) > 1
+
+
 def _unsuitable(reason: str) -> Unsuitable:
     return Unsuitable(f"The master equation cannot follow the posterior: {reason}.")
 
@@ -73,6 +78,8 @@ def _unsuitable(reason: str) -> Unsuitable:
 class MasterLikelihood(Smooth, ModelLikelihood):
     truncation: Truncation
     focus: Focus
+    #: That of the better draws of the prior, which the search and far values make do with.
+    broad: Focus
     #: What `by_differences` nudges each unknown by.
     widths: Tensor
     #: Of a typical value of the unknowns.
@@ -88,10 +95,14 @@ class MasterLikelihood(Smooth, ModelLikelihood):
     def of(cls, experiment: Experiment, data: Tensor, theta: Tensor) -> Self:
         """Raises `OutOfReach`, with the reason."""
         theta = theta.detach().double().cpu()
-        truncation, steps = for_prior(Layout(experiment, data, theta), theta)
+        truncation, steps, better = for_prior(Layout(experiment, data, theta), theta)
         has_both_signs = (theta > 0).any(0) & (theta < 0).any(0)
         focus = Focus(truncation.equation, truncation.most_steps)
-        return cls(truncation, focus, has_both_signs * 0.1 * theta.abs().median(0).values, steps)
+        is_dear = truncation.work(focus.whole, steps) > 4 * _CHEAP and _has_hidden_paths(truncation)
+        broad = replace(focus, draws=better) if is_dear else focus
+        return cls(
+            truncation, focus, broad, has_both_signs * 0.1 * theta.abs().median(0).values, steps
+        )
 
     @property
     def kind(self) -> Literal["exact"]:
@@ -136,16 +147,23 @@ class MasterLikelihood(Smooth, ModelLikelihood):
         values, work = self.equation.total(solution.terms), solution.work
         # Another mode may have paths of its own, which the focus has dropped.
         if (is_far := values < self.focus.floor).any():
-            solution = self.truncation.solve(theta[is_far], self.equation.pruned, threads)
-            values[is_far], work = self.equation.total(solution.terms), work + solution.work
+            solution = self.truncation.solve(theta[is_far], self.broad.whole, threads)
+            values[is_far] = values[is_far].maximum(self.equation.total(solution.terms))
+            work += solution.work
         return Estimate(values, work)
+
+    def rough(self) -> Self:
+        return replace(self, focus=self.broad) if self.focus.draws is None else self
 
     def derivatives(self, theta: Tensor, threads: int = 1) -> Derivatives:
         return by_differences(lambda points: self(points, None, threads), theta, self.widths)
 
     @torch.no_grad()
     def adapt(self, theta: Tensor, seed: int, meter: Meter) -> Self:
-        count = int(np.clip(_WORK_OF_A_CHECK / self.cost.work, _LEAST_DRAWS, _MOST_DRAWS))
+        each = self.truncation.work(
+            self.equation.wide, max(self.steps, 64 * self.equation.wide.states)
+        )
+        count = int(np.clip(_WORK_OF_A_CHECK / each, _LEAST_DRAWS, _MOST_DRAWS))
         outer, spaced = outermost(theta, _OUTER_DRAWS), theta[:: -(-len(theta) // count)]
         trials = Trials(torch.cat([outer, spaced]), meter.threads)
         try:
@@ -161,12 +179,7 @@ class MasterLikelihood(Smooth, ModelLikelihood):
             before = self(spaced, None, meter.threads)
             was_low = mean_error((right - before.log_likelihood).abs()) > error + _OFF
             work += before.work
-        is_hidden = max(focus.equation.wide.recorded_ends) > 1
-        if (
-            is_hidden
-            and wide.work > _CHEAP * len(values)
-            and not focus.equation.experiment.snapshots
-        ):
+        if wide.work > _CHEAP * len(values) and _has_hidden_paths(truncation):
             if values[: len(outer)].isfinite().any():
                 floor = float(values[values.isfinite()].min()) - _MARGIN
                 focus, work = replace(focus, draws=outer, floor=floor), work + wide.work
@@ -176,10 +189,17 @@ class MasterLikelihood(Smooth, ModelLikelihood):
         meter.spend(trials.count, work)
         was_short = 2 * steps.max() > self.truncation.most_steps < truncation.most_steps
         errors = bound, error, was_low or bool(was_short)
-        adapted = type(self)(truncation, focus, self.widths, float(steps.mean()), *errors)
+        adapted = type(self)(
+            truncation, focus, self._broad(truncation), self.widths, float(steps.mean()), *errors
+        )
         if adapted.cost.work > affordable(self.equation.layout):
             raise _unsuitable("it would take too long")
         return adapted
+
+    def _broad(self, truncation: Truncation) -> Focus:
+        if truncation.equation is self.equation:
+            return self.broad
+        return Focus(truncation.equation, truncation.most_steps, self.broad.draws)
 
     def stored(self) -> dict[str, Tensor]:
         truncation = self.truncation
@@ -204,7 +224,16 @@ class MasterLikelihood(Smooth, ModelLikelihood):
         steps, bound, error = (float(stored[name]) for name in ("steps", "bound", "error"))
         focus = Focus(equation, truncation.most_steps, stored.get("focus"), float(stored["floor"]))
         is_provisional = bool(stored["is_provisional"])
-        return type(self)(truncation, focus, self.widths, steps, bound, error, is_provisional)
+        return type(self)(
+            truncation,
+            focus,
+            self._broad(truncation),
+            self.widths,
+            steps,
+            bound,
+            error,
+            is_provisional,
+        )
 
     @torch.no_grad()
     def hidden(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Hidden:

@@ -106,8 +106,16 @@ class Trials:
         return trial
 
 
-def for_prior(layout: Layout, theta: Tensor) -> tuple[Truncation, float]:
-    """Caps that do not hold back the draws that fit best, and the steps that such a draw takes."""
+class First(NamedTuple):
+    truncation: Truncation
+    #: Of a draw that fits well.
+    steps: float
+    #: The better half of the draws, unless some of those are impossible.
+    better: Tensor | None
+
+
+def for_prior(layout: Layout, theta: Tensor) -> First:
+    """With caps that do not hold back the draws that fit best."""
     trials = Trials(theta[:_PRIOR_DRAWS])
     *attempts, last = _capped(layout)
     for capped in attempts:
@@ -146,7 +154,7 @@ def _first_caps(layout: Layout) -> np.ndarray:
     return np.ceil(caps)
 
 
-def _for_prior(layout: Layout, capped: np.ndarray, trials: Trials) -> tuple[Truncation, float]:
+def _for_prior(layout: Layout, capped: np.ndarray, trials: Trials) -> First:
     caps = np.where(capped, _first_caps(layout), math.inf)
     for doubling in range(_MOST_DOUBLINGS + 1):
         try:
@@ -168,12 +176,16 @@ def _for_prior(layout: Layout, capped: np.ndarray, trials: Trials) -> tuple[Trun
         if trial.solution.gave_up.double().mean() > 0.75:
             raise OutOfReach("it would take too long")
         guess = 64.0 * truncation.equation.wide.states
-        return replace(truncation, most_steps=max(_LEAST_STEPS, 16 * guess)), guess
+        return First(replace(truncation, most_steps=max(_LEAST_STEPS, 16 * guess)), guess, None)
     steps = trial.solution.steps[best]
     if truncation.work(truncation.equation.wide, float(steps.min())) > affordable(layout):
         raise OutOfReach("it would take too long")
     most = max(_LEAST_STEPS, 4 * float(steps.max()))
-    return replace(truncation, most_steps=most), float(steps.median())
+    values, order = (
+        x[: _PRIOR_DRAWS // 2] for x in trial.values.sort(descending=True, stable=True)
+    )
+    better = trials.theta[order] if values.isfinite().sum() == _PRIOR_DRAWS // 2 else None
+    return First(replace(truncation, most_steps=most), float(steps.median()), better)
 
 
 def _with_a_cap_doubled(trial: Trial, trials: Trials) -> Trial | None:
