@@ -43,7 +43,7 @@ def problem(counts=COUNTS, observation=None, times=TIMES, **options):
 
 def test_the_posterior_is_the_exact_one_also_after_a_resume(tmp_path):
     simulator, data = problem()
-    sampler = ABCSMCDC(simulator, PRIOR, show_progress_bars=False)
+    sampler = ABCSMCDC(simulator, PRIOR, exact=False, show_progress_bars=False)
     options = {"num_particles": 250, "num_samples": 500, "checkpoint": tmp_path / "fit.npz"}
     with pytest.warns(FitWarning, match="max_rounds"):
         sampler(data, seed=0, max_rounds=1, **options)
