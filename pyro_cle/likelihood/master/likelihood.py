@@ -18,6 +18,7 @@ from pyro_cle.likelihood.master.layout import Layout
 from pyro_cle.likelihood.master.paths import Smoother, uniforms_of
 from pyro_cle.likelihood.master.solver import Solver
 from pyro_cle.likelihood.master.truncation import (
+    CHEAP,
     Trials,
     Truncation,
     affordable,
@@ -39,8 +40,6 @@ from pyro_cle.likelihood.protocol import (
 from pyro_cle.simulation.experiment import Experiment, Numbers
 
 _OUTER_DRAWS, _LEAST_DRAWS, _MOST_DRAWS, _WORK_OF_A_CHECK = 16, 16, 496, 5e7
-#: Below this work, a value costs too little for fewer states to be worth finding.
-_CHEAP = 1.5e5
 #: In the log likelihood: so far below the draws that it was found from, a focus is not trusted.
 _MARGIN = 6.0
 #: In the log likelihood: an error that may have kept the draws from where they belong.
@@ -98,7 +97,7 @@ class MasterLikelihood(Smooth, ModelLikelihood):
         truncation, steps, better = for_prior(Layout(experiment, data, theta), theta)
         has_both_signs = (theta > 0).any(0) & (theta < 0).any(0)
         focus = Focus(truncation.equation, truncation.most_steps)
-        is_dear = truncation.work(focus.whole, steps) > 4 * _CHEAP and _has_hidden_paths(truncation)
+        is_dear = truncation.work(focus.whole, steps) > 4 * CHEAP and _has_hidden_paths(truncation)
         broad = replace(focus, draws=better) if is_dear else focus
         return cls(
             truncation, focus, broad, has_both_signs * 0.1 * theta.abs().median(0).values, steps
@@ -179,7 +178,7 @@ class MasterLikelihood(Smooth, ModelLikelihood):
             before = self(spaced, None, meter.threads)
             was_low = mean_error((right - before.log_likelihood).abs()) > error + _OFF
             work += before.work
-        if wide.work > _CHEAP * len(values) and _has_hidden_paths(truncation):
+        if wide.work > CHEAP * len(values) and _has_hidden_paths(truncation):
             if values[: len(outer)].isfinite().any():
                 floor = float(values[values.isfinite()].min()) - _MARGIN
                 focus, work = replace(focus, draws=outer, floor=floor), work + wide.work

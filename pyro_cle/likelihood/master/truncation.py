@@ -21,6 +21,8 @@ from pyro_cle.model.expression import names_in, slope_in
 
 #: In the log likelihood: the error aimed at, and the most that is put up with.
 TOLERANCE, _TOLERABLE = 0.003, 0.05
+#: Below this work, a value costs too little for fewer states to be worth finding.
+CHEAP = 1.5e5
 _LEAST_CAP, _LEAST_STEPS = 24, 1e6
 _PRIOR_DRAWS, _BEST_DRAWS, _MOST_DOUBLINGS = 32, 4, 8
 _WIDEST_SPACING, _FINEST_SPACING = 1.0, 0.03
@@ -57,12 +59,12 @@ class Truncation:
         wide = self.equation.wide
         return affordable(self.equation.layout) / (self.work(wide, 1.0) - self.work(wide, 0.0))
 
-    def raised(self, which: np.ndarray, factor: float) -> "Truncation":
+    def scaled(self, which: np.ndarray, factor: float) -> "Truncation":
         """`which` is a mask of the finite caps."""
         old, caps = self.equation, self.equation.caps.copy()
         caps[np.flatnonzero(caps < math.inf)[which]] *= factor
         new = Equation(old.layout, np.ceil(caps))
-        more = (new.wide.states / old.wide.states) ** 2
+        more = max(1.0, new.wide.states / old.wide.states) ** 2
         return replace(self, equation=new, most_steps=self.most_steps * more)
 
 
@@ -75,6 +77,10 @@ class Trial(NamedTuple):
     @property
     def best(self) -> Tensor:
         return self.values.argsort(descending=True, stable=True)[:_BEST_DRAWS]
+
+    @property
+    def bound(self) -> float:
+        return mean_error(self.truncation.equation.total(self.solution.errors))
 
     def differs(self, other: "Trial") -> bool:
         """Whether the best draws fare otherwise in it."""
@@ -193,7 +199,7 @@ def _with_a_cap_doubled(trial: Trial, trials: Trials) -> Trial | None:
     lost = trial.solution.lost.clamp(max=1.0)
     for k in (k for k in lost.mean(0).argsort(descending=True) if lost[:, k].mean() > 0.01):
         try:
-            larger = trial.truncation.raised(np.arange(lost.shape[1]) == int(k), 2.0)
+            larger = trial.truncation.scaled(np.arange(lost.shape[1]) == int(k), 2.0)
             if larger.work(larger.equation.wide, larger.most_steps / 16) > affordable(
                 larger.equation.layout
             ):
@@ -221,16 +227,18 @@ def for_posterior(truncation: Truncation, trials: Trials) -> Checked:
     trial, spread = trials.patient(truncation, for_all=True), 0.0
     if truncation.equation.experiment.random_effects:
         trial, spread = _with_spacing(trial, trials)
+    if truncation.equation.experiment.snapshots:
+        trial = _with_lower_caps(trial, trials)
     while True:
         if trial.solution.gave_up.double().mean() > 0.02:
             raise OutOfReach("it would take too long")
-        bound = error = mean_error(trial.truncation.equation.total(trial.solution.errors))
+        bound = error = trial.bound
         # In a time course, the bound on a row takes the law at the row before for right.
         if not bound > TOLERANCE * (1 if truncation.equation.experiment.snapshots else 1e-3):
             break
         lost = trial.solution.lost.mean(0).numpy()
         try:
-            larger = trials.patient(trial.truncation.raised(lost >= 0.1 * lost.max(), 1.5), True)
+            larger = trials.patient(trial.truncation.scaled(lost >= 0.1 * lost.max(), 1.5), True)
         except OutOfReach:
             if bound > _TOLERABLE:
                 raise
@@ -241,6 +249,21 @@ def for_posterior(truncation: Truncation, trials: Trials) -> Checked:
     most = min(8 * trial.truncation.step_limit, 6 * float(trial.solution.steps.max()))
     truncation = replace(trial.truncation, most_steps=max(_LEAST_STEPS, most))
     return Checked(trial._replace(truncation=truncation), bound, error + spread)
+
+
+def _with_lower_caps(trial: Trial, trials: Trials) -> Trial:
+    """The prior may have called for more than the posterior needs."""
+    count = trial.solution.lost.shape[1]
+    for k in range(count):
+        while trial.solution.work > CHEAP * len(trial.values) and trial.bound < TOLERANCE / 100:
+            try:
+                lower = trials(trial.truncation.scaled(np.arange(count) == k, 0.8))
+            except OutOfReach:
+                break
+            if lower.bound > TOLERANCE / 30 or not lower.solution.work < trial.solution.work:
+                break
+            trial = lower
+    return trial
 
 
 def mean_error(errors: Tensor) -> float:

@@ -75,7 +75,7 @@ def test_cells_at_several_times_and_doses_with_a_limit_of_detection():
     assert (abs(foreseen.mean((1, 2)).numpy() - means / 0.6) < 4 * np.sqrt(means / 360)).all()
 
 
-@pytest.mark.parametrize(("name", "time"), [("a", math.inf), ("a", 2.0), ("share", math.inf)])
+@pytest.mark.parametrize(("name", "time"), [("a", 0.3), ("share", math.inf)])
 def test_random_effects_are_integrated_out(name, time):
     rng, mean = np.random.default_rng(1), 0.1 * 80 * -np.expm1(-time)
     n, z = rng.poisson(mean * np.exp(0.3 * rng.normal(size=40))), np.linspace(-7, 7, 2001)

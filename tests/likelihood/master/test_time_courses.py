@@ -86,7 +86,7 @@ def test_an_outbreak_has_the_likelihood_of_the_matrix_exponential(counts, a, b):
 
 
 def test_paths_densities_and_predictions_are_those_of_the_matrices(monkeypatch):
-    monkeypatch.setattr("pyro_cle.likelihood.master.likelihood._CHEAP", 0)
+    monkeypatch.setattr("pyro_cle.likelihood.master.likelihood.CHEAP", 0)
     counts, theta = [0, 2, 0, 0, 0, 3, 1, 0], torch.tensor([[1.2, 0.5]], dtype=torch.float64)
     terms, smoothed, states = outbreak_by_matrices(25, counts, 1.2, 0.5)
     draws = around([1.2, 0.5])
