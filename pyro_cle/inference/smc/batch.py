@@ -45,7 +45,7 @@ def weighted(bridge: Bridge, drawn: Population) -> Batch:
 
 
 def crossed(bridge: Bridge, sweeps: int, wanted: float, share: float) -> Batch | None:
-    """By tempering, with about this `share` of what is left to spend. None if that is too little."""
+    """By tempering, with about this `share` of what is left to spend. None if that is little."""
     evaluator, likelihood = bridge.evaluator, bridge.likelihood
     bridge = replace(bridge, reference=replace(bridge.reference, width=_WIDTH))
     count = 128 * max(2 if likelihood.kind == "unbiased" else 4, math.isqrt(3 * evaluator.size))

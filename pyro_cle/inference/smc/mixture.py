@@ -15,7 +15,7 @@ from pyro_cle.inference.weights import Particles
 _AT_ONCE = 2**17
 #: Effective points that a fit asks for each number that it estimates.
 _POINTS_A_NUMBER = 3
-_MOST_COMPONENTS, _ITERATIONS = 12, 10
+_MOST_COMPONENTS, _ITERATIONS = 16, 10
 
 
 @dataclass(frozen=True)

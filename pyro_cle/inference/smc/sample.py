@@ -52,6 +52,9 @@ class Sample:
         evenness = replace(self, dependence=0.0).ess / max(len(self.points), 1)
         return evenness > _EVEN or (evenness > 0 and self.pareto_k < PARETO_LIMIT)
 
+    def normalised(self, worth: float) -> "Sample":
+        return replace(self, log_weights=self.log_weights.log_softmax(0), worth=worth)
+
     def truncated(self) -> "Sample":
         """With the heaviest weights cut, so that luck does not decide a fit (Ionides 2008)."""
         count = int(min(math.sqrt(len(self.points)) / 2, self.ess / 4))

@@ -38,6 +38,8 @@ _GROWTH = 2.5
 MOST_EVIDENCE_ERROR = 0.3
 #: The least effective size of the exact weights, over what the surrogate had promised.
 _LEAST_AGREEMENT = 0.3
+#: In log evidence: what is further below the best so far is not worth draws.
+_RIVAL = 5.0
 #: In sds. A longer move would trust the slope of the surrogate's errors too far.
 _LONGEST_TILT = 8.0
 
@@ -158,7 +160,7 @@ def _fitted(evaluator: Evaluator, state: State, generator: torch.Generator) -> S
         if is_poor and not turn and (found := crossed(bridge, state.sweeps, wanted, 0.2)):
             sample = found.sample
         elif is_poor and pool is not None and (sample.ess < least or efficiency < 1.3 * before):
-            break
+            return _with_prior_bridge(evaluator, state, generator, state.sweeps)
         if not sample.ess:
             return _without_surrogate(evaluator, state, generator, None)
         sample = replace(sample, worth=sample.ess)
@@ -222,8 +224,12 @@ def _sampled(evaluator: Evaluator, state: State, goal: Goal, generator: torch.Ge
     )
     if is_complete(evaluator, state, goal) or (batch.efficiency > 0.3 and pool.is_sound):
         return state
-    source = (pool if state.tilt is None else batch.sample).truncated().flattened(least)
-    return replace(state, reference=reference.refitted(source, generator))
+    source = pool if state.tilt is None else batch.sample
+    if fresh.is_tempered and earlier.log_evidence > source.log_evidence - _RIVAL:
+        # A region that only the earlier batch has reached must not be forgotten.
+        source = source.normalised(worth=3) + earlier.normalised(worth=1)
+    source_particles = source.truncated().flattened(least)
+    return replace(state, reference=reference.refitted(source_particles, generator))
 
 
 def _wanted(evaluator: Evaluator, state: State, goal: Goal, runs_each: float) -> float:
@@ -236,7 +242,7 @@ def _wanted(evaluator: Evaluator, state: State, goal: Goal, runs_each: float) ->
 
 
 def _sizes(bridge: Bridge, state: State, goal: Goal) -> tuple[float, int, float]:
-    """For importance sampling: the runs, the draws, and the effective size that they should give."""
+    """For importance sampling: the runs, the draws, and the effective size to be expected."""
     evaluator, cost, efficiency = bridge.evaluator, state.likelihood.cost, state.efficiency
     ratio = 1.0
     if state.tilt is not None:
@@ -308,17 +314,32 @@ def _without_surrogate(
     """The optima of a surrogate that is wrong are no guide, so a bridge from the prior is added."""
     if exact is None and state.tilt is None and state.steps > 1:
         raise NoLikelihood
-    reference, sample, least = state.reference, state.sample, _least_ess(evaluator)
-    if exact is not None:
-        reference, sample = reference.refitted(exact.flattened(least), generator), exact
-    if exact is not None and reference.prior_share:
-        bridge = Bridge(evaluator, prior_reference(evaluator), state.likelihood, generator)
-        batch = crossed(bridge, 4, least, 0.05)
-        if batch and (wide := batch.sample).log_evidence > exact.log_evidence - 5:
-            found = bridge.reference.refitted(wide.flattened(least), generator).fitted
-            share = 0.8 if wide.log_evidence > exact.log_evidence + 2 else 0.3
-            reference = replace(
-                reference, fitted=blend([(1 - share, reference.fitted), (share, found)])
-            )
-            sample = wide if share > 0.5 else sample
-    return State(state.likelihood, reference, sample, None, sweeps=state.sweeps, steps=state.steps)
+    state = State(
+        state.likelihood,
+        state.reference,
+        exact or state.sample,
+        None,
+        sweeps=state.sweeps,
+        steps=state.steps,
+    )
+    if exact is None:
+        return state
+    reference = state.reference.refitted(exact.flattened(_least_ess(evaluator)), generator)
+    return _with_prior_bridge(evaluator, replace(state, reference=reference), generator, 4)
+
+
+def _with_prior_bridge(
+    evaluator: Evaluator, state: State, generator: torch.Generator, sweeps: int
+) -> State:
+    """With what tempering from the prior finds: a broad region can outweigh the optima."""
+    if not state.reference.prior_share:
+        return state
+    bridge = replace(_bridge(evaluator, state, generator), reference=prior_reference(evaluator))
+    least, batch = _least_ess(evaluator), crossed(bridge, sweeps, math.inf, 0.05)
+    if not batch or (gain := batch.sample.log_evidence - state.sample.log_evidence) < -_RIVAL:
+        return state
+    found = bridge.reference.refitted(batch.sample.flattened(least), generator).fitted
+    share = min(max(1 / (1 + math.exp(-gain)), 0.3), 0.8)
+    fitted = blend([(1 - share, state.reference.fitted), (share, found)])
+    sample = batch.sample if gain > 0 else state.sample
+    return replace(state, reference=replace(state.reference, fitted=fitted), sample=sample)
