@@ -77,7 +77,7 @@ def table():
     return 0
 
 
-def fits(seed):
+def fits(seed, particles):
     model, times = gene(), range(1, 61)
     truth = {"on": 0.3, "translation": 80.0, "decay": 0.2}
     prior = {name: LogNormal(np.log(value), 1.0) for name, value in truth.items()}
@@ -91,9 +91,12 @@ def fits(seed):
         # A fit to one row compiles the kernels.
         with warnings.catch_warnings(action="ignore"):
             first = Simulator(model, times[:1], Gaussian("P", 100.0), list(prior), integrator=name)
-            ABCSMCDC(first, prior, show_progress_bars=False)(data[:1], seed=0)
+            ABCSMCDC(first, prior, show_progress_bars=False)(data[:1], num_particles=20, seed=0)
         result, seconds = timed(
-            ABCSMCDC(simulator, prior, show_progress_bars=False), data, seed=seed
+            ABCSMCDC(simulator, prior, show_progress_bars=False),
+            data,
+            num_particles=particles,
+            seed=seed,
         )
         logs = np.log([result.posterior[key].values.ravel() for key in prior])
         found.append((seconds, logs.mean(1), logs.std(1)))
@@ -112,5 +115,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--fit", action="store_true")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--particles", type=int, default=1000, help="the fits' effective size")
     arguments = parser.parse_args()
-    sys.exit(fits(arguments.seed) if arguments.fit else table())
+    sys.exit(fits(arguments.seed, arguments.particles) if arguments.fit else table())

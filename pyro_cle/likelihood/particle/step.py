@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.steps.step_size import ERROR_OF_JUMPS
 
 #: Steps in all: at most, unless the rows are very many.
 _MOST_STEPS, _STEPS_A_ROW = 20_000, 32
@@ -45,6 +46,8 @@ def with_fine_step(
     """
     if experiment.process.max_leaps or experiment.engine.is_discrete_time or len(theta) < 8:
         return settings, ()
+    if _is_surely_fine(experiment, settings.step):
+        return settings, ()
     while True:
         grid = experiment.grid(settings.step)
         if not (longest := max(segment.h for segment in grid.segments)):
@@ -55,6 +58,15 @@ def with_fine_step(
         if is_fixed or not shifts.any():
             return settings, tuple(shifts.tolist())
         settings = finer
+
+
+def _is_surely_fine(experiment: Experiment, step: float) -> bool:
+    """A default step in whole numbers errs so little that it takes many data to add up."""
+    is_default = experiment.step is None and experiment.grid(step).steps < 0.9 * most_steps(
+        experiment
+    )
+    shift = ERROR_OF_JUMPS * math.sqrt(math.prod(experiment.shape))
+    return experiment.process.in_whole_numbers and is_default and shift < _MOST_SHIFT
 
 
 def _shifts(theta: Tensor, change: Callable[[Tensor, Tensor], Tensor]) -> Tensor:

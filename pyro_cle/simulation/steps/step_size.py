@@ -17,8 +17,8 @@ from pyro_cle.simulation.steps.pilot import RESOLUTION, Pilot, lower_quartile, s
 TOLERANCE = 0.05
 # The error that a default step aims at, beyond what the pilot cannot see.
 _AIM = 0.04
-# For steps in whole numbers. It leaves a mean off by about 0.005 sd.
-_ACCURACY_OF_JUMPS = 0.06
+#: In sd: the error that a default step in whole numbers aims at.
+ERROR_OF_JUMPS = 0.005
 # Errors are measured in sd, but no finer than in this share of an amount, this many molecules,
 # and this share of a variable's range.
 _LEAST_SHARE, _LEAST_AMOUNT, _LEAST_OF_RANGE = 1e-4, 0.3, 0.01
@@ -93,7 +93,7 @@ def _step_for_jumps(pilot: Pilot, order: int) -> float:
     amounts, rates, _ = pilot.course
     # A threshold is seen only at a step's end, which is an error of first order.
     order = 1 if pilot.process.dynamics.thresholds else order
-    accuracy = _ACCURACY_OF_JUMPS / amounts.abs().clamp(1, _LEAST_SHARE**-2).sqrt()
+    accuracy = 12 * ERROR_OF_JUMPS / amounts.abs().clamp(1, _LEAST_SHARE**-2).sqrt()
     return lower_quartile((accuracy ** (1 / order) / rates).nan_to_num(math.inf).amin((0, 1)))
 
 
