@@ -14,6 +14,7 @@ from scipy import stats
 from pyro_cle import CLE, PathDistribution, Reaction, Simulator, posterior_samples
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.weights import Particles
+from pyro_cle.likelihood import given
 from pyro_cle.plugins import Exact, Gaussian
 from pyro_cle.results.groups import build_result
 from pyro_cle.simulation.simulator import bind
@@ -34,6 +35,12 @@ def model(data=None):
     birth = pyro.sample("birth", dist.Gamma(4.0, 1.0))
     paths = PathDistribution(SIMULATOR, {"birth": birth, "sigma": 1.0}, num_particles=16)
     return pyro.sample("x", paths, obs=data)
+
+
+@pytest.fixture(autouse=True)
+def by_the_filter(monkeypatch):
+    """As if the molecules were too many for the master equation."""
+    monkeypatch.setattr(given, "enumerated_likelihood", lambda *_: None)
 
 
 @pytest.fixture(autouse=True)
@@ -114,7 +121,7 @@ def test_particle_mcmc_finds_the_exact_posterior():
     ids=["NUTS", "HMC", "SVI"],
 )
 def test_gradient_methods_are_refused(run):
-    with pytest.raises(RuntimeError, match=r"no gradient.*RandomWalkKernel"):
+    with pytest.raises(RuntimeError, match=r"no gradient.*approximate=True.*RandomWalkKernel"):
         run()
 
 

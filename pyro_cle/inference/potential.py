@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,35 +11,41 @@ from torch import Tensor
 
 from pyro_cle.inference.posterior import as_sbi_data, from_sbi_data
 from pyro_cle.inference.priors.kinds import as_prior
-from pyro_cle.likelihood.estimate import log_likelihood
+from pyro_cle.likelihood.given import by_central_differences
 from pyro_cle.simulation.simulator import Simulator, bind
 from pyro_cle.simulation.streams import resolve_seed
 
 _REMEMBERED = 200_000
+_NUDGE, _DRAWS = 1e-5, 256
 
 
-def likelihood_potential(simulator: Simulator, prior: Any, x_o: Any) -> BasePotential:
-    """The log of prior times likelihood, for sbi's importance and slice samplers.
+def likelihood_potential(
+    simulator: Simulator, prior: Any, x_o: Any, *, approximate: bool = False
+) -> BasePotential:
+    """The log of prior times likelihood, for sbi's samplers.
 
-    The likelihood is a particle filter's unbiased estimate, so importance sampling is exact. Each
-    chain of a slice sampler keeps its own random numbers, and is off by the estimate's small
-    error. There is no gradient, so HMC, NUTS and variational inference are refused.
+    The likelihood is `Simulator.log_likelihood`. Where that has a gradient, HMC, NUTS, variational
+    inference and `map` work. Where it is a particle filter's estimate, importance sampling is
+    exact; each chain of a slice sampler keeps its own random numbers, and is off by the estimate's
+    small error.
 
     Args:
         simulator: A `Simulator`.
         prior: A dict of distributions by name, or one distribution over the vector of unknowns.
         x_o: The data, as for the samplers. Give sbi the potential's `x_o` as its `x`.
+        approximate: Take the Kalman likelihood, which has a gradient, in place of the filter's.
     """
-    return _Likelihood(simulator, prior).bind(x_o)
+    return _Likelihood(simulator, prior, approximate).bind(x_o)
 
 
 class _Likelihood(BasePotential):
-    def __init__(self, simulator: Simulator, prior: Any) -> None:
+    def __init__(self, simulator: Simulator, prior: Any, approximate: bool) -> None:
+        self._approximate = approximate
         self._simulator, self._prior = simulator, as_prior(prior, simulator.parameter_names)
         if not (isinstance(prior, Mapping) or hasattr(prior, "log_prob")):
             raise TypeError(
                 "sbi's samplers cannot take a Pyro model as the prior. Give distributions, or use "
-                "PathDistribution with Pyro's RandomWalkKernel."
+                "PathDistribution in that model."
             )
         if len(self._prior.names) > len(simulator.parameter_names):
             raise ValueError(
@@ -66,26 +73,42 @@ class _Likelihood(BasePotential):
             raise ValueError(
                 f"theta has shape {tuple(theta.shape)}, but its rows must hold {', '.join(names)}."
             )
-        if theta.requires_grad and torch.is_grad_enabled() and track_gradients is not False:
-            raise RuntimeError(
-                "The likelihood is a particle filter's estimate and has no gradient. Use sbi's "
-                "ImportanceSamplingPosterior, or MCMCPosterior with method='slice_np_vectorized'."
-            )
-        points = theta.detach().reshape(-1, len(names)).double().cpu()
-        density = self._prior.log_prob_of_unknowns(points)
-        if (inside := density.isfinite()).any():
-            # Rows outside the prior are filled in, so that the others keep their places.
-            density += self._log_likelihood(points.where(inside[:, None], points[inside][0]))
-        return density.reshape(theta.shape[:-1]).to(theta.device, torch.float32)
+        tracks = theta.requires_grad and torch.is_grad_enabled() and track_gradients is not False
+        with torch.set_grad_enabled(tracks):
+            points = theta.reshape(-1, len(names)).double().cpu()
+            density = self._log_prior(points)
+            if (inside := density.isfinite()).any():
+                # Rows outside the prior are filled in, so that the others keep their places.
+                points = points.where(inside[:, None], points[inside][0].detach())
+                found = self._simulator.log_likelihood(
+                    points, from_sbi_data(self.x_o), approximate=self._approximate, seed=self._seed
+                )
+                density = density + (found if tracks else self._as_before(points, found))
+            return density.reshape(theta.shape[:-1]).to(theta.device, torch.float32)
 
-    def _log_likelihood(self, points: Tensor) -> Tensor:
+    def _log_prior(self, points: Tensor) -> Tensor:
+        """Its gradient is by differences, since not every prior is written in torch."""
+        prior, plain = self._prior, points.detach()
+        density = prior.log_prob_of_unknowns(plain)
+        if not (points.requires_grad and torch.is_grad_enabled()):
+            return density
+        room = (plain - prior.lower).abs().minimum((prior.upper - plain).abs())
+        by = _NUDGE * room.minimum(plain.abs() + self._widths).maximum(_NUDGE * plain.abs())
+        slopes = by_central_differences(prior.log_prob_of_unknowns, plain, by)
+        return density + (slopes * (points - plain)).nan_to_num(0.0).sum(1)
+
+    @cached_property
+    def _widths(self) -> Tensor:
+        draws = self._prior.sample(_DRAWS, 0)
+        return (draws - draws.median(0).values).abs().median(0).values
+
+    def _as_before(self, points: Tensor, fresh: Tensor) -> Tensor:
         """A slice sampler never ends if its target is rough, or changes where it stands.
 
         So a row, which is a chain, always has the same random numbers. And a point keeps its first
         value, because the filter's step depends on the rest of the batch.
         """
-        known, keys = self._estimates, [row.tobytes() for row in points.float().numpy()]
-        fresh = log_likelihood(self._simulator, from_sbi_data(self.x_o), points, self._seed)
+        known, keys = self._estimates, [row.tobytes() for row in points.detach().float().numpy()]
         for key, value in zip(keys, fresh.tolist(), strict=True):
             known.setdefault(key, value)
             known.move_to_end(key)

@@ -21,6 +21,7 @@ from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.indexed import flat_conditions, flat_observation, flat_unknowns
 from pyro_cle.simulation.intervals import warn_of_intervals
 from pyro_cle.simulation.names import warn_of_shared_names
+from pyro_cle.simulation.rows import as_rows
 from pyro_cle.simulation.streams import resolve_seed
 from pyro_cle.simulation.tracing import AnyIntegrator
 from pyro_cle.simulation.what_if import changed
@@ -123,6 +124,29 @@ class Simulator:
         warn_of(cautions, stacklevel=2)
         data = experiment.simulate(batch, step, resolve_seed(seed))
         return data.reshape(*theta.shape[:-1], *self._shape)
+
+    def log_likelihood(
+        self, theta: Any, x_o: Any, *, approximate: bool = False, seed: int | None = None
+    ) -> Tensor:
+        """`(batch,)` in float64, for `theta` `(batch, parameter)`, or a dict of values by name.
+
+        Torch can differentiate it for the integrator `"ode"`, for the master equation of a few
+        molecules under `"gillespie"`, and if it is `approximate`. Otherwise it is a particle
+        filter's estimate, whose exponential is unbiased and which follows `seed`.
+
+        Args:
+            theta: The gradient reaches it, and any of the model's own tensors that require one.
+            x_o: The data, as for the samplers.
+            approximate: Take the Kalman likelihood, and Laplace's method over random effects.
+            seed: None follows `torch.manual_seed`.
+        """
+        # The one import against the layers: this class is where users look for it.
+        from pyro_cle.likelihood.autograd import log_likelihood_of
+
+        rows, given = as_rows(theta, self.parameter_names), self._experiment
+        flat = rows.reshape(-1, rows.shape[-1])
+        found = log_likelihood_of(given, *bind(self, x_o), flat, approximate=approximate, seed=seed)
+        return found.reshape(rows.shape[:-1])
 
 
 # Every public member of `Simulator` is kept for good, so the samplers come through these.

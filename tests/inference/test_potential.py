@@ -8,7 +8,6 @@ from sbi.utils import BoxUniform, mcmc_transform
 from torch.distributions import Uniform
 
 from pyro_cle import CLE, Reaction, Simulator
-from pyro_cle.inference import potential as module
 from pyro_cle.inference.potential import likelihood_potential
 from pyro_cle.plugins import Gaussian
 
@@ -45,13 +44,13 @@ def test_sbis_importance_sampler_gives_the_posterior_despite_a_missing_value():
 
 
 def test_sbis_slice_sampler_runs_on_noisy_estimates_which_a_point_keeps(monkeypatch):
-    def noisy(simulator, x_o, theta, seed):
+    def noisy(simulator, theta, x_o, approximate, seed):
         """As a filter's, the error is smooth for one seed and row, and depends on the batch."""
         phases = 7 * torch.rand(len(theta), generator=torch.Generator().manual_seed(seed))
         error = 0.2 * (5 * theta[:, 0] + phases).sin() + 1e-3 * theta.mean().round()
         return error - (theta[:, 0] - MEAN) ** 2 / 4
 
-    monkeypatch.setattr(module, "log_likelihood", noisy)
+    monkeypatch.setattr(Simulator, "log_likelihood", noisy)
     potential, theta = likelihood_potential(SIMULATOR, PRIOR, X_O), torch.tensor([[1.0], [3.0]])
     assert torch.equal(potential(theta), potential.bind(X_O)(theta.flip(0)).flip(0))
     options = {"num_chains": 20, "warmup_steps": 10, "init_strategy": "proposal", "thin": 2}
@@ -64,7 +63,7 @@ def test_sbis_slice_sampler_runs_on_noisy_estimates_which_a_point_keeps(monkeypa
 def test_what_it_cannot_do_is_refused():
     potential = likelihood_potential(SIMULATOR, PRIOR, X_O)
     with pytest.raises(RuntimeError, match="no gradient"):
-        potential(torch.ones(1, 1, requires_grad=True))
+        potential(torch.ones(1, 1, requires_grad=True)).backward()
     with pytest.raises(ValueError, match="must hold offset"):
         potential(torch.ones(1, 2))
     with pytest.raises(ValueError, match="one data set at a time"):
