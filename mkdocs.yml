@@ -61,6 +61,7 @@ nav:
       - The best fit and profiles: best-fit.md
       - Derived quantities: derived.md
       - Forecasting and comparing: forecasting.md
+      - Week by week: weekly.md
   # scripts/site_pages.py fills in Tutorials and Docstrings.
   - Tutorials: []
   - Reference:

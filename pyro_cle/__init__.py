@@ -4,8 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyro_cle.analysis.backtesting import backtest
     from pyro_cle.analysis.best_fit import maximum_likelihood
     from pyro_cle.analysis.each.fitting import fit_each
+    from pyro_cle.analysis.hubs import hub_table
     from pyro_cle.analysis.profiles import profile_likelihood
     from pyro_cle.analysis.quantities import derived
     from pyro_cle.cle import CLE
@@ -42,10 +44,12 @@ __all__ = [
     "Spline",
     "SummaryNetwork",
     "Variable",
+    "backtest",
     "compare",
     "derived",
     "fit_each",
     "forecast",
+    "hub_table",
     "likelihood_potential",
     "load_problem",
     "load_result",
@@ -73,10 +77,12 @@ _HOMES = {
     "Spline": "model.spline",
     "SummaryNetwork": "inference.summaries.network",
     "Variable": "model.quantities",
+    "backtest": "analysis.backtesting",
     "compare": "results.compare",
     "derived": "analysis.quantities",
     "fit_each": "analysis.each.fitting",
     "forecast": "forecasting",
+    "hub_table": "analysis.hubs",
     "likelihood_potential": "inference.potential",
     "load_problem": "problems.loading",
     "load_result": "results.file",

@@ -56,7 +56,7 @@ def forecast(simulator: Simulator, idata: Any, times: Any, *, seed: int | None =
                 "from. For new cells at other times, simulate at the draws of "
                 "posterior_samples(idata)."
             )
-        future, table = _model_times(times, idata, experiment), table_of(idata)
+        future, table = model_times(times, idata, experiment), table_of(idata)
         known = _rows_before(future[0], table, idata)
         experiment = _as_fitted(experiment, table, float(table.times[known - 1]), idata)
         longer = continued(experiment, table, known, future)
@@ -108,7 +108,7 @@ def check_result(idata: Any, experiment: Experiment) -> None:
         )
 
 
-def _model_times(times: Any, idata: Any, experiment: Experiment) -> list[float]:
+def model_times(times: Any, idata: Any, experiment: Experiment) -> list[float]:
     given = np.atleast_1d(times.detach().cpu() if isinstance(times, Tensor) else times)
     if given.dtype.kind in "MOU":
         if not idata.attrs.get("time_origin"):

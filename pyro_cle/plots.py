@@ -4,6 +4,7 @@
 legible, and its title says so if that is not everything.
 """
 
+from pyro_cle.results.plots.backtest import plot_backtest
 from pyro_cle.results.plots.best_fit import plot_optima, plot_profiles
 from pyro_cle.results.plots.courses import plot_fit, plot_forecast, plot_residuals, plot_species
 from pyro_cle.results.plots.curves import plot_curves
@@ -12,8 +13,10 @@ from pyro_cle.results.plots.marginals import plot_pairs, plot_posterior
 from pyro_cle.results.plots.population import plot_cells, plot_random_effects
 from pyro_cle.results.plots.progress import plot_progress
 from pyro_cle.results.plots.quantities import plot_derived
+from pyro_cle.results.plots.update import plot_update
 
 __all__ = [
+    "plot_backtest",
     "plot_cells",
     "plot_curves",
     "plot_derived",
@@ -28,4 +31,5 @@ __all__ = [
     "plot_random_effects",
     "plot_residuals",
     "plot_species",
+    "plot_update",
 ]

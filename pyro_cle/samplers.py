@@ -23,7 +23,7 @@ from pyro_cle.likelihood.protocol import ModelLikelihood, Unsuitable
 from pyro_cle.model.checks import check_count
 from pyro_cle.results.file import rehearse_result, stored_json
 from pyro_cle.results.groups import earlier_particles, labelled_as, particles_of
-from pyro_cle.results.of_run import result_of
+from pyro_cle.results.of_run import result_of, updated_from
 from pyro_cle.results.stored_fit import with_table
 from pyro_cle.simulation.devices import usable_device
 from pyro_cle.simulation.experiment import Experiment
@@ -61,6 +61,9 @@ class ABCSMC:
     """
 
     _inflation: float | None = None
+    #: For refits in a row: whether `start=` still searches the whole prior, and whether the result
+    #: holds only what a forecast needs.
+    _searches, _is_lean = True, False
 
     @plain_torch()
     def __init__(
@@ -182,17 +185,21 @@ class ABCSMC:
                 given = (data if exact else data.float()).to(self._device)
                 problem = (experiment, given, self._prior, self._summary)
                 fit = Fit(*problem, replace(settings, exact=exact), *workers, likelihood, earlier)
+                fit = replace(fit, searches=self._searches)
                 run = Run(fit, limits, num_chains, seed, path, resume)
                 try:
                     run.advance(self._show_progress)
                     break
                 except Unsuitable:
                     run.discard()
-            idata = result_of(run, type(self).__name__, num_samples)
+            idata = result_of(run, type(self).__name__, num_samples, is_lean=self._is_lean)
+            idata = labelled_as(with_table(idata, x_o, experiment), x_o)
+            if start is not None and not self._is_lean:
+                idata = updated_from(start, idata, run)
         for doubt in stored_json(idata, "warnings", []):
             warnings.warn(doubt, FitWarning, stacklevel=3)
-        self._last = (data, labelled_as(with_table(idata, x_o, experiment), x_o))
-        return self._last[1]
+        self._last = (data, idata)
+        return idata
 
     def _likelihoods(
         self, experiment: Experiment, data: Tensor, resumed: Path | None

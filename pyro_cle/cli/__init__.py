@@ -13,7 +13,17 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import pyro_cle
-from pyro_cle.cli import best_fit, compare, derived, fit, fit_each, forecast, report, simulate
+from pyro_cle.cli import (
+    backtest,
+    best_fit,
+    compare,
+    derived,
+    fit,
+    fit_each,
+    forecast,
+    report,
+    simulate,
+)
 from pyro_cle.cli.source import EXAMPLES, is_petab, path_of
 from pyro_cle.disk.writing import check_writable
 from pyro_cle.formats.problem.file import read_problem_file
@@ -103,6 +113,8 @@ def _parser() -> argparse.ArgumentParser:
     best_fit.add_profile_arguments(with_problem(command("profile", best_fit.run_profile, purpose)))
     purpose = "go on from a fit's data, as things are or with a change"
     forecast.add_arguments(with_problem(command("forecast", forecast.run, purpose)))
+    purpose = "forecast from past times with only the rows up to each, and score the forecasts"
+    backtest.add_arguments(with_problem(command("backtest", backtest.run, purpose)))
     purpose = "work out quantities such as a reproduction number from a fit"
     derived.add_arguments(with_problem(command("derived", derived.run, purpose)))
     purpose = "simulate a problem's model, and write a table of paths"

@@ -14,7 +14,7 @@ from pyro_cle.cli.derived import check_derived, with_derived
 from pyro_cle.cli.source import Source, add_model_arguments, is_petab
 from pyro_cle.formats.text import read_text
 from pyro_cle.inference.fit_warning import FitWarning
-from pyro_cle.results.folder import ResultFolder
+from pyro_cle.results.folder import ResultFolder, result_file
 
 _CONNECT_SECONDS = 10
 
@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     earlier = parser.add_mutually_exclusive_group()
     earlier.add_argument("--resume", action="store_true", help="continue the fit in DIR")
     earlier.add_argument("--overwrite", action="store_true", help="replace the fit in DIR")
+    add("--start", type=Path, metavar="EARLIER", help="begin from this fit, and say what is new")
     add(
         "--refine",
         action="store_true",
@@ -41,13 +42,14 @@ def run(arguments: argparse.Namespace) -> None:
         folder.check_resumable(arguments.refine)
     elif not arguments.overwrite:
         folder.check_free()
+    earlier = result_file(arguments.start) if arguments.start else None
     problem, text = _checked_problem(source, arguments.refine), read_text(source.path)
     with folder.claimed(), lean_results(arguments.scheduler is not None):
         from pyro_cle.cli import publishing
 
         publishing.rehearse()
         with dask_client(arguments.scheduler) as client:
-            first = _fit(problem, folder, client, arguments)
+            first = _fit(problem, folder, client, earlier, arguments)
         result, unrefined = first, None
         try:
             if str(first.attrs["stop_reason"]).startswith("interrupted"):
@@ -65,8 +67,10 @@ def run(arguments: argparse.Namespace) -> None:
         finally:
             # From these the report tells how to repeat the fit.
             words = ["pyro-cle", "fit", *source.words, "--seed", str(first.attrs["seed"])]
+            words += ["--start", str(arguments.start)] * (earlier is not None)
             words += ["--refine"] * (unrefined is not None) + ["--out", "again"]
             recipe = {"command": shlex.join(words), "problem_file": text}
+            recipe |= {name: first.attrs[name] for name in first.attrs.keys() & {"update"}}
             publishing.publish(result, unrefined, recipe, folder, arguments.quiet)
 
 
@@ -131,7 +135,14 @@ def _fit_warnings_held() -> Iterator[None]:
         yield
 
 
-def _fit(problem: Any, folder: ResultFolder, client: Any, arguments: argparse.Namespace) -> Any:
+def _fit(
+    problem: Any,
+    folder: ResultFolder,
+    client: Any,
+    earlier: Path | None,
+    arguments: argparse.Namespace,
+) -> Any:
+    from pyro_cle.results.file import load_result
     from pyro_cle.samplers import ABCSMC, ABCSMCDC
 
     section = problem.fit
@@ -148,6 +159,8 @@ def _fit(problem: Any, folder: ResultFolder, client: Any, arguments: argparse.Na
     elif arguments.resume:
         # The checkpoint's seed may have come from --seed, in place of the file's.
         options.pop("seed", None)
+    if earlier is not None:
+        options["start"] = load_result(earlier)
     if arguments.overwrite:
         folder.checkpoint.unlink(missing_ok=True)
     with _fit_warnings_held():

@@ -6,15 +6,16 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyro_cle.cli.source import Source, add_model_arguments
-from pyro_cle.disk.writing import check_writable, write_together
+from pyro_cle.cli.outputs import add_output_arguments, free_files, time_in
+from pyro_cle.cli.source import Source, add_model_arguments, column_names
+from pyro_cle.disk.writing import write_together
 from pyro_cle.formats.problem.toml_table import as_number
 from pyro_cle.results.folder import result_file
 
 if TYPE_CHECKING:
     import numpy as np
 
-_FILES = ("forecast.csv", "forecast.png", "forecast.nc")
+_FILES = ("forecast.csv", "forecast.png", "forecast.nc", "quantiles.csv")
 _MAX_TIMES = 10_000
 _MAX_PRINTED = 60
 
@@ -22,8 +23,7 @@ _MAX_PRINTED = 60
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--fit", type=Path, required=True, metavar="RESULT", help="the folder of the fit")
-    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the forecast")
-    add("--overwrite", action="store_true", help="replace the forecast in DIR")
+    add_output_arguments(parser, "the forecast")
     add("--until", metavar="TIME", help="a time or date (default: a quarter of the data's span on)")
     add("--every", metavar="SPACING", help="between the times (default: the data's)")
     add("--times", help="such as 15,16,20, in place of --until and --every")
@@ -36,6 +36,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a what-if for a parameter or a species, such as beta=beta/2; may be repeated",
     )
     add("--from", dest="start", metavar="TIME", help="when it begins (default: the last datum)")
+    add(
+        "--location",
+        metavar="NAME",
+        help="for that column of quantiles.csv, a forecast hub's table",
+    )
     add_model_arguments(parser)
 
 
@@ -52,33 +57,35 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("--times takes the place of --until and --every. Give one or the others.")
     if arguments.start and not arguments.set:
         raise ValueError("--from says when a what-if begins. Add one, such as --set k=k/2.")
-    files = [arguments.out.expanduser() / name for name in _FILES]
-    if not arguments.overwrite and (taken := next(filter(Path.exists, files), None)):
-        raise ValueError(f"{taken} exists. Add --overwrite, or choose another --out.")
-    check_writable(files[0].parent, "Choose another --out.")
+    files = free_files(arguments, _FILES)
 
+    from pyro_cle.analysis.hubs import hub_table
     from pyro_cle.results.file import load_result, netcdf_of, without_arviz
+    from pyro_cle.results.groups import variable_name
     from pyro_cle.results.plots.courses import plot_forecast
     from pyro_cle.results.plots.gallery import png_of
     from pyro_cle.results.summary import csv_of, format_forecast, summarize_forecast
 
     with without_arviz():
-        result, baseline = _forecasts(source, load_result(stored), arguments)
+        problem = source.load()
+        result, baseline = _forecasts(problem, load_result(stored), arguments)
+        names = {variable_name(text): name for text, name in column_names(problem).items()}
+        quantiles = hub_table(result, location=arguments.location)
+        quantiles = quantiles.replace({"target": names}).set_index("reference_date")
         table = summarize_forecast(result, baseline)
         try:
             print(format_forecast(table.head(_MAX_PRINTED)), flush=True)
         finally:
             picture = png_of(plot_forecast(result, baseline=baseline))
-            write_together(
-                dict(zip(files, (csv_of(table), picture, netcdf_of(result)), strict=True))
-            )
+            contents = (csv_of(table), picture, netcdf_of(result), csv_of(quantiles))
+            write_together(dict(zip(files, contents, strict=True)))
     more = f"{len(table) - _MAX_PRINTED:,} more rows are in the file. " * (
         len(table) > _MAX_PRINTED
     )
     print(f"\n{more}Wrote to {files[0].parent}: {', '.join(_FILES)}")
 
 
-def _forecasts(source: Source, fit: Any, arguments: argparse.Namespace) -> tuple[Any, Any]:
+def _forecasts(problem: Any, fit: Any, arguments: argparse.Namespace) -> tuple[Any, Any]:
     """The one that was asked for and, if that is a what-if, the one without the change."""
     from pyro_cle.forecasting import forecast
     from pyro_cle.results.file import group_of
@@ -86,10 +93,10 @@ def _forecasts(source: Source, fit: Any, arguments: argparse.Namespace) -> tuple
     from pyro_cle.simulation.simulator import changed_from, experiment_of
 
     measured = group_of(fit, "observed_data").dropna("time", how="all")["time"].values
-    simulator = source.load().simulator
+    simulator = problem.simulator
     are_counts = bool(counting_columns(experiment_of(simulator)))
     times, last = _times(fit, measured, arguments, are_counts), float(measured[-1])
-    start = _time(fit, arguments.start, "--from") if arguments.start else last
+    start = time_in(fit, arguments.start, "--from", is_row=False) if arguments.start else last
     if not last <= start <= times[-1]:
         raise ValueError(
             f"--from {arguments.start} is outside the forecast. Give a time between the last "
@@ -111,7 +118,7 @@ def _times(
     from pyro_cle.results.dates import later_times
 
     if arguments.times:
-        return [_time(fit, text, "--times") for text in arguments.times.split(",")]
+        return [time_in(fit, text, "--times") for text in arguments.times.split(",")]
     last, gaps = float(measured[-1]), np.diff(measured)
     # A trough and its peak are at one time.
     gaps = gaps[gaps > (hair := 1e-9 * np.abs(measured).max())]
@@ -119,20 +126,10 @@ def _times(
     if arguments.every and not (spacing := as_number(arguments.every) or 0.0) > 0:
         raise ValueError(f"--every {arguments.every} is not a positive number.")
     until = last + max((last - measured[0]) / 4, spacing)
-    if arguments.until and (until := _time(fit, arguments.until, "--until")) <= last:
+    if arguments.until and (until := time_in(fit, arguments.until, "--until")) <= last:
         raise ValueError(f"--until {arguments.until} is not after the data. Give a later time.")
     if (count := int(np.ceil((until - last) / spacing - 1e-9))) > _MAX_TIMES:
         raise ValueError(f"That is over {_MAX_TIMES:,} times. Give a larger --every.")
     times = later_times(fit, measured, spacing, count + count // 8 + 2)
     times = times[: np.searchsorted(times, until - max(hair, 1e-9 * spacing)) + 1]
     return [*times[:-1], until] if arguments.until and not are_counts else times
-
-
-def _time(fit: Any, text: str, option: str) -> float:
-    from pyro_cle.results.dates import time_of
-
-    if (time := as_number(text)) is not None:
-        return time
-    if "time_origin" not in fit.attrs:
-        raise ValueError(f"{option} {text} is no number, and the data have no dates. Give a time.")
-    return time_of(fit, text.strip(), option, is_row=option != "--from")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pyro_cle.disk.writing import check_writable
+from pyro_cle.formats.problem.toml_table import as_number
 
 _MAX_PRINTED = 60
 
@@ -30,3 +31,14 @@ def print_table(table: Any) -> None:
     print(shown.reset_index().fillna("").to_string(index=False, col_space=8))
     more = len(table) - _MAX_PRINTED
     print(f"{more:,} more rows are in the file.\n" * (more > 0), flush=True)
+
+
+def time_in(calendar: Any, text: str, option: str, is_row: bool = True) -> float:
+    """A number, or a date by the calendar of a result or a table."""
+    from pyro_cle.results.dates import time_of
+
+    if (time := as_number(text)) is not None:
+        return time
+    if "time_origin" not in calendar.attrs:
+        raise ValueError(f"{option} {text} is no number, and the data have no dates. Give a time.")
+    return time_of(calendar, text.strip(), option, is_row)

@@ -10,6 +10,7 @@ from pyro_cle.disk.writing import write_together
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.results.file import netcdf_of, stored_json, with_attributes, wrap
 from pyro_cle.results.folder import ResultFolder
+from pyro_cle.results.news import news_of
 from pyro_cle.results.plots.gallery import plots_for, png_of
 from pyro_cle.results.report.page import html_of
 from pyro_cle.results.report.verdict import verdict_on
@@ -31,6 +32,8 @@ def publish(
     try:
         if not quiet:
             print(format_summary(table), "", *_facts(result, first), sep="\n", flush=True)
+            if news := news_of(result):
+                print(*news.sentences, sep="\n", flush=True)
         for prefix, stage in stages.items():
             for message in stored_json(stage, "warnings", []):
                 warnings.warn(prefix + message, FitWarning, stacklevel=1)

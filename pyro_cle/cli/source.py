@@ -66,3 +66,10 @@ class Source:
 
 def derived_in(path: Path) -> dict[str, str]:
     return {} if is_petab(path) else read_problem_file(path).derived
+
+
+def column_names(problem: Any) -> dict[str, str]:
+    """The table's name for each expression that one column alone measures."""
+    observed = getattr(problem, "observed", {})
+    texts = list(observed.values())
+    return {text: name for name, text in observed.items() if texts.count(text) == 1}

@@ -4,12 +4,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pyro_cle.formats.tables import periods
 from pyro_cle.formats.tables.dates import SECONDS, to_time
 from pyro_cle.formats.tables.zones import zone_named
 
 _DAYS_A_MONTH = SECONDS["month"] / SECONDS["day"]
+
+
+def calendar_of(table: Any) -> xr.DataTree:
+    """What stands for a result here, for a table that has not been fitted."""
+    facts = {k: getattr(table, k) for k in ("time_origin", "time_unit", "time_zone", "period")}
+    root = xr.Dataset(attrs={name: value for name, value in facts.items() if value})
+    data = xr.Dataset(coords={"time": np.asarray(table.times)})
+    return xr.DataTree.from_dict({"/": root, "observed_data": data})
 
 
 def dates_of(idata: Any, times: np.ndarray) -> np.ndarray | None:

@@ -22,6 +22,7 @@ PLOTS = (
     "progress",
     "curves",
     "derived",
+    "update",
 )
 
 

@@ -87,10 +87,12 @@ def build_result(
     weighted: Sequence[Weighted] = (),
     likelihood: ModelLikelihood | None = None,
     threads: int = 1,
+    is_lean: bool = False,
 ) -> Any:
     """Arviz data from one weighted sample a chain, for `data` `(series, time, column)`.
 
-    Without `weighted`, the `species` group holds the paths behind the posterior predictive.
+    Without `weighted`, the `species` group holds the paths behind the posterior predictive. A lean
+    result lacks the groups that only judge the fit.
     """
     generator = generator_for(seed, "resample")
     # Repeats stay side by side, where arviz's effective sample size can see them.
@@ -104,7 +106,6 @@ def build_result(
     # Where whole paths for every draw would be too large or too slow, only some draws have them.
     stride = max(1, min(-(-size // _MOST_PATH_NUMBERS), num_samples // _LEAST_PATHS))
     if weighted:
-        likelihood = weighted[0].likelihood
         # The master equation goes over its states several times for these groups.
         passes = 8 if likelihood.name == "master equation" else 1
         work = len(points) * passes * likelihood.cost.work
@@ -134,25 +135,16 @@ def build_result(
 
     observed, shown = list(experiment.observation.observed), experiment.network.shown_names
     given_data = {}
-    if weighted and likelihood is not None:
+    if weighted:
         parts = [
             each.hidden(own, pick[::stride], threads)
             for each, own, pick in zip(weighted, by_chain, picks, strict=True)
         ]
         numbers = {k: torch.cat([part.numbers[k] for part in parts]) for k in parts[0].numbers}
         paths = torch.cat([part.paths for part in parts])
-        fitted = experiment.measure(numbers, paths[:, :, None], derive_seed(seed, "fitted"))
-        scores = normal_scores(likelihood, experiment, data, numbers, seed, threads)
-        terms = likelihood.log_densities(numbers, derive_seed(seed, "terms"), threads)
-        ahead = likelihood.predicted(numbers, 1, derive_seed(seed, "one step"), threads)
-        ahead = experiment.measure(numbers, ahead, derive_seed(seed, "one step noise"))
-        given_data = {
-            "one_step_predictive": by_draw(columns(observed, ahead[:, :, 0])),
-            "fitted": by_draw(columns(observed, fitted[:, :, 0])),
-            "residuals": _dataset(columns(observed, scores), _DIMENSIONS[2:], experiment.times),
-            "log_likelihood": _by_row(by_draw({"data": terms.float()}), data),
-            "last_state": _last_states(paths.unflatten(0, (len(chains), -1)), experiment, stride),
-        }
+        given_data["last_state"] = _last_states(
+            paths.unflatten(0, (len(chains), -1)), experiment, stride
+        )
         if effects := dict(experiment.random_effects):
             own = by_draw({name: numbers[name].detach() for name in effects})
             spreads = {
@@ -160,6 +152,18 @@ def build_result(
                 for name, v in effects.items()
             }
             given_data["random_effects"] = own.assign_attrs(spreads=json.dumps(spreads))
+    if weighted and likelihood is not None and not is_lean:
+        fitted = experiment.measure(numbers, paths[:, :, None], derive_seed(seed, "fitted"))
+        scores = normal_scores(likelihood, experiment, data, numbers, seed, threads)
+        terms = likelihood.log_densities(numbers, derive_seed(seed, "terms"), threads)
+        ahead = likelihood.predicted(numbers, 1, derive_seed(seed, "one step"), threads)
+        ahead = experiment.measure(numbers, ahead, derive_seed(seed, "one step noise"))
+        given_data |= {
+            "one_step_predictive": by_draw(columns(observed, ahead[:, :, 0])),
+            "fitted": by_draw(columns(observed, fitted[:, :, 0])),
+            "residuals": _dataset(columns(observed, scores), _DIMENSIONS[2:], experiment.times),
+            "log_likelihood": _by_row(by_draw({"data": terms.float()}), data),
+        }
     prior_points = prior.sample(num_samples, derive_seed(seed, "prior"))
     groups = {
         "posterior": by_draw(named_values(prior, experiment.unknowns, points)),

@@ -18,9 +18,12 @@ from pyro_cle.inference.smc.state import State
 from pyro_cle.results.file import group_of, stored_json, with_attributes
 from pyro_cle.results.groups import Weighted, as_attributes, build_result
 from pyro_cle.results.history import history_dataset
+from pyro_cle.results.update import with_update
 
 
-def result_of(run: Run, sampler: str, num_samples: int, history: Any = None) -> Any:
+def result_of(
+    run: Run, sampler: str, num_samples: int, history: Any = None, is_lean: bool = False
+) -> Any:
     fit, reviews = run.fit, [Review(run.fit, *ending) for ending in run.endings()]
     states = [review.state for review in reviews]
     samplers = [review.sampler for review in reviews if review.sampler]
@@ -43,6 +46,7 @@ def result_of(run: Run, sampler: str, num_samples: int, history: Any = None) -> 
         ],
         likelihood=fit.likelihood,
         threads=fit.threads,
+        is_lean=is_lean,
         attributes={
             "method": "exact" if fit.settings.exact else "summaries",
             "likelihood": getattr(fit.likelihood, "name", "summaries"),
@@ -55,10 +59,19 @@ def result_of(run: Run, sampler: str, num_samples: int, history: Any = None) -> 
             "num_failed": sum(record.failed for state in states for record in state.history),
         },
     )
-    if samplers:
+    if samplers and not is_lean:
         reviews[0] = replace(reviews[0], residuals=group_of(idata, "residuals"))
     idata = with_diagnostics(idata, diagnose(reviews, len(run.chains)))
     return with_attributes(idata, {"num_simulations": sum(r.budget.simulations for r in reviews)})
+
+
+def updated_from(earlier: Any, idata: Any, run: Run) -> Any:
+    """With what changed since the result that the run began from."""
+    review = Review(run.fit, *run.endings()[0])
+    if review.sampler is None or not review.is_weighted:
+        return idata
+    likelihood: Any = review.sampler.likelihood
+    return with_update(idata, earlier, run.fit.experiment, likelihood, run.fit.threads)
 
 
 def with_diagnostics(idata: Any, found: Sequence[Diagnostic]) -> Any:

@@ -8,7 +8,15 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from pyro_cle.results.file import group_names, group_of
-from pyro_cle.results.plots import courses, curves, marginals, population, progress, quantities
+from pyro_cle.results.plots import (
+    courses,
+    curves,
+    marginals,
+    population,
+    progress,
+    quantities,
+    update,
+)
 
 DOTS_PER_INCH = 130
 #: With more series than this, one panel each no longer shows them all at a glance.
@@ -23,6 +31,7 @@ def plots_for(idata: Any) -> dict[str, Callable[[Any], Figure]]:
     has_rounds = "history" in groups and "tolerance" in group_of(idata, "history")
     every: dict[str, tuple[Callable[[Any], Figure], bool]] = {
         "posterior": (marginals.plot_posterior, True),
+        "update": (update.plot_update, "update" in idata.attrs),
         "pairs": (marginals.plot_pairs, True),
         "fit": (courses.plot_fit, True),
         "forecast": (courses.plot_forecast, "predictions" in groups),

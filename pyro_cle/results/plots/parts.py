@@ -133,13 +133,13 @@ def add_legend(figure: Figure) -> None:
     )
 
 
-def quantiles_of(draws: np.ndarray) -> np.ndarray:
-    """`(level, x)` at `LEVELS`, from the finite ones of `draws` `(draw, x)`."""
+def quantiles_of(draws: np.ndarray, levels: Any = LEVELS) -> np.ndarray:
+    """`(level, x)`, from the finite ones of `draws` `(draw, x)`."""
     if np.isfinite(draws).all():
-        return np.quantile(draws, LEVELS, axis=0)
+        return np.quantile(draws, levels, axis=0)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN slice", RuntimeWarning)
-        return np.nanquantile(np.where(np.isfinite(draws), draws, np.nan), LEVELS, axis=0)
+        return np.nanquantile(np.where(np.isfinite(draws), draws, np.nan), levels, axis=0)
 
 
 def draw_quantiles(

@@ -12,6 +12,7 @@ import numpy as np
 from pyro_cle.disk.writing import write_atomically
 from pyro_cle.results.dates import date_texts
 from pyro_cle.results.file import group_names, group_of, stored_json
+from pyro_cle.results.news import news_of
 from pyro_cle.results.plots.gallery import DOTS_PER_INCH, plots_for, png_of
 from pyro_cle.results.report.templates import render
 from pyro_cle.results.report.verdict import Verdict, draws_of, listed, verdict_on
@@ -63,6 +64,7 @@ def html_of(idata: Any, verdict: Verdict, pictures: Mapping[str, bytes]) -> byte
         estimates=dict(
             zip(draws_of(idata, "posterior"), summarize_unknowns(idata).itertuples(), strict=True)
         ),
+        news=news_of(idata),
         derived=list(summarize_derived(idata).itertuples()),
         formulas=stored_json(group_of(idata, "derived"), "expressions", {})
         if "derived" in groups
