@@ -88,7 +88,7 @@ def backtest(
     """
     check_count("horizon", horizon)
     check_count("num_particles", num_particles, 10)
-    with plain_torch(), without_arviz():
+    with plain_torch(), without_arviz(is_internal=True):
         experiment, seed = experiment_of(simulator), resolve_seed(seed)
         measured, known = _measured(simulator, x_o), _flat_inputs(experiment, known_inputs)
         calendar = calendar_of(measured.table)

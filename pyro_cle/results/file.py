@@ -4,7 +4,7 @@ import json
 import os
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -23,7 +23,18 @@ FORMAT_VERSION = 1
 
 #: Fewer values than this take more room compressed.
 _WORTH_COMPRESSING = 10_000
-_needs_arviz = ContextVar("needs_arviz", default=True)
+_holder: ContextVar[Callable[..., Any] | None] = ContextVar("holder", default=None)
+
+
+class _Bare(dict[str, xr.Dataset]):
+    """A result that no user sees. A `DataTree` is slow to make."""
+
+    def __init__(self, groups: Mapping[str, xr.Dataset], attributes: Mapping[str, Any]) -> None:
+        super().__init__(groups)
+        self.attrs = dict(attributes)
+
+    def groups(self) -> list[str]:
+        return list(self)
 
 
 def wrap(groups: Mapping[str, xr.Dataset], attributes: Mapping[str, Any]) -> Any:
@@ -34,8 +45,8 @@ def wrap(groups: Mapping[str, xr.Dataset], attributes: Mapping[str, Any]) -> Any
     layout = layout_of(attributes)
     groups = {name: folded(group, layout) for name, group in groups.items()}
     stamped: dict[str, Any] = {**groups, "posterior": groups["posterior"].assign_attrs(attributes)}
-    if not (_needs_arviz.get() and _has_old_arviz()):
-        return _tree(stamped, attributes)
+    if holder := _holder.get() or (None if _has_old_arviz() else _tree):
+        return holder(stamped, attributes)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
@@ -66,13 +77,16 @@ def _import_arviz() -> Any:
 
 
 @contextmanager
-def without_arviz() -> Iterator[None]:
-    """Results are `DataTree`s meanwhile. For one that is only saved, that spares a slow import."""
-    token = _needs_arviz.set(False)
+def without_arviz(*, is_internal: bool = False) -> Iterator[None]:
+    """Results are `DataTree`s meanwhile. For one that is only saved, that spares a slow import.
+
+    Those that never leave the package need not even be that.
+    """
+    token = _holder.set(_Bare if is_internal else _tree)
     try:
         yield
     finally:
-        _needs_arviz.reset(token)
+        _holder.reset(token)
 
 
 def rehearse_result() -> None:
