@@ -62,6 +62,7 @@ nav:
       - Derived quantities: derived.md
       - Forecasting and comparing: forecasting.md
       - Week by week: weekly.md
+      - What to measure: design.md
   # scripts/site_pages.py fills in Tutorials and Docstrings.
   - Tutorials: []
   - Reference:

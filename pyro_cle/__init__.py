@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pyro_cle.analysis.backtesting import backtest
     from pyro_cle.analysis.best_fit import maximum_likelihood
+    from pyro_cle.analysis.design.suggestion import suggest_experiment
     from pyro_cle.analysis.each.fitting import fit_each
     from pyro_cle.analysis.hubs import hub_table
     from pyro_cle.analysis.profiles import profile_likelihood
@@ -58,6 +59,7 @@ __all__ = [
     "profile_likelihood",
     "read_data",
     "refine",
+    "suggest_experiment",
     "write_report",
 ]
 
@@ -91,6 +93,7 @@ _HOMES = {
     "profile_likelihood": "analysis.profiles",
     "read_data": "formats.tables.data",
     "refine": "refinement",
+    "suggest_experiment": "analysis.design.suggestion",
     "write_report": "results.report.page",
 }
 

@@ -8,6 +8,7 @@ from pyro_cle.results.plots.backtest import plot_backtest
 from pyro_cle.results.plots.best_fit import plot_optima, plot_profiles
 from pyro_cle.results.plots.courses import plot_fit, plot_forecast, plot_residuals, plot_species
 from pyro_cle.results.plots.curves import plot_curves
+from pyro_cle.results.plots.design import plot_design
 from pyro_cle.results.plots.each import plot_each
 from pyro_cle.results.plots.marginals import plot_pairs, plot_posterior
 from pyro_cle.results.plots.population import plot_cells, plot_random_effects
@@ -20,6 +21,7 @@ __all__ = [
     "plot_cells",
     "plot_curves",
     "plot_derived",
+    "plot_design",
     "plot_each",
     "plot_fit",
     "plot_forecast",

@@ -23,6 +23,7 @@ from pyro_cle.cli import (
     forecast,
     report,
     simulate,
+    suggest,
 )
 from pyro_cle.cli.source import EXAMPLES, is_petab, path_of
 from pyro_cle.disk.writing import check_writable
@@ -121,6 +122,8 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_arguments(with_problem(command("simulate", _simulate, purpose)))
     purpose = "fit one model to each column of a table, such as each gene"
     fit_each.add_arguments(with_problem(command("fit-each", fit_each.run, purpose)))
+    purpose = "choose the times and conditions at which to measure next"
+    suggest.add_arguments(with_problem(command("suggest", suggest.run, purpose)))
     report.add_arguments(command("report", report.run, "write the report of a stored result"))
     compare.add_arguments(command("compare", compare.run, "rank fits of the same data"))
 

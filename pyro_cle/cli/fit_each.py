@@ -7,7 +7,7 @@ from typing import Any
 
 from pyro_cle.cli.fit import dask_client, lean_results
 from pyro_cle.cli.simulate import count
-from pyro_cle.cli.source import is_petab, path_of
+from pyro_cle.cli.source import derived_in, is_petab, path_of
 from pyro_cle.disk.writing import write_together
 from pyro_cle.formats.problem.file import ProblemFile, read_problem_file
 
@@ -47,6 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
                 problem.prior,
                 data,
                 out=out,
+                derived=derived_in(path),
                 threads=arguments.threads,
                 client=client,
                 sampler={"abc_smc_dc": ABCSMCDC, "abc_smc": ABCSMC}[file.fit.sampler],

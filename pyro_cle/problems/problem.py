@@ -111,6 +111,10 @@ class Problem:
         """It simulates the like of `data`, and its unknowns are those of `prior`."""
         return self._simulator(self._unknowns(self.prior))
 
+    @property
+    def unknowns(self) -> list[str]:
+        return self._unknowns(self.prior)
+
     def _unknowns(self, names: Iterable[str]) -> list[str]:
         """Flat, and without the scales of random walks, which belong to the prior alone."""
         scales = [spec.scale for spec in self.file.priors.values() if isinstance(spec, WalkSpec)]

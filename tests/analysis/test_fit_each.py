@@ -137,12 +137,15 @@ def test_the_command_fits_each_column(sets, tmp_path, capsys):
         observation = { model = "gaussian", observed = ["X"], sigma = 2 }
         priors = { k = "normal(5, 1)" }
         simulation = { integrator = "ode" }
+        derived = { daily = "24 * k" }
         fit = { num_particles = 200, seed = 3 }
         """
     )
     assert main(["fit-each", str(tmp_path / "genes.toml"), "--out", str(tmp_path / "out")]) == 0
     assert "2 sound" in capsys.readouterr().out
     found = pd.read_csv(tmp_path / "out" / "summary.csv")
+    daily, found = (found[found["parameter"] == name] for name in ("daily", "k"))
+    assert list(daily["mean"]) == pytest.approx(list(24 * found["mean"]), rel=1e-3)
     assert list(found["label"]) == ["Vcl", "'=Ing1"]
     means = [exact(TIMES, columns[name])[0] for name in ("Vcl", "=Ing1")]
     assert list(found["mean"]) == pytest.approx(means, abs=0.04)

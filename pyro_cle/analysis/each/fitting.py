@@ -14,9 +14,11 @@ from tqdm.auto import tqdm
 
 from pyro_cle.analysis.each.job import FAILED, Job, Outcome
 from pyro_cle.analysis.each.journal import TABLE, Journal, digest_of
+from pyro_cle.analysis.formulas import Formulas
 from pyro_cle.disk.writing import check_writable, write_together
 from pyro_cle.formats.tables.data import Data
 from pyro_cle.inference.fit_warning import FitWarning
+from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.workers import one_thread_an_operation, plain_torch, run_tasks
 from pyro_cle.model.checks import check_count
 from pyro_cle.model.expression import unknown_name
@@ -37,6 +39,7 @@ def fit_each(
     *,
     out: str | os.PathLike[str] | None = None,
     seed: int | None = None,
+    derived: Mapping[str, str] | None = None,
     threads: int | None = None,
     client: Any = None,
     sampler: type[ABCSMC] = ABCSMCDC,
@@ -53,6 +56,7 @@ def fit_each(
             with the same folder makes only the fits that are missing there.
         seed: A fit follows from it and from its label, whatever else is fitted, and where.
             None is that of `out`, or else follows `torch.manual_seed`.
+        derived: Expressions by name, as for `derived`. Those of parameters join the table.
         threads: Fits that run side by side. None is torch's number of threads.
         client: A `distributed.Client`, whose workers each run whole fits.
         sampler: `ABCSMCDC` or `ABCSMC`.
@@ -72,6 +76,10 @@ def fit_each(
     if client is not None and not hasattr(client, "submit"):
         raise TypeError(f"client must be a distributed.Client, not {client!r}.")
     job = _job(sampler, simulator, prior, options, out is not None)
+    if derived:
+        drawn = [*simulator.parameter_names, *as_prior(prior, simulator.parameter_names).names]
+        Formulas(experiment_of(simulator), derived, drawn)
+        job = replace(job, expressions=dict(derived))
     sets = _data_sets(data, simulator)
     labels = {str(label): label for label in sets}
     if len(labels) < len(sets):
@@ -121,7 +129,7 @@ def _job(
         raise TypeError(str(unknown_name(name, sorted(known), "the options of fit_each")))
     building = {name: value for name, value in options.items() if name not in of_call}
     running = {name: value for name, value in options.items() if name in of_call}
-    job = Job(sampler, simulator, prior, building, running, keeps_results)
+    job = Job(sampler, simulator, prior, building, running, keeps_results, {})
     # A mistake in the prior is no failure of a data set.
     job.built(simulator)
     return job

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyro_cle.analysis.quantities import derived
 from pyro_cle.formats.tables.data import Data
 from pyro_cle.inference.budget import INTERRUPTED
 from pyro_cle.inference.fit_warning import FitWarning
@@ -36,6 +37,7 @@ class Job:
     sampler_options: Mapping[str, Any]
     run_options: Mapping[str, Any]
     keeps_results: bool
+    expressions: Mapping[str, str]
 
     def built(self, simulator: Simulator) -> ABCSMC:
         return self.sampler(simulator, self.prior, show_progress_bars=False, **self.sampler_options)
@@ -45,8 +47,10 @@ class Job:
         try:
             # The table holds every doubt.
             with warnings.catch_warnings(action="ignore", category=FitWarning), without_arviz():
-                sampler = self.built(_on_times_of(x_o, self.simulator))
-                result = sampler(x_o, seed=seed, **self.run_options)
+                simulator = _on_times_of(x_o, self.simulator)
+                result = self.built(simulator)(x_o, seed=seed, **self.run_options)
+                if self.expressions:
+                    result = derived(simulator, result, self.expressions)
             if str(result.attrs["stop_reason"]).startswith(INTERRUPTED):
                 raise KeyboardInterrupt
             return name, _outcome_of(result), netcdf_of(result) if self.keeps_results else None

@@ -127,6 +127,7 @@ def _problem_of(job: Job) -> dict[str, Any]:
     options = {k: v for k, v in options.items() if k not in ("max_seconds", "device")}
     texts = experiment.describe() | {
         "sampler": job.sampler.__name__,
+        "derived quantities": repr(job.expressions),
         "options": repr(sorted(options.items())),
     }
     prior = as_prior(job.prior, experiment.unknowns)
