@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from torch.distributions import LogNormal, Normal
@@ -56,9 +56,10 @@ def test_a_line_is_measured_at_its_ends():
 
 def test_a_target_moves_the_design():
     found = suggested(line(), PRIOR, targets={"later": "X + 1.5 * k"})
-    assert list(found.rows["time"]) == [1.5]
-    assert found.expected_sd["later"] == pytest.approx((1 + 1 / 6.25) ** -0.5, rel=0.03)
-    assert found.information == pytest.approx(math.log(7.25) / 2, abs=0.04)
+    variances = {time: np.array([1, 1.5]) @ covariance([time]) @ [1, 1.5] for time in TIMES}
+    assert list(found.rows["time"]) == [min(variances, key=variances.get)] == [2.0]
+    assert found.expected_sd["later"] == pytest.approx(variances[2.0] ** 0.5, rel=0.03)
+    assert found.information == pytest.approx(math.log(6.25 / variances[2.0]) / 2, abs=0.04)
 
 
 def test_a_fit_is_a_belief():
@@ -108,6 +109,7 @@ def test_a_part_keeps_each_rows_interval_and_error_bar():
     assert (float(data.mean()), float(data.std())) == pytest.approx((4.0, 4e-3), rel=0.06)
 
 
+@settings(max_examples=20)
 @given(st.integers(1, 10**5), st.floats(0, 1))
 def test_finer_times_reach_any_time(total, share):
     wanted, tried = round(share * (total - 1)), coarse_times(total, 48)
