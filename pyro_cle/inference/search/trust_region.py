@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.inference.search.ascent import Ends, ascend
-from pyro_cle.inference.search.multistart import SEARCH_SHARE, screened
+from pyro_cle.inference.search.multistart import SEARCH_SHARE
 from pyro_cle.inference.search.objective import Objective
 from pyro_cle.inference.search.optima import Optima, laplace
 from pyro_cle.simulation.streams import derive_seed
@@ -15,7 +15,7 @@ from pyro_cle.simulation.streams import derive_seed
 _MOST_STEPS = 48
 #: Climbs after the least are made while all work so far is below `_CHEAP`.
 _LEAST_CLIMBS, _MOST_CLIMBS, _CHEAP = 2, 4, 1e9
-_CANDIDATES, _HOPELESS = 8, -1e6
+_CANDIDATES, _HOPELESS = 32, -1e6
 #: In `Objective.scales`.
 _REACH = 0.7
 #: In log density: a step that gains less has arrived.
@@ -38,12 +38,24 @@ def climb(objective: Objective, point: Tensor, seed: int) -> tuple[Objective, Te
         after, reached = ascend(objective, point, most_steps=3, reach=reach / 3)
         step = (after - point) / scales
         reach = reach / 2 if (step * last).sum() < 0 else min(2 * reach, _REACH)
-        point, last = after, step
-        arrivals += not float(reached) - height > _ARRIVED
+        if float(reached) - height > _ARRIVED:
+            point, last = after, step
+        else:
+            # Adapted again at the same place, the likelihood looks harder for what it has missed.
+            arrivals += 1
         evaluator.budget.report(f"search, {height:.1f}")
         if arrivals > 1 or evaluator.spent > SEARCH_SHARE:
             break
     return objective, point
+
+
+def _start(objective: Objective, is_first: bool, seed: int) -> Tensor:
+    """The best of a few draws only, since that of many would always lead to one optimum."""
+    middle = objective.evaluator.spread.centre[None]
+    if is_first and objective(middle) > _HOPELESS:
+        return middle
+    points = objective.evaluator.draw(_CANDIDATES, seed)
+    return points[objective(points).argmax()][None]
 
 
 def local_optima(
@@ -56,9 +68,7 @@ def local_optima(
         if is_enough or (number and evaluator.spent > SEARCH_SHARE / 2):
             break
         if number >= len(starts):
-            points, heights = screened(first, _CANDIDATES, derive_seed(seed, "start", number))
-            is_middle = not number and heights[0] > _HOPELESS
-            starts.append(points[:1] if is_middle else points[1:][heights[1:].argmax()][None])
+            starts.append(_start(first, not number, derive_seed(seed, "start", number)))
         objective, point = climb(first, starts[number], derive_seed(seed, "climb", number))
         climbs.append((objective, Ends(point, objective(point)), laplace(objective, point)))
     climbs.sort(key=lambda found: -float(found[2].log_masses.nan_to_num(-math.inf)))

@@ -14,13 +14,14 @@ from pyro_cle.likelihood.kalman.likelihood import first_settings
 from pyro_cle.likelihood.mixed.importance import ImportanceSample, importance_sample
 from pyro_cle.likelihood.mixed.laplace import Shared
 from pyro_cle.likelihood.mixed.mixture import CommonDraws, Mixture, fitted_mixture
-from pyro_cle.likelihood.mixed.modes import taken
+from pyro_cle.likelihood.mixed.modes import THOROUGH, taken
 from pyro_cle.likelihood.mixed.population import Cells, shared_unknowns
+from pyro_cle.likelihood.mixed.step import DRAWS, with_fine_step
 from pyro_cle.likelihood.mixed.surrogate import LaplaceLikelihood, restored_laplace, stored_laplace
 from pyro_cle.likelihood.mixed.tuning import best_guide, best_particles, variance_of_a_pick
 from pyro_cle.likelihood.particle.one_step import OneStep
 from pyro_cle.likelihood.particle.series import SeriesFilter
-from pyro_cle.likelihood.particle.step import with_fine_step, with_step
+from pyro_cle.likelihood.particle.step import with_step
 from pyro_cle.likelihood.protocol import Accuracy, Cost, Estimate, Hidden, Meter
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
@@ -110,21 +111,16 @@ class MixedLikelihood(OneStep):
         return Estimate(torch.cat(parts), len(theta) * self.cost.work)
 
     def hidden(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Hidden:
-        cells, sample, effects, paths = (
-            Cells(self.series, self.settings, threads),
-            self.sample,
-            [],
-            [],
-        )
-        assert sample is not None
-        for some, own in self._chunks(theta, streams):
-            chosen = self.weighted(cells, some, own)[1][None]
+        assert self.sample is not None
+        cells, sample = Cells(self.series, self.settings, threads), self.sample
+        effects, paths = [], []
+        for some, their_streams in self._chunks(theta, streams):
+            chosen = self.weighted(cells, some, their_streams)[1][None]
             draws = CommonDraws(*(taken(x, chosen) for x in sample.draws))
             z = sample.mixture.place(cells, some, draws).z
+            runs = cells.estimates(some, z, draws.stream, sample.seed, traces=True)
             effects.append(z[0])
-            paths += [
-                run.paths for run in cells.estimates(some, z, draws.stream, sample.seed, True)
-            ]
+            paths += [run.paths for run in runs]
         return Hidden(cells.experiment.numbers(theta, torch.cat(effects)), torch.cat(paths))
 
     def adapt(self, theta: Tensor, seed: int, meter: Meter) -> Self:
@@ -133,24 +129,23 @@ class MixedLikelihood(OneStep):
         is_final = self.centre is not None and bool(
             ((centre - self.centre).abs() < 3 * theta.std(0)).all()
         )
-        approximation = self.approximation.adapt(theta, seed, meter, 6 if is_final else 1)
-        cells, modes, laplace = (
-            approximation.cells(meter),
-            approximation.modes,
-            approximation.laplace,
-        )
+        approximation = self.approximation.adapt(theta, seed, meter, THOROUGH if is_final else 1)
+        cells = approximation.cells(meter)
+        modes, laplace = approximation.modes, approximation.laplace
         assert modes is not None
         assert laplace is not None
         mixture = fitted_mixture(cells, middle, laplace, generator_for(seed), 8 if is_final else 2)
         # Once chosen, the filter and its step stay.
-        settings = self.settings
+        settings, shifts = self.settings, self.accuracy.step_shifts
         if self.sample is None:
             settings, _, variance = best_guide(cells, middle, modes, seed)
-            cells = replace(cells, settings=settings)
             particles = self.given_particles or best_particles(
-                cells, middle, mixture, around, variance, seed
+                replace(cells, settings=settings), middle, mixture, around, variance, seed
             )
             settings = replace(settings, particles=particles)
+            if meter.room > 20 * DRAWS * theta.shape[1] * particles:
+                cells = replace(cells, settings=settings)
+                settings, shifts = with_fine_step(cells, theta, mixture, seed)
         cells = replace(cells, settings=settings)
         size = self._final_size(cells) if is_final else _TRIAL_SIZE
         size = int(max(32, min(size, meter.room / 4 / settings.particles)))
@@ -159,19 +154,14 @@ class MixedLikelihood(OneStep):
         # More picks thin the weights' tail. Uneven weights need that, and few cells can afford it.
         picks = max(variance * (1 + min(float(sample.variances.mean()), 3)), 64 / len(sample.sizes))
         picks = min(math.ceil(picks), _MOST_PICKS)
-        found = replace(self, sample=sample, picks=picks, centre=centre)
-
-        def values(tried: FilterSettings, rows: Tensor, streams: Tensor) -> Tensor:
-            return found.weighted(replace(cells, settings=tried), rows, streams)[0].sum(1)
-
-        shifts = self.accuracy.step_shifts
-        if self.sample is None and meter.room > 20 * len(theta) * picks * settings.particles:
-            settings, shifts = with_fine_step(cells.experiment, settings, theta[:96], values)
         # A mean moves by no more sds than the sd of the log likelihood's error over the posterior.
         frozen = math.sqrt(variance * float((1 / sample.sizes).mean()))
         return replace(
-            found,
+            self,
             approximation=replace(approximation, settings=settings),
+            sample=sample,
+            picks=picks,
+            centre=centre,
             accuracy=Accuracy(variance / picks, sample.error, frozen, shifts, not is_final),
         )
 

@@ -9,6 +9,8 @@ from torch import Tensor
 from pyro_cle.likelihood.mixed.newton import WIDTH, times, uphill
 from pyro_cle.likelihood.mixed.population import Cells, law_of
 
+#: Rounds of new starts, in a thorough look for further modes.
+THOROUGH = 6
 _MOST_MODES, _DRAWS_A_START, _MOST_STEPS = 3, 6, 20
 #: In sds of the population: the longest step, and the first stencil.
 _REACH, _FIRST_STENCIL = 2.5, 0.05
@@ -44,7 +46,7 @@ def climbed(cells: Cells, theta: Tensor, modes: Modes, most_steps: int) -> Modes
 
 
 def explored(
-    cells: Cells, theta: Tensor, known: Modes | None, generator: torch.Generator, rounds: int = 6
+    cells: Cells, theta: Tensor, known: Modes | None, generator: torch.Generator, rounds: int = THOROUGH
 ) -> Modes:
     """Climbs from new starts, for as many rounds as still find some cell a better mode."""
     law = law_of(cells.experiment, theta)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.mixed.laplace import Laplace, Shared, expanded_at
-from pyro_cle.likelihood.mixed.modes import Modes, climbed, explored
+from pyro_cle.likelihood.mixed.modes import THOROUGH, Modes, climbed, explored
 from pyro_cle.likelihood.mixed.newton import Quadratic, expansion
 from pyro_cle.likelihood.mixed.population import Cells, law_of
 from pyro_cle.likelihood.mixed.tuning import with_grid
@@ -39,6 +39,8 @@ class LaplaceLikelihood(Smooth):
     modes: Modes | None = None
     laplace: Laplace | None = None
     expansions: int = 0
+    #: Where it was last expanded.
+    theta: Tensor | None = None
 
     kind = "approximate"
     is_local = True
@@ -93,6 +95,8 @@ class LaplaceLikelihood(Smooth):
         """Expanded anew at the middle of `theta`. Now and then, cells look for further modes."""
         theta, cells = theta.median(0, keepdim=True).values, self.cells(meter)
         modes = self._followed(cells, theta)
+        if not explorations and self.theta is not None and theta.equal(self.theta):
+            explorations = THOROUGH
         if explorations or self.expansions % _STEPS_BETWEEN_EXPLORATIONS < 1:
             if modes is not None:
                 cells = with_grid(cells, theta, modes)
@@ -102,7 +106,7 @@ class LaplaceLikelihood(Smooth):
             modes = climbed(cells, theta, modes, 3)
         laplace = expanded_at(cells, theta, modes, self.shared)
         changes = {"settings": cells.settings, "expansions": self.expansions + 1}
-        return replace(self, modes=modes, laplace=laplace, **changes)  # type: ignore[arg-type]
+        return replace(self, modes=modes, laplace=laplace, theta=theta, **changes)  # type: ignore[arg-type]
 
     def _followed(self, cells: Cells, theta: Tensor) -> Modes | None:
         """Each mode where the last expansion expects it at `theta`, if it is indeed higher."""
