@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from pyro_cle.results.file import load_result
     from pyro_cle.results.report.page import write_report
     from pyro_cle.samplers import ABCSMC, ABCSMCDC
+    from pyro_cle.simulation.effects import Effect
     from pyro_cle.simulation.simulator import Simulator
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "ABCSMCDC",
     "CLE",
     "Data",
+    "Effect",
     "Event",
     "FitWarning",
     "Input",
@@ -69,6 +71,7 @@ _HOMES = {
     "ABCSMCDC": "samplers",
     "CLE": "cle",
     "Data": "formats.tables.data",
+    "Effect": "simulation.effects",
     "Event": "model.reaction",
     "FitWarning": "inference.fit_warning",
     "Input": "model.quantities",

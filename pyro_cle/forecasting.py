@@ -19,6 +19,7 @@ from pyro_cle.results.groups import variable_name
 from pyro_cle.results.last_state import as_bound, continued, last_state, observes_the_same
 from pyro_cle.results.new_events import with_new_events_ahead
 from pyro_cle.results.stored_fit import labels_of, table_of
+from pyro_cle.simulation.binding import with_conditions_of
 from pyro_cle.simulation.dynamics.rounded_times import meeting_events
 from pyro_cle.simulation.dynamics.timeline import check_times
 from pyro_cle.simulation.experiment import Experiment
@@ -132,19 +133,21 @@ def _rows_before(time: float, table: Data, idata: Any) -> int:
     return int((table.times < time - 1e-12 * abs(time)).sum())
 
 
-def with_series_of(experiment: Experiment, count: int) -> Experiment:
-    """With a condition for each of a result's `count` series."""
+def with_series_of(experiment: Experiment, table: Data) -> Experiment:
+    """With a condition for each series of a result's `table`."""
+    count = len(table.values)
+    experiment = with_conditions_of(experiment, table, len(experiment.conditions) > 1)
     if len(experiment.conditions) not in (1, count):
         raise ValueError(
             f"The simulator has {len(experiment.conditions)} conditions, but the result has "
             f"{count} series. Give one condition a series, in the order of the fit."
         )
     conditions = list(experiment.conditions) * (count // len(experiment.conditions))
-    return experiment.replaced(conditions=conditions)
+    return experiment.replaced(conditions=conditions, labels=None)
 
 
 def _as_fitted(experiment: Experiment, table: Data, now: float, idata: Any) -> Experiment:
-    experiment = with_series_of(experiment, len(table.values))
+    experiment = with_series_of(experiment, table)
     has_own = table.since is not None and observes_the_same(idata, experiment)
     since = as_bound(idata, experiment)[0].since if has_own else None
     return experiment.replaced(model=with_new_events_ahead(experiment, now, idata), since=since)

@@ -11,7 +11,7 @@ from pyro_cle.results.plots.curves import plot_curves
 from pyro_cle.results.plots.design import plot_design
 from pyro_cle.results.plots.each import plot_each
 from pyro_cle.results.plots.marginals import plot_pairs, plot_posterior
-from pyro_cle.results.plots.population import plot_cells, plot_random_effects
+from pyro_cle.results.plots.population import plot_cells, plot_covariates, plot_random_effects
 from pyro_cle.results.plots.progress import plot_progress
 from pyro_cle.results.plots.quantities import plot_derived
 from pyro_cle.results.plots.update import plot_update
@@ -19,6 +19,7 @@ from pyro_cle.results.plots.update import plot_update
 __all__ = [
     "plot_backtest",
     "plot_cells",
+    "plot_covariates",
     "plot_curves",
     "plot_derived",
     "plot_design",

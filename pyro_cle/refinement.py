@@ -17,6 +17,7 @@ from pyro_cle.inference.exact_round import sampler_state
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.loop import Limits
 from pyro_cle.inference.priors.kinds import as_prior
+from pyro_cle.inference.priors.restricted import restricted
 from pyro_cle.inference.run import Run
 from pyro_cle.inference.smc.sampler import Goal
 from pyro_cle.inference.state import ChainState, Fit, Settings
@@ -87,7 +88,7 @@ def refine(
     goal = Goal(target_ess or _ENOUGH_ESS, target_ess or _AMPLE_ESS)
     with plain_torch(), one_thread_an_operation() as threads:
         experiment, data = bind(simulator, x_o)
-        prior = as_prior(prior, experiment.unknowns)
+        prior = restricted(as_prior(prior, experiment.unknowns), experiment)
         theta, given = (
             prior.theta(prior.sample(256, 0)),
             data.to(experiment.model.parameter_values.device),

@@ -15,6 +15,7 @@ from pyro_cle.inference.checkpoint import read_checkpoint
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.loop import ROUNDS, Limits
 from pyro_cle.inference.priors.kinds import as_prior
+from pyro_cle.inference.priors.restricted import restricted
 from pyro_cle.inference.run import Run
 from pyro_cle.inference.state import Fit, Settings
 from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
@@ -90,7 +91,8 @@ class ABCSMC:
                 "paths_per_particle", paths_per_particle, 1 if self._inflation is None else 3
             )
         self._device = model.parameter_values.device if device is None else usable_device(device)
-        self._simulator, self._prior = simulator, as_prior(prior, simulator.parameter_names)
+        prior = restricted(as_prior(prior, simulator.parameter_names), experiment_of(simulator))
+        self._simulator, self._prior = simulator, prior
         self._summary, self._weighting, self._client = summary, weighting, client
         self._paths_per_particle, self._show_progress = paths_per_particle, show_progress_bars
         self._last: tuple[Tensor, Any] | None = None

@@ -16,6 +16,7 @@ from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.evaluator import Evaluator
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.priors.kinds import as_prior
+from pyro_cle.inference.priors.restricted import restricted
 from pyro_cle.inference.search.best_fit import BestFit, best_fit
 from pyro_cle.inference.search.bounds import Bounds
 from pyro_cle.inference.search.curvature import at_bounds, standard_errors
@@ -69,13 +70,13 @@ def maximum_likelihood(
 def evaluating(
     simulator: Simulator, prior: Any, max_seconds: float | None, client: Any, shows: bool
 ) -> Iterator[Evaluator]:
-    experiment_of(simulator)
+    experiment = experiment_of(simulator)
     if max_seconds is not None and not max_seconds > 0:
         raise ValueError(f"max_seconds must be positive or None, not {max_seconds!r}.")
     if client is not None and not hasattr(client, "submit"):
         raise TypeError(f"client must be a distributed.Client, not {client!r}.")
     budget = Budget(math.inf, max_seconds or math.inf, 0, 0.0)
-    bounds = Bounds(as_prior(prior, simulator.parameter_names))
+    bounds = Bounds(restricted(as_prior(prior, experiment.unknowns), experiment))
     with (
         one_thread_an_operation() as threads,
         tqdm(desc="best fit", bar_format="{desc} [{elapsed}{postfix}]", disable=not shows) as bar,

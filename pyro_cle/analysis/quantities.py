@@ -19,7 +19,7 @@ from pyro_cle.model.expression import TIME, names_in
 from pyro_cle.results.file import group_names, group_of, wrap
 from pyro_cle.results.groups import variable_name
 from pyro_cle.results.last_state import as_bound, filtered_paths
-from pyro_cle.results.stored_fit import numbers_at, theta_of
+from pyro_cle.results.stored_fit import numbers_at, table_of, theta_of
 from pyro_cle.simulation.conditions import Numbers
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.simulator import Simulator, experiment_of
@@ -45,7 +45,7 @@ def derived(simulator: Simulator, idata: Any, expressions: Mapping[str, str]) ->
         experiment = experiment_of(simulator)
         check_result(idata, experiment)
         groups = {name: group_of(idata, name) for name in group_names(idata)}
-        experiment = with_series_of(experiment, groups["observed_data"].sizes.get("series", 1))
+        experiment = with_series_of(experiment, table_of(idata))
         drawn = [*experiment.unknowns, *map(str, groups["posterior"].data_vars)]
         formulas = Formulas(experiment, expressions, drawn)
         groups["derived"] = _group(experiment, idata, formulas, list(formulas.resolved), "species")

@@ -132,7 +132,8 @@ def _conditions(
     entries = [entry for condition in file.conditions.values() for entry in condition.items()]
     standing_in = sorted({value for _, value in entries if isinstance(value, str)})
     settable = [*own, *file.model.inputs]
-    spreads = [spread for spread in file.random_effects.values() if isinstance(spread, str)]
+    of_the_law = [*(own[0] for own in file.random_effects.values()), *file.correlations.values()]
+    spreads = [name for name in of_the_law if isinstance(name, str)]
     # Only then is the observation built, which may need data that do not exist yet.
     used = {*chosen, *dict(entries), *file.random_effects}
     if file.observations and used - {*settable, *standing_in, *spreads}:
@@ -177,13 +178,15 @@ def _paths(
     from pyro_cle.model.module import network_of
     from pyro_cle.plugins import Exact
     from pyro_cle.simulation.dynamics.timeline import start_before
+    from pyro_cle.simulation.effects import Effect
 
     model, file, numbers = problem.model, problem.file, problem.numbers(values)
     network = network_of(model)
     measuring = problem.measuring_names if arguments.observed else []
     needed = [*numbers, *network.inputs, *measuring]
     given = {name: value for name, value in values.items() if name in needed}
-    effects = {name: spread for name, spread in file.random_effects.items() if name in needed}
+    effects = {name: own for name, own in file.random_effects.items() if name in needed}
+    pairs = {pair: v for pair, v in file.correlations.items() if effects.keys() >= set(pair)}
     if not arguments.observed and not effects:
         return model.simulate(
             times,
@@ -196,7 +199,12 @@ def _paths(
             start=start_before(times, problem.start),
         )
     known = numbers | dict(values)
-    _require([*measuring, *(s for s in effects.values() if isinstance(s, str))], known)
+    of_the_law = [*(spread for spread, _ in effects.values()), *pairs.values()]
+    _require([*measuring, *(name for name in of_the_law if isinstance(name, str))], known)
+
+    def number(value: float | str) -> float:
+        return known[value] if isinstance(value, str) else value
+
     # A simulator needs an unknown. Best is a plain initial amount, on which nothing else depends.
     first = next(iter([*(n for n in network.state_names if n not in network.initial), *numbers]))
     simulator = problem.simulator_for(
@@ -206,7 +214,8 @@ def _paths(
         observation=problem.observation_of(label)
         if arguments.observed
         else Exact(model.species_names),
-        random_effects={k: known[v] if isinstance(v, str) else v for k, v in effects.items()},
+        random_effects={k: Effect(number(spread), link) for k, (spread, link) in effects.items()},
+        correlations={pair: number(value) for pair, value in pairs.items()},
     )
     theta = torch.full((arguments.num_paths, 1), numbers[first], dtype=torch.float64)
     return simulator(theta, seed)[:, 0]

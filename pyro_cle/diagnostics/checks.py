@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import torch
 
-from pyro_cle.diagnostics import misfit, model, replicates, sampling, snapshots, summaries
+from pyro_cle.diagnostics import effects, misfit, model, replicates, sampling, snapshots, summaries
 from pyro_cle.diagnostics.base import Check, Diagnostic, Review, warning
 from pyro_cle.inference.budget import INTERRUPTED
 from pyro_cle.inference.state import ChainState
@@ -18,6 +18,7 @@ CHECKS: tuple[Check, ...] = (
     model.about_the_prior,
     summaries.about_the_last_round,
     replicates.about_replicates,
+    effects.about_links,
     model.about_predictions,
     summaries.about_predictions,
     snapshots.about_snapshots,

@@ -9,10 +9,11 @@ import torch
 from sbi.inference.potentials.base_potential import BasePotential
 from torch import Tensor
 
+from pyro_cle.formats.tables.data import Data
 from pyro_cle.inference.posterior import as_sbi_data, from_sbi_data
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.likelihood.given import by_central_differences
-from pyro_cle.simulation.simulator import Simulator, bind
+from pyro_cle.simulation.simulator import Simulator, bind, for_table
 from pyro_cle.simulation.streams import resolve_seed
 
 _REMEMBERED = 200_000
@@ -40,7 +41,7 @@ def likelihood_potential(
 
 class _Likelihood(BasePotential):
     def __init__(self, simulator: Simulator, prior: Any, approximate: bool) -> None:
-        self._approximate = approximate
+        self._approximate, self._given = approximate, simulator
         self._simulator, self._prior = simulator, as_prior(prior, simulator.parameter_names)
         if not (isinstance(prior, Mapping) or hasattr(prior, "log_prob")):
             raise TypeError(
@@ -59,11 +60,15 @@ class _Likelihood(BasePotential):
     def bind(self, x_o: Any, x_is_iid: bool = True) -> BasePotential:
         if x_o is None:
             return super().bind(None)
-        data = as_sbi_data(bind(self._simulator, from_sbi_data(x_o))[1])
+        # sbi hands the data back as a bare array, without their labels and covariates.
+        simulator = for_table(self._given, x_o) if isinstance(x_o, Data) else self._simulator
+        data = as_sbi_data(bind(simulator, from_sbi_data(x_o))[1])
         if not x_is_iid:
             raise ValueError("This potential takes one data set at a time. Use sample().")
         bound = super().bind(data)
-        if self._x_o is None or not torch.equal(data, self._x_o):
+        vars(bound)["_simulator"] = simulator
+        is_new = simulator is not self._simulator
+        if is_new or self._x_o is None or not torch.equal(data, self._x_o):
             vars(bound)["_estimates"] = OrderedDict()
         return bound
 

@@ -19,6 +19,7 @@ from pyro_cle.model.columns import Columns
 from pyro_cle.model.indices import Indices
 from pyro_cle.model.labelled_columns import by_labels
 from pyro_cle.model.quantities import Input
+from pyro_cle.simulation.subjects import leading_parts
 
 Undated = TypeVar("Undated")
 #: By the label of a series. The label `""` covers all.
@@ -40,7 +41,7 @@ class Measured:
         is_by_name = file.observed is not None and "cells" not in options
         columns = list(file.observed or ()) if is_by_name else file.data_columns
         own = [s.column for s in self._sources() if isinstance(s, TabledInput) and s.file is None]
-        options = options | {"covariates": [*dict.fromkeys(own)]}
+        options = options | {"covariates": [*dict.fromkeys([*options.get("covariates", ()), *own])]}
         try:
             headers = self._headers(file.data_file, options) if is_by_name else None
             table = read_data(file.data_file, columns=headers or columns, **options)
@@ -117,10 +118,28 @@ class Measured:
             if table.series is not None and rows.allclose(rows[:1], 0, 0, equal_nan=True):
                 return {"": _input(table, rows[0], source.hold)}
             courses = {}
-            for label, row in zip(table.series or [""], rows, strict=True):
+            for k, (label, row) in enumerate(zip(table.series or [""], rows, strict=True)):
                 with blaming(f"column {source.column!r}" + f" of series {label!r}" * bool(label)):
-                    courses[label] = _input(table, row, source.hold)
+                    own = table
+                    if source.file is None and table.series is not None:
+                        own, row = self._spanning(row, k)
+                    courses[label] = _input(own, row, source.hold)
             return courses
+
+    def _spanning(self, values: Tensor, series: int) -> tuple[Data, Tensor]:
+        """A covariate lasts beyond its series' last datum, and a constant holds from the start."""
+        table, known = self.table, (~values.isnan()).nonzero()[:, 0]
+        if not len(known):
+            return table, values
+        values, is_constant = values.clone(), len(values[known].unique()) == 1
+        if is_constant or table.values[series, known[-1] + 1 :].isnan().all():
+            values[-1] = values[known[-1]]
+        start = self.time(self.file.start) or 0.0
+        if is_constant and table.times[known[0]] > start and not table.period:
+            later = table.times > start
+            times = torch.cat([table.times.new_tensor([start]), table.times[later]])
+            return replace(table, times=times), torch.cat([values[known[:1]], values[later]])
+        return table, values
 
     def _column(self, source: TabledInput) -> tuple[Data, Tensor]:
         if source.file is None:
@@ -155,12 +174,6 @@ def course_of(label: str, courses: Mapping[str, Input], place: str) -> Input:
         f"{place} has no values for the series {label!r}, only for {list(courses)[:20]}. "
         "Label the series of both tables alike."
     )
-
-
-def leading_parts(label: str) -> list[str]:
-    """`wt` and `wt/1`, for the series `wt/1`."""
-    parts = label.split("/")
-    return ["/".join(parts[: count + 1]) for count in range(len(parts))]
 
 
 def _input(table: Data, values: Tensor, hold: bool) -> Input:

@@ -28,11 +28,13 @@ from pyro_cle.problems.building import (
     plain_numbers,
     uses_errors,
 )
-from pyro_cle.problems.measured import Courses, Measured, course_of, leading_parts
+from pyro_cle.problems.measured import Courses, Measured, course_of
 from pyro_cle.simulation.conditions import Condition
 from pyro_cle.simulation.devices import usable_device
+from pyro_cle.simulation.effects import Effect
 from pyro_cle.simulation.indexed import flat_unknowns
 from pyro_cle.simulation.simulator import Simulator
+from pyro_cle.simulation.subjects import leading_parts, with_covariates
 from pyro_cle.simulation.tracing import AnyIntegrator
 
 
@@ -158,7 +160,9 @@ class Problem:
 
     @property
     def differs_by_series(self) -> bool:
-        """Whether a table gives the series inputs of their own."""
+        """Whether a table gives the series inputs or parameters of their own."""
+        if self._covariates:
+            return True
         sources = [*self.file.model.inputs.values()]
         sources += [
             v
@@ -168,6 +172,12 @@ class Problem:
         ]
         with blaming(self.file.path):
             return any("" not in self._courses_of(source) for source in sources)
+
+    @cached_property
+    def _covariates(self) -> list[str]:
+        """Those of the table that stand for a number of the model."""
+        own = self.numbers().keys() - self.file.priors.keys()
+        return [name for name in self.file.data_options.get("covariates", ()) if name in own]
 
     def numbers(self, changes: Mapping[str, float] | None = None) -> dict[str, float]:
         """Every parameter and initial amount, after those of `changes` that are the model's."""
@@ -187,6 +197,11 @@ class Problem:
                     if name not in inputs:
                         raise unknown_name(name, inputs, f"model.inputs, for {source.place}")
                     entries[name] = course_of(label, self._courses_of(source), source.place)
+            labels = self.data.series or [""] if self._covariates else []
+            if label in labels:
+                columns, row = self.data.covariates or {}, labels.index(label)
+                own = {k: torch.atleast_2d(columns[k])[row] for k in self._covariates}
+                return with_covariates([entries], own, own, [label])[0]
         return entries
 
     def simulator_for(
@@ -205,7 +220,8 @@ class Problem:
             "step": file.step,
             "driver": file.driver,
             "start": self.start,
-            "random_effects": file.random_effects,
+            "random_effects": {name: Effect(*own) for name, own in file.random_effects.items()},
+            "correlations": file.correlations,
         }
         with blaming(file.path):
             return Simulator(

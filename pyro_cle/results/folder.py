@@ -19,6 +19,7 @@ PLOTS = (
     "residuals",
     "cells",
     "random_effects",
+    "covariates",
     "progress",
     "curves",
     "derived",

@@ -19,6 +19,7 @@ from pyro_cle.inference.weights import Particles, systematic_resample
 from pyro_cle.likelihood.protocol import Hidden, ModelLikelihood
 from pyro_cle.model.description import describe_model
 from pyro_cle.results.curves import curves_of
+from pyro_cle.results.deviations import deviations_of
 from pyro_cle.results.dimensions import attributes_of
 from pyro_cle.results.file import (
     FORMAT_VERSION,
@@ -146,12 +147,16 @@ def build_result(
             paths.unflatten(0, (len(chains), -1)), experiment, stride
         )
         if effects := dict(experiment.random_effects):
-            own = by_draw({name: numbers[name].detach() for name in effects})
+            own = {name: numbers[name].detach() for name in effects}
             spreads = {
                 variable_name(name): variable_name(v) if isinstance(v, str) else float(v)
                 for name, v in effects.items()
             }
-            given_data["random_effects"] = own.assign_attrs(spreads=json.dumps(spreads))
+            links = {variable_name(name): link for name, link in experiment.links.items()}
+            given_data["random_effects"] = by_draw(own).assign_attrs(
+                spreads=json.dumps(spreads), links=json.dumps(links)
+            )
+            given_data["deviations"] = deviations_of(experiment, theta, own, list(spreads))
     if weighted and likelihood is not None and not is_lean:
         fitted = experiment.measure(numbers, paths[:, :, None], derive_seed(seed, "fitted"))
         scores = normal_scores(likelihood, experiment, data, numbers, seed, threads)

@@ -15,6 +15,7 @@ from pyro_cle.results.groups import variable_name
 from pyro_cle.simulation.column_order import column_order
 from pyro_cle.simulation.conditions import Numbers
 from pyro_cle.simulation.experiment import Experiment
+from pyro_cle.simulation.subjects import constant_covariates
 
 _TABLE = "constant_data"
 _CELLS = ("series", "time", "column")
@@ -28,6 +29,9 @@ def with_table(idata: Any, x_o: Any, experiment: Experiment | None = None) -> An
         facts = {"snapshots": int(x_o.snapshots), "time_zone": x_o.time_zone, "period": x_o.period}
         attributes |= {name: value for name, value in facts.items() if value}
         table = table if x_o.snapshots else _beyond_values(x_o, experiment)
+        if covariates := constant_covariates(x_o.covariates):
+            table["covariates"] = (("series", "covariate"), np.stack([*covariates.values()], 1))
+            table = table.assign_coords(covariate=list(covariates))
         if "row" in groups.get("log_likelihood", xr.Dataset()).dims and x_o.series:
             groups["log_likelihood"] = _by_label(groups, x_o.series, x_o.snapshots)
     if experiment is not None:
@@ -79,10 +83,17 @@ def table_of(idata: Any) -> Data:
     table = group_of(idata, _TABLE) if _TABLE in group_names(idata) else xr.Dataset()
     stored = {name: torch.tensor(values.values) for name, values in table.data_vars.items()}
     names = table["column"].values if "value" in stored else observed.data_vars
+    covariates = {
+        str(name): stored["covariates"][:, k, None].expand(-1, observed.sizes["time"])
+        for k, name in enumerate(table["covariate"].values if "covariates" in stored else ())
+    }
+    labels = observed["series"].values if "series" in observed.dims else np.zeros(0)
     return Data(
         torch.tensor(observed["time"].values),
         stored.get("value", paths_in(observed)[0]),
         [str(name) for name in names],
+        [str(label) for label in labels] if labels.dtype.kind in "OU" else None,
+        covariates=covariates or None,
         censored=stored.get("censored"),
         rows=stored["rows"].bool() if "rows" in stored else None,
         period=idata.attrs.get("period"),
@@ -128,11 +139,4 @@ def numbers_at(idata: Any, experiment: Experiment, draws: np.ndarray) -> Numbers
             "Use the random effects of the fit, and fit on the exact route."
         )
     own = {name: torch.tensor(group[variable_name(name)].values).double() for name in names}
-    z = theta.new_zeros(len(theta), len(experiment.conditions), len(names))
-    # An initial amount may follow from a parameter that has an effect itself.
-    for i in sorted(range(len(names)), key=lambda i: names[i] in experiment.network.initial):
-        numbers, spread = experiment.numbers(theta, z), experiment.random_effects[names[i]]
-        ratio = own[names[i]].flatten(0, 1) / numbers[names[i]]
-        size = numbers[spread] if isinstance(spread, str) else spread
-        z[..., i] = (ratio.log() / size).nan_to_num(0.0, 0.0, 0.0)
-    return experiment.numbers(theta, z)
+    return experiment.numbers_given(theta, {k: v.flatten(0, 1) for k, v in own.items()})[0]

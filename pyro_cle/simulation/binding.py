@@ -13,6 +13,7 @@ from pyro_cle.model.precision import narrowed
 from pyro_cle.simulation.column_order import column_order
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.intervals import own_intervals
+from pyro_cle.simulation.subjects import by_label, with_covariates
 
 
 def bound(experiment: Experiment, x_o: Any, has_series: bool) -> tuple[Experiment, Tensor]:
@@ -22,6 +23,7 @@ def bound(experiment: Experiment, x_o: Any, has_series: bool) -> tuple[Experimen
     number of series.
     """
     values, order = _values(x_o, experiment)
+    experiment = with_conditions_of(experiment, x_o, has_series)
     data = _shaped(values[..., order], experiment, has_series)
     changes: dict[str, Any] = {}
     if len(data) != len(experiment.conditions):
@@ -52,7 +54,44 @@ def bound(experiment: Experiment, x_o: Any, has_series: bool) -> tuple[Experimen
     experiment = experiment.replaced(**changes) if changes else experiment
     if (since := own_intervals(experiment, x_o)) is not None:
         experiment = experiment.replaced(since=since)
+    _warn_of_idle_effects(experiment)
     return experiment, experiment.measurement.checked(data)
+
+
+def with_conditions_of(experiment: Experiment, x_o: Any, has_series: bool) -> Experiment:
+    """With the conditions that the labels and the covariates of a table give its series."""
+    if not _is_table(x_o):
+        return experiment
+    series, conditions = getattr(x_o, "series", None), list(experiment.conditions)
+    if experiment.labels is not None and series is not None:
+        conditions = by_label(conditions, experiment.labels, series)
+    count, network = len(x_o.values) if np.ndim(x_o.values) == 3 else 1, experiment.network
+    own = {*network.parameters, *network.state_names}.difference(experiment.unknowns)
+    covariates = getattr(x_o, "covariates", None) or {}
+    if not own.isdisjoint(covariates):
+        conditions *= count if len(conditions) == 1 and not has_series else 1
+        if len(conditions) == count:
+            conditions = with_covariates(conditions, covariates, own, series)
+    if conditions == list(experiment.conditions):
+        return experiment
+    return experiment.replaced(conditions=conditions, labels=None)
+
+
+def _warn_of_idle_effects(experiment: Experiment) -> None:
+    """A factor does nothing to 0, and odds nothing to 0 or 1."""
+    if not experiment.random_effects:
+        return
+    theta = torch.linspace(0.3, 0.4, len(experiment.unknowns))[None]
+    z = torch.full((1, 1, len(experiment.random_effects)), 0.5)
+    medians, moved = experiment.numbers(theta), experiment.numbers(theta, z)
+    for name, spread in experiment.random_effects.items():
+        if spread != 0 and (medians[name] == moved[name]).all():
+            warnings.warn(
+                f"The random effect on {name} does nothing, since under its link {name} stays "
+                f"{float(medians[name][0, 0]):g} in every series. For one that is added, give "
+                f"{name} Effect({spread!r}, link='identity').",
+                stacklevel=5,
+            )
 
 
 def _shaped(data: Tensor, experiment: Experiment, has_series: bool) -> Tensor:

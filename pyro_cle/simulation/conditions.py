@@ -1,6 +1,6 @@
 """The numbers of each series: the model's, the unknowns, the conditions and random effects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from pyro_cle.model.evaluation import evaluate
 from pyro_cle.model.expression import TIME
 from pyro_cle.model.module import NetworkModule, network_of, stored_numbers
 from pyro_cle.model.quantities import Input
+from pyro_cle.simulation.effects import Population
 
 #: What sets one series apart: for each name a number, the unknown that stands for it, or an input.
 Condition = Mapping[str, float | str | Input]
@@ -36,10 +37,10 @@ class SeriesNumbers:
         model: NetworkModule,
         unknowns: Sequence[str],
         conditions: Sequence[Condition],
-        random_effects: Mapping[str, float | str],
+        population: Population,
     ) -> None:
         self._model, self._network, self._count = model, network_of(model), len(conditions)
-        self._unknowns, self._random_effects = tuple(unknowns), random_effects
+        self._unknowns, self._population = tuple(unknowns), population
         names = dict.fromkeys(name for condition in conditions for name in condition)
         self._columns = {
             name: self._column([condition.get(name) for condition in conditions])
@@ -63,7 +64,7 @@ class SeriesNumbers:
             for name, column in self._columns.items()
             if (column.sources != _NUMBER).any() or np.ptp(column.numbers)
         )
-        return {*self._unknowns, *self._random_effects, *differing}
+        return {*self._unknowns, *self._population.spreads, *differing}
 
     @property
     def constants(self) -> dict[str, float]:
@@ -74,7 +75,33 @@ class SeriesNumbers:
         return {name: value for name, value in found.items() if name not in varying}
 
     def __call__(self, theta: Tensor, z: Tensor | None) -> Numbers:
-        theta, initial = theta.double(), self._network.initial
+        population, deviations = self._population, list[Tensor]()
+
+        def drawn(name: str, numbers: Numbers) -> Tensor:
+            if z is None:
+                return numbers[name]
+            if not deviations:
+                own = z.to(theta.device, torch.float64)
+                deviations.extend(population.deviations(numbers, own).unbind(-1))
+            deviation = deviations[list(population.spreads).index(name)]
+            return population.link(name).moved(numbers[name], deviation)
+
+        return self._resolved(theta, drawn)
+
+    def given(self, theta: Tensor, own: Numbers) -> tuple[Numbers, Numbers]:
+        """With each series' `own` values of the random effects, and the deviations of those."""
+        deviations = {}
+
+        def taken(name: str, numbers: Numbers) -> Tensor:
+            forward = self._population.link(name).forward
+            deviations[name] = forward(own[name]) - forward(numbers[name])
+            return own[name]
+
+        return self._resolved(theta, taken), deviations
+
+    def _resolved(self, theta: Tensor, own_value: Callable[[str, Numbers], Tensor]) -> Numbers:
+        """An initial amount may follow from a parameter that has an effect itself."""
+        theta, initial, effects = theta.double(), self._network.initial, self._population.spreads
         numbers = stored_numbers(self._model, theta.device)
         numbers |= zip(self._unknowns, theta[..., None].unbind(1), strict=True)
         zero = theta.new_zeros(())
@@ -84,15 +111,12 @@ class SeriesNumbers:
                 numbers[name] = _chosen(self._columns[name], theta, numbers.get(name, zero))
 
         def scatter(name: str) -> None:
-            if z is not None and name in self._random_effects:
-                spread = self._random_effects[name]
-                size = numbers[spread] if isinstance(spread, str) else spread
-                own = z[..., list(self._random_effects).index(name)].to(theta)
-                numbers[name] = numbers[name] * torch.exp(size * own)
+            if name in effects:
+                numbers[name] = own_value(name, numbers)
 
         for name in self._columns.keys() - initial.keys():
             set_apart(name)
-        for name in self._random_effects.keys() - initial.keys():
+        for name in effects.keys() - initial.keys():
             scatter(name)
         for name, expression in initial.items():
             if name not in numbers:

@@ -28,6 +28,7 @@ from pyro_cle.simulation.dynamics.timeline import (
     sources_of,
     start_before,
 )
+from pyro_cle.simulation.effects import Correlations, Population
 from pyro_cle.simulation.engine import Driver, Engine
 from pyro_cle.simulation.grid import Grid, check_step
 from pyro_cle.simulation.measurement import Measurement, Values
@@ -50,6 +51,7 @@ class Experiment:
     conditions: Sequence[Condition]
     #: None is 0, where the user has not said so.
     start_time: float | None = None
+    #: The spread of each.
     random_effects: Mapping[str, float | str] = field(default_factory=dict)
     #: `(series, time)`: the rows that each series has, blank ones included. None is all.
     present: Any = None
@@ -58,6 +60,11 @@ class Experiment:
     #: `(series, time, column)`: where `change()` runs from, NaN where the column has no row.
     #: A column of NaN alone, like None, runs from the series' previous row.
     since: np.ndarray | None = None
+    #: Of the random effects, but for those that are `"log"`.
+    links: Mapping[str, str] = field(default_factory=dict)
+    correlations: Correlations = field(default_factory=dict)
+    #: Of the conditions, until they have been matched with a table's series.
+    labels: Sequence[str] | None = None
     #: Expressions besides the observed, whose counts the paths keep, and the names that they add.
     also_tracked: Sequence[Expression] = ()
     other_names: Sequence[str] = ()
@@ -86,7 +93,8 @@ class Experiment:
                 "change() and counts of reactions have no steady state. Observe amounts, or give "
                 "finite times."
             )
-        settings = (self.unknowns, conditions, self.random_effects)
+        self.population = Population(self.random_effects, self.links, self.correlations)
+        settings = (self.unknowns, conditions, self.population)
         check_names(self.model, self.measurement.names | tally.names, *settings)
         self._numbers = SeriesNumbers(self.model, *settings)
         # Only change() looks back at a series' previous row.
@@ -139,6 +147,8 @@ class Experiment:
         optional = {
             "start": self.engine.start,
             "random effects": dict(self.random_effects),
+            "links": dict(self.links),
+            "correlations": dict(self.correlations),
             "marks": self.process.tally.marks,
             "rows": present is not None and present.tolist(),
             "snapshots": self.snapshots,
@@ -162,6 +172,10 @@ class Experiment:
         """
         return self._numbers(theta, z)
 
+    def numbers_given(self, theta: Tensor, own: Numbers) -> tuple[Numbers, Numbers]:
+        """With each series' `own` values of the random effects, and the deviations of those."""
+        return self._numbers.given(theta, own)
+
     def drawn_numbers(self, theta: Tensor, seed: int) -> Numbers:
         """`numbers`, with each series' random effects drawn."""
         if not self.random_effects:
@@ -174,6 +188,16 @@ class Experiment:
     def out_of_range(self, numbers: Numbers) -> dict[str, Tensor]:
         """For each rate, amount and spread, where `(batch, series)` it is negative or NaN."""
         return {name: ~(numbers[name] >= 0) for name in self._unsigned}
+
+    def faults(self, numbers: Numbers) -> dict[str, Tensor]:
+        """By what may be wrong with them, where `(batch, series)` the numbers are impossible."""
+        found = {f"{k} is negative or NaN": v for k, v in self.out_of_range(numbers).items()}
+        for name in (name for name, link in self.links.items() if link == "logit"):
+            found[f"{name} is not between 0 and 1"] = ~((numbers[name] - 0.5).abs() <= 0.5)
+        if self.correlations:
+            is_valid = self.population.root(numbers)[1].expand_as(next(iter(numbers.values())))
+            found["The correlations contradict each other"] = ~is_valid
+        return found
 
     @cached_property
     def _unsigned(self) -> list[str]:

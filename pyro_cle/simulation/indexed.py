@@ -9,6 +9,7 @@ import torch
 from pyro_cle.model.columns import Columns
 from pyro_cle.model.indices import Binding, Entry, Indices
 from pyro_cle.model.module import NetworkModule, flat_values, network_of
+from pyro_cle.simulation.effects import LINKS, Effect
 
 
 def flat_unknowns(model: NetworkModule, names: Sequence[str]) -> list[str]:
@@ -36,6 +37,17 @@ def flat_conditions(model: NetworkModule, conditions: Any) -> Any:
 def _flat_condition(model: NetworkModule, condition: Mapping[str, Any]) -> dict[str, Any]:
     flat = flat_values(model, condition, "conditions")
     return {k: float(v) if torch.is_tensor(v) and not v.ndim else v for k, v in flat.items()}
+
+
+def flat_effects(
+    model: NetworkModule, given: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """The spreads, and the links that are not the logarithm."""
+    effects = {name: v if isinstance(v, Effect) else Effect(v) for name, v in given.items()}
+    spreads = flat_values(model, {k: v.spread for k, v in effects.items()}, "random_effects")
+    links = list(LINKS)
+    codes = flat_values(model, {k: links.index(v.link) for k, v in effects.items()}, "links")
+    return spreads, {name: links[int(code)] for name, code in codes.items() if code}
 
 
 def flat_observation(model: NetworkModule, observation: Any) -> Any:

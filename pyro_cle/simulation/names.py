@@ -1,9 +1,8 @@
 """Checks of the names in an experiment: the unknowns, the conditions and the random effects."""
 
-import math
 import re
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from numbers import Real
 
 from pyro_cle.model.expression import Symbol, factors_of, names_in, unknown_name
@@ -11,6 +10,7 @@ from pyro_cle.model.module import NetworkModule, checked_numbers, network_of
 from pyro_cle.model.network import Network
 from pyro_cle.model.parser import NAME, NUMBER
 from pyro_cle.simulation.conditions import Condition
+from pyro_cle.simulation.effects import Population
 from pyro_cle.simulation.measurement import Measurement
 
 
@@ -19,7 +19,7 @@ def check_names(
     measuring: Collection[str],
     unknowns: Sequence[str],
     conditions: Sequence[Condition],
-    random_effects: Mapping[str, float | str],
+    population: Population,
 ) -> None:
     """`measuring` are the names that the observation model uses."""
     network = network_of(model)
@@ -30,9 +30,9 @@ def check_names(
         raise ValueError(f"parameters must list each unknown once, not {list(unknowns)}.")
     if not conditions:
         raise ValueError("conditions is empty. Give one dict a series, or None.")
-    _check_random_effects(random_effects, settable, unknowns)
-    sources = [random_effects, *conditions]
-    referred = {v for source in sources for v in source.values() if isinstance(v, str)}
+    population.check(settable, unknowns)
+    referred = {v for condition in conditions for v in condition.values() if isinstance(v, str)}
+    referred |= population.unknowns
     for name in unknowns:
         if name in network.inputs:
             raise ValueError(
@@ -65,28 +65,6 @@ def check_names(
                     f"The observation model needs {name!r}, which has no value. Give it a prior, "
                     "among the parameters to infer, or give a number in its place."
                 )
-
-
-def _check_random_effects(
-    random_effects: Mapping[str, float | str], settable: Sequence[str], unknowns: Sequence[str]
-) -> None:
-    for name, spread in random_effects.items():
-        if name not in settable:
-            raise unknown_name(name, settable, "random_effects")
-        if isinstance(spread, str):
-            if spread not in unknowns:
-                raise ValueError(
-                    f"{spread}, the spread of {name} between series, has no prior. Add it to the "
-                    "parameters to infer and give it one, or give a number in its place."
-                )
-            if spread in random_effects:
-                raise ValueError(
-                    f"{spread} is a spread, so it cannot differ between series itself."
-                )
-        elif not (isinstance(spread, Real) and 0 <= float(spread) < math.inf):
-            raise ValueError(
-                f"The spread of {name} must be a number from 0 on, or an unknown, not {spread!r}."
-            )
 
 
 def warn_of_shared_names(network: Network, measurement: Measurement, stacklevel: int) -> None:

@@ -11,18 +11,25 @@ import torch
 from torch import Tensor
 
 from pyro_cle.hookspecs import ObservationModel
-from pyro_cle.model.module import NetworkModule, flat_values
-from pyro_cle.simulation.binding import bound
+from pyro_cle.model.module import NetworkModule
+from pyro_cle.simulation.binding import bound, with_conditions_of
 from pyro_cle.simulation.checks.cautions import step_and_cautions, warn_of
 from pyro_cle.simulation.conditions import Condition
 from pyro_cle.simulation.dynamics.timeline import check_finite, checked_start, warn_of_late_times
+from pyro_cle.simulation.effects import Correlations, Effect
 from pyro_cle.simulation.engine import Driver
 from pyro_cle.simulation.experiment import Experiment
-from pyro_cle.simulation.indexed import flat_conditions, flat_observation, flat_unknowns
+from pyro_cle.simulation.indexed import (
+    flat_conditions,
+    flat_effects,
+    flat_observation,
+    flat_unknowns,
+)
 from pyro_cle.simulation.intervals import warn_of_intervals
 from pyro_cle.simulation.names import warn_of_shared_names
 from pyro_cle.simulation.rows import as_rows
 from pyro_cle.simulation.streams import resolve_seed
+from pyro_cle.simulation.subjects import split_labels
 from pyro_cle.simulation.tracing import AnyIntegrator
 from pyro_cle.simulation.what_if import changed
 
@@ -42,11 +49,15 @@ class Simulator:
         step: An upper bound. None picks one for each batch.
         conditions: One dict a series, of the amounts and parameters that set it apart: a number,
             the name of an unknown, or an `Input`. Data are then `(batch, series, time, observed)`.
+            A dict of such dicts, or a data frame with one row each, goes by the series' labels.
         flat: Return `(batch, n)`, as sbi's `SMCABC` wants.
         driver: As in `CLE.simulate`.
         start: The time at which the initial amounts hold. None is 0.
         random_effects: `{"k": "k_spread"}` gives each series its own `k * exp(k_spread * z)`,
-            with `z` standard normal. A spread is a number or an unknown.
+            with `z` standard normal. A spread is a number or an unknown. For another link than the
+            logarithm, give an `Effect` in its place.
+        correlations: Between random effects, as `{("ka", "CL"): "rho"}`. Each is a number or an
+            unknown, and 0 if left out.
     """
 
     def __init__(
@@ -58,17 +69,22 @@ class Simulator:
         integrator: str | AnyIntegrator = "strang",
         step: float | None = None,
         *,
-        conditions: Sequence[Condition] | None = None,
+        conditions: Sequence[Condition] | Mapping[Any, Condition] | Any = None,
         flat: bool = False,
         driver: Driver = "auto",
         start: float | None = None,
-        random_effects: Mapping[str, float | str] | None = None,
+        random_effects: Mapping[str, float | str | Effect] | None = None,
+        correlations: Correlations | None = None,
     ) -> None:
         if not isinstance(model, NetworkModule):
             raise TypeError(f"model must be a CLE, such as models.sir(), not {model!r}.")
         if not isinstance(random_effects, Mapping | None):
             raise TypeError("random_effects must be a dict of names to spreads, as {'k': 0.3}.")
+        if not isinstance(correlations, Mapping | None):
+            raise TypeError("correlations must be a dict by pairs, as {('ka', 'CL'): 'rho'}.")
         self._has_series = conditions is not None
+        conditions, labels = split_labels(conditions)
+        spreads, links = flat_effects(model, random_effects or {})
         self._experiment = experiment = Experiment(
             model,
             times,
@@ -79,7 +95,10 @@ class Simulator:
             step,
             [{}] if conditions is None else flat_conditions(model, conditions),
             checked_start(start),
-            flat_values(model, random_effects or {}, "random_effects"),
+            spreads,
+            links=links,
+            correlations=dict(correlations or {}),
+            labels=labels,
         )
         warn_of_late_times(experiment.network, experiment.times, start, stacklevel=2)
         experiment.engine.check_model(model, experiment.constants, stacklevel=2)
@@ -110,11 +129,11 @@ class Simulator:
         batch = theta.reshape(-1, theta.shape[-1])
         if batch.device.type == "cpu":
             batch = batch.to(experiment.model.parameter_values.device)
-        for name, refused in experiment.out_of_range(experiment.numbers(batch)).items():
+        for fault, refused in experiment.faults(experiment.numbers(batch)).items():
             if refused.any():
                 warnings.warn(
-                    f"{name} is negative or NaN in some rows of theta, whose data are NaN. "
-                    "Give it a prior on positive values.",
+                    f"{fault} in some rows of theta, whose data are NaN. "
+                    "Give it a prior on the values that are possible.",
                     stacklevel=2,
                 )
         start = experiment.start(experiment.drawn_numbers(batch, 0))
@@ -170,6 +189,17 @@ def with_experiment(simulator: Simulator, experiment: Experiment) -> Simulator:
     is_flat = len(data_shape(simulator)) == 1
     other._experiment, other._shape = experiment, (math.prod(shape),) if is_flat else shape  # noqa: SLF001
     return other
+
+
+def for_table(simulator: Simulator, table: Any) -> Simulator:
+    """With the conditions that the table's labels and covariates give its series."""
+    experiment = experiment_of(simulator)
+    own = with_conditions_of(experiment, table, simulator._has_series)  # noqa: SLF001
+    if own is experiment:
+        return simulator
+    other = copy.copy(simulator)
+    other._has_series |= len(own.conditions) > 1  # noqa: SLF001
+    return with_experiment(other, own)
 
 
 def data_shape(simulator: Simulator) -> tuple[int, ...]:

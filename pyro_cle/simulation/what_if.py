@@ -44,9 +44,10 @@ def changed(experiment: Experiment, time: float, changes: Mapping[str, str | flo
 
 
 def _check_acts_later(name: str, targets: Sequence[str], experiment: Experiment) -> None:
-    if name in experiment.random_effects.values():
+    if name in experiment.population.unknowns:
+        kind = "spread" if name in experiment.random_effects.values() else "correlation"
         raise ValueError(
-            f"{name} is a spread between series, and each series keeps its own value in a "
+            f"{name} is a {kind} between series, and each series keeps its own value in a "
             "forecast. Change the parameter itself."
         )
     if targets and set(targets) <= set(experiment.network.state_names):

@@ -20,6 +20,7 @@ MAX_FILE_BYTES = 5_000_000
 SAMPLERS = ("abc_smc_dc", "abc_smc")
 
 _SECTIONS = ("model", "data", "conditions", "random_effects", "priors", "simulation", "fit")
+_LINKS = ("log", "identity", "logit")
 _DRIVERS = ("auto", "kernel", "torch", "fused")
 _COUNTS = ("num_particles", "num_simulations", "max_rounds", "num_chains", "num_samples")
 
@@ -59,13 +60,15 @@ class ProblemFile:
     model: ModelSection
     data_file: Path | None
     data_columns: list[str] | None
-    #: Keyword arguments of `read_data`, but for `columns` and `covariates`.
+    #: Keyword arguments of `read_data`, but for `columns`.
     data_options: dict[str, Any]
     #: The expression that each data column measures. None leaves it to the table's header.
     observed: dict[str, str] | None
     observations: list[ObservationSection]
     conditions: dict[str, dict[str, float | str | InputSource]]
-    random_effects: dict[str, float | str]
+    #: The spread and the link of each.
+    random_effects: dict[str, tuple[float | str, str]]
+    correlations: dict[tuple[str, str], float | str]
     priors: dict[str, PriorSpec | WalkSpec]
     integrator: PluginChoice
     step: float | None
@@ -86,7 +89,7 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
                 f"It has format version {found}, and this pyro_cle reads up to {FORMAT_VERSION}. "
                 "Upgrade pyro_cle."
             )
-        top.allow_only(("format_version", "observation", "derived", *_SECTIONS))
+        top.allow_only(("format_version", "observation", "derived", "correlations", *_SECTIONS))
         model, data, conditions, random_effects, priors, simulation, fit = map(top.table, _SECTIONS)
         simulation.allow_only(("integrator", "step", "start", "driver"))
         section = model_section(model, path.parent)
@@ -108,7 +111,8 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
                 key: _condition(written_out(conditions.table(key), indices), path.parent)
                 for key in conditions
             },
-            random_effects=written_out(random_effects, indices).numbers_or_texts(),
+            random_effects=_effects(written_out(random_effects, indices)),
+            correlations=_correlations(top.table("correlations")),
             priors={name: _prior(priors, name) for name in priors},
             integrator=_integrator(simulation),
             step=simulation.positive("step") if "step" in simulation else None,
@@ -169,6 +173,26 @@ def _condition(table: Table, folder: Path) -> dict[str, float | str | InputSourc
         else table.number_or_text(name)
         for name in table
     }
+
+
+def _effects(table: Table) -> dict[str, tuple[float | str, str]]:
+    effects = {}
+    for name in table:
+        if not isinstance(table.value(name), dict):
+            effects[name] = table.number_or_text(name), _LINKS[0]
+            continue
+        own = table.table(name)
+        own.allow_only(("spread", "link"))
+        link = own.choice("link", _LINKS) if "link" in own else _LINKS[0]
+        effects[name] = own.number_or_text("spread"), link
+    return effects
+
+
+def _correlations(table: Table) -> dict[tuple[str, str], float | str]:
+    for name in table:
+        if not isinstance(table.value(name), dict):
+            raise table.wrong(name, 'a pair of random effects, written as ka.CL = "rho"')
+    return {(a, b): v for a in table for b, v in table.table(a).numbers_or_texts().items()}
 
 
 def _distinct_names(table: Table, key: str) -> dict[str, str]:

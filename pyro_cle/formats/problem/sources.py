@@ -41,9 +41,12 @@ def file_at(table: Table, key: str, folder: Path) -> Path:
 
 
 def data_options(table: Table) -> dict[str, Any]:
-    """Keyword arguments of `read_data`, but for `columns` and `covariates`."""
-    table.allow_only((*_TABLE_KEYS, "columns", "errors", "cells", "snapshots", "before"))
+    """Keyword arguments of `read_data`, but for `columns`."""
+    own = ("columns", "errors", "covariates", "cells", "snapshots", "before")
+    table.allow_only((*_TABLE_KEYS, *own))
     options = _table_options(table)
+    if "covariates" in table:
+        options["covariates"] = table.texts("covariates")
     if "cells" in table:
         options["cells"] = table.text("cells")
     if "snapshots" in table:

@@ -95,7 +95,11 @@ class Equation:
         z = torch.from_numpy(np.eye(effects + 1, effects))
         theta = self.layout.example.expand(len(z), -1)
         table = self.coefficients(self.numbers(theta, z))
-        return (table[:, :-1] != table[:, -1:]).any(0).tolist()
+        moves = (table[:, :-1] != table[:, -1:]).any(0).tolist()
+        # Through a correlation, which may be 0 here, one effect's normal moves another effect.
+        linked = {name for pair in self.experiment.correlations for name in pair}
+        names = self.experiment.random_effects
+        return [own or name in linked for name, own in zip(names, moves, strict=True)]
 
     def nodes(self, spacing: float) -> tuple[Nodes, Nodes]:
         """Those of the random effects on rates, and those of the effects on the measurement."""

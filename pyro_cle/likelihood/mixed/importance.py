@@ -25,11 +25,11 @@ _LEAST_SLOTS, _ALL_SLOTS = 256, 2**14
 @dataclass(frozen=True)
 class ImportanceSample:
     mixture: Mixture
-    #: `(slot, 1, cell)`, as is the logarithm of how much more often the sample held each.
+    #: Both are `(slot, 1, cell)`. A factor undoes the chance with which its draw was resampled.
     draws: CommonDraws
     log_factors: Tensor
     seed: int
-    #: The size of the sample, and each cell's relative variance of its weights.
+    #: The draws that were weighted, and each cell's relative variance of its weights.
     size: int
     variances: Tensor
 

@@ -1,7 +1,7 @@
 """Each cell's log likelihood as a quadratic about each of its modes.
 
-It is a quadratic in the cell's own values and the shared unknowns. The population's medians and
-spreads do not enter it, so the integral over the own values has a closed form for any of those.
+It is a quadratic in the cell's own values and the shared unknowns. The population's medians,
+spreads and correlations do not enter it, so the integral has a closed form for any of those.
 """
 
 import math
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.likelihood.mixed.modes import Modes
-from pyro_cle.likelihood.mixed.newton import WIDTH, Quadratic, expansion, moved, times
+from pyro_cle.likelihood.mixed.newton import WIDTH, Quadratic, expansion, moved, solved, times
 from pyro_cle.likelihood.mixed.population import Cells, Law, law_of
 
 _NUDGE = 0.05
@@ -58,32 +58,24 @@ class Laplace:
     quadratic: Quadratic
 
     def given(self, cells: Cells, theta: Tensor) -> Normal:
-        (centre, spread), (height, slope, curvature) = (
-            law_of(cells.experiment, theta),
-            self.quadratic,
-        )
+        centre, factor = law_of(cells.experiment, theta)
+        height, slope, curvature = self.quadratic
         size, shared = centre.shape[-1], self.shared.of(theta)[:, None]
         away = torch.cat([centre, shared.expand(*centre.shape[:2], -1)], -1) - self.centre
         curved = torch.einsum("...ij,...j->...i", curvature, away)
-        precision = spread[..., None] * curvature[..., :size, :size] * spread[..., None, :]
+        precision = _congruent(curvature[..., :size, :size], factor)
         root = torch.linalg.cholesky_ex(precision + torch.eye(size)).L
-        pull = solved(root, spread * (slope - curved)[..., :size])
+        pull = solved(root, times(factor.mT, (slope - curved)[..., :size]))
         log_mass = height + ((slope - curved / 2) * away).sum(-1) + pull.square().sum(-1) / 2
         return Normal(solved(root, pull, True), root, log_mass - log_volume(root))
 
 
+def _congruent(matrix: Tensor, factor: Tensor) -> Tensor:
+    return factor.mT @ matrix @ factor
+
+
 def log_volume(triangle: Tensor) -> Tensor:
     return triangle.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-
-
-def solved(lower: Tensor, right: Tensor, transposed: bool = False) -> Tensor:
-    """By substitution, which for such small matrices is far faster than one call each."""
-    matrix, size = lower.mT if transposed else lower, right.shape[-1]
-    found: dict[int, Tensor] = {}
-    for i in reversed(range(size)) if transposed else range(size):
-        rest = sum(matrix[..., i, j] * value for j, value in found.items())
-        found[i] = (right[..., i] - rest) / matrix[..., i, i]
-    return torch.stack([found[i] for i in range(size)], -1)
 
 
 def expanded_at(cells: Cells, theta: Tensor, modes: Modes, shared: Shared | None = None) -> Laplace:
@@ -112,7 +104,7 @@ def expanded_at(cells: Cells, theta: Tensor, modes: Modes, shared: Shared | None
         # Own values can make up for most of a shared one. Only differences along that ridge show
         # how little is left.
         curvature = quadratic.curvature
-        precision = curvature[..., :size, :size] + torch.diag_embed(law.spread**-2)
+        precision = curvature[..., :size, :size] + law.inverse.mT @ law.inverse
         follow = -torch.linalg.solve_ex(precision, curvature[..., :size, size:]).result.nan_to_num(
             0.0
         )
@@ -144,12 +136,12 @@ def _tamed(quadratic: Quadratic, law: Law, own: Tensor, sag: Tensor) -> Quadrati
     usable, size = quadratic.is_finite[..., None], own.shape[-1]
     slope = torch.where(usable, quadratic.slope, 0.0)
     curvature = torch.where(usable[..., None], quadratic.curvature, 0.0)
-    scale = law.spread[..., None] * law.spread[..., None, :]
-    curvatures, axes = torch.linalg.eigh(curvature[..., :size, :size] * scale)
-    curvature[..., :size, :size] = (axes * curvatures.relu()[..., None, :]) @ axes.mT / scale
+    curvatures, axes = torch.linalg.eigh(_congruent(curvature[..., :size, :size], law.factor))
+    concave = (axes * curvatures.relu()[..., None, :]) @ axes.mT
+    curvature[..., :size, :size] = _congruent(concave, law.inverse)
     # A mode on a kink, or one not climbed to the top, must not promise more than it has shown.
-    excess = slope[..., :size] - law.z(own) / law.spread
-    way = (times(axes.mT, law.spread * excess) / (1 + curvatures.relu()).sqrt()).norm(dim=-1)
+    excess = slope[..., :size] - times(law.inverse.mT, law.z(own))
+    way = (times((law.factor @ axes).mT, excess) / (1 + curvatures.relu()).sqrt()).norm(dim=-1)
     doubt = torch.maximum(way, sag / _MOST_SAG).nan_to_num(math.inf)
     trust = (1 / doubt).clamp(max=1)[..., None] ** 2
     slope[..., :size] -= usable * (1 - trust) * excess

@@ -41,7 +41,7 @@ class MixedLikelihood(OneStep):
     approximation: LaplaceLikelihood
     given_particles: int | None = None
     sample: ImportanceSample | None = None
-    #: For each cell, in one estimate.
+    #: The draws of the sample that one estimate takes, for each cell.
     picks: int = 1
     accuracy: Accuracy = Accuracy()  # noqa: RUF009
     #: The mean of the values that it was adapted to.
@@ -54,7 +54,7 @@ class MixedLikelihood(OneStep):
         """`theta` are prior draws."""
         low, high = theta.nanquantile(theta.new_tensor([0.16, 0.84]), 0)
         scales = torch.where((theta > 0).all(0), 0.0, ((high - low) / 2).clamp(min=1e-12))
-        positions = shared_unknowns(series, theta.abs().median(0).values)
+        positions = shared_unknowns(series, theta)
         settings = first_settings(series)
         if not series.routines.is_random:
             settings = with_step(series.experiment, settings, theta[:64], most=2000)
@@ -89,16 +89,13 @@ class MixedLikelihood(OneStep):
         poor = sizes.argsort()[: int((sizes < _LEAST_DRAWS).sum())]
         return super().attributes | {"poorly_sampled_series": poor.tolist()}
 
-    def weighted(self, cells: Cells, theta: Tensor, streams: Tensor) -> tuple[Tensor, Tensor]:
-        """Each cell's log likelihood, and one of its picks by its weight, `(batch, cell)`."""
+    def _picks(self, streams: Tensor) -> tuple[Tensor, Tensor]:
+        """`(pick, batch, cell)`, and a uniform number `(batch, cell)` to choose among them."""
         assert self.sample is not None
         count = self.series.experiment.shape[0]
         uniforms = [np.random.default_rng(stream).random((2, count)) for stream in streams.tolist()]
         offsets, marks = torch.from_numpy(np.stack(uniforms, 1))
-        picks = self.sample.picks(self.picks, offsets)
-        log_weights = self.sample.log_weights(cells, theta, picks)
-        chosen = (log_weights.softmax(0).cumsum(0)[:-1] <= marks).sum(0, keepdim=True)
-        return log_weights.logsumexp(0) - math.log(self.picks), taken(picks, chosen)[0]
+        return self.sample.picks(self.picks, offsets), marks
 
     def _chunks(self, theta: Tensor, streams: Tensor) -> zip:
         assert self.sample is not None
@@ -106,8 +103,11 @@ class MixedLikelihood(OneStep):
         return zip(theta.split(size), streams.split(size), strict=True)
 
     def __call__(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Estimate:
-        cells = Cells(self.series, self.settings, threads)
-        parts = [self.weighted(cells, *chunk)[0].sum(1) for chunk in self._chunks(theta, streams)]
+        assert self.sample is not None
+        cells, parts = Cells(self.series, self.settings, threads), []
+        for some, their_streams in self._chunks(theta, streams):
+            log_weights = self.sample.log_weights(cells, some, self._picks(their_streams)[0])
+            parts.append((log_weights.logsumexp(0) - math.log(self.picks)).sum(1))
         return Estimate(torch.cat(parts), len(theta) * self.cost.work)
 
     def hidden(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Hidden:
@@ -115,7 +115,10 @@ class MixedLikelihood(OneStep):
         cells, sample = Cells(self.series, self.settings, threads), self.sample
         effects, paths = [], []
         for some, their_streams in self._chunks(theta, streams):
-            chosen = self.weighted(cells, some, their_streams)[1][None]
+            chosen, marks = self._picks(their_streams)
+            if self.picks > 1:
+                totals = sample.log_weights(cells, some, chosen).softmax(0).cumsum(0)
+                chosen = taken(chosen, (totals[:-1] <= marks).sum(0, keepdim=True))
             draws = CommonDraws(*(taken(x, chosen) for x in sample.draws))
             z = sample.mixture.place(cells, some, draws).z
             runs = cells.estimates(some, z, draws.stream, sample.seed, traces=True)
@@ -124,7 +127,7 @@ class MixedLikelihood(OneStep):
         return Hidden(cells.experiment.numbers(theta, torch.cat(effects)), torch.cat(paths))
 
     def adapt(self, theta: Tensor, seed: int, meter: Meter) -> Self:
-        """A trial sample serves until the posterior has stopped moving."""
+        """A small importance sample serves until the posterior has stopped moving."""
         centre, middle, around = theta.mean(0), theta.median(0, keepdim=True).values, theta[:8]
         is_final = self.centre is not None and bool(
             ((centre - self.centre).abs() < 3 * theta.std(0)).all()

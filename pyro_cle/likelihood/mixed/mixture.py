@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.likelihood.mixed.laplace import Laplace, log_volume, solved
+from pyro_cle.likelihood.mixed.laplace import Laplace, log_volume
 from pyro_cle.likelihood.mixed.modes import taken
-from pyro_cle.likelihood.mixed.newton import Quadratic, times
+from pyro_cle.likelihood.mixed.newton import Quadratic, solved, times
 from pyro_cle.likelihood.mixed.population import Cells
 
 _DEGREES = 8
@@ -22,7 +22,7 @@ _MOST_NUMBERS = 2**20
 
 
 class CommonDraws(NamedTuple):
-    """All that is random in some draws, each `(draw, batch, cell)`. It holds for any `theta`."""
+    """Common random numbers, each `(draw, batch, cell)`. They hold for any `theta`."""
 
     component: Tensor
     #: Standard Student-t vectors.
@@ -62,8 +62,10 @@ class Mixture:
         mean, root, _ = self.laplace.given(cells, theta)
         parts, size = [], max(1, _MOST_NUMBERS // root.numel())
         for component, scores in zip(*(x.split(size) for x in draws[:2]), strict=True):
-            own = [taken(x, component) for x in (mean, root, self.centres, self.factors)]
-            z = own[0] + solved(own[1], own[2] + times(own[3], scores), True)
+            its_mean, its_root, centre, factor = (
+                taken(x, component) for x in (mean, root, self.centres, self.factors)
+            )
+            z = its_mean + solved(its_root, centre + times(factor, scores), True)
             terms, _ = self._terms(_standardised(z, mean, root))
             proposal = (terms + log_volume(root)).logsumexp(1)
             parts.append((z, -0.5 * (z.square() + math.log(2 * math.pi)).sum(-1) - proposal))

@@ -36,17 +36,21 @@ def climbed(cells: Cells, theta: Tensor, modes: Modes, most_steps: int) -> Modes
     def log_density(z: Tensor) -> Tensor:
         return cells.approximate(theta, z) - 0.5 * z.square().sum(-1)
 
-    z, stencil = law.z(modes.own), modes.stencil / law.spread[..., None]
+    z, stencil = law.z(modes.own), law.inverse @ modes.stencil
     for _ in range(most_steps):
         z, stencil, height, gain = uphill(log_density, z, stencil, _REACH, 0.5)
         if gain.clamp(max=1).mean() < 0.02:
             break
     log_mass = height + stencil.norm(dim=-2).clamp(max=WIDTH).log().sum(-1)
-    return _distinct(Modes(law.own(z), law.spread[..., None] * stencil, log_mass))
+    return _distinct(Modes(law.own(z), law.factor @ stencil, log_mass))
 
 
 def explored(
-    cells: Cells, theta: Tensor, known: Modes | None, generator: torch.Generator, rounds: int = THOROUGH
+    cells: Cells,
+    theta: Tensor,
+    known: Modes | None,
+    generator: torch.Generator,
+    rounds: int = THOROUGH,
 ) -> Modes:
     """Climbs from new starts, for as many rounds as still find some cell a better mode."""
     law = law_of(cells.experiment, theta)
@@ -56,7 +60,7 @@ def explored(
         return torch.randn(*shape, *law.centre.shape, generator=generator, dtype=torch.float64)
 
     def reached(z: Tensor) -> Modes:
-        stencil = torch.diag_embed(_FIRST_STENCIL * law.spread.expand_as(z))
+        stencil = _FIRST_STENCIL * law.factor.expand(*z.shape, -1)
         return climbed(cells, theta, Modes(law.own(z), stencil, z[..., 0]), _MOST_STEPS)
 
     def draws(count: int) -> Tensor:

@@ -33,6 +33,16 @@ def times(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices * vectors[..., None, :]).sum(-1)
 
 
+def solved(lower: Tensor, right: Tensor, transposed: bool = False) -> Tensor:
+    """By substitution, which for such small matrices is far faster than one call each."""
+    matrix, size = lower.mT if transposed else lower, right.shape[-1]
+    found: dict[int, Tensor] = {}
+    for i in reversed(range(size)) if transposed else range(size):
+        rest = sum(matrix[..., i, j] * value for j, value in found.items())
+        found[i] = (right[..., i] - rest) / matrix[..., i, i]
+    return torch.stack([found[i] for i in range(size)], -1)
+
+
 def moved(start: Tensor, stencil: Tensor, offsets: Tensor) -> Tensor:
     """`start + stencil @ offset` for each of `offsets`, along a new first axis."""
     return start + torch.einsum("...ij,nj->n...i", stencil, offsets)

@@ -1,8 +1,8 @@
 """The cells' own values, and each cell's likelihood given them.
 
-A cell is a series. Its `z` are the standard normals of its random effects, and its `own` are the
-logarithms of its values. `theta` is `(..., batch, unknown)`, and both of those are
-`(..., batch, cell, effect)`.
+A cell is a series. Its `own` are its individual parameters on the scale of their links, and its `z`
+the independent standard normals behind those. `theta` is `(..., batch, unknown)`, and both of those
+are `(..., batch, cell, effect)`.
 """
 
 import math
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_cle.likelihood.filtering.settings import FilterSettings
+from pyro_cle.likelihood.mixed.newton import solved, times
 from pyro_cle.likelihood.particle.series import Filtered, SeriesFilter
 from pyro_cle.simulation.experiment import Experiment, Numbers
 
@@ -26,40 +27,45 @@ class Law(NamedTuple):
     """Of `own`, which is normal."""
 
     centre: Tensor
-    spread: Tensor
+    #: The Cholesky factor of the covariance.
+    factor: Tensor
+
+    @property
+    def inverse(self) -> Tensor:
+        identity = torch.eye(self.factor.shape[-1], dtype=torch.float64)
+        return solved(self.factor[..., None, :, :], identity).mT
 
     def own(self, z: Tensor) -> Tensor:
-        return self.centre + self.spread * z
+        return self.centre + times(self.factor, z)
 
     def z(self, own: Tensor) -> Tensor:
-        return (own - self.centre) / self.spread
+        return solved(self.factor, own - self.centre)
 
 
 def law_of(experiment: Experiment, theta: Tensor) -> Law:
-    numbers, effects = experiment.numbers(theta.flatten(0, -2)), experiment.random_effects
-    medians = [numbers[name] for name in effects]
-    spreads = [
-        numbers[spread] if isinstance(spread, str) else torch.full_like(medians[0], spread)
-        for spread in effects.values()
-    ]
-    centre, spread = (
-        torch.stack(x, -1).detach().abs().unflatten(0, theta.shape[:-1]) for x in (medians, spreads)
-    )
+    numbers, population = experiment.numbers(theta.detach().flatten(0, -2)), experiment.population
+    medians = [population.link(name).forward(numbers[name]) for name in population.spreads]
+    centre = torch.stack(medians, -1).detach()
+    spread = population.sizes(numbers).detach().abs().clamp(min=_LEAST_SPREAD).expand_as(centre)
     # An effect whose spread is 0 changes nothing, and its name stays shared.
-    is_idle = torch.tensor([spread == 0 for spread in effects.values()])
-    centre, spread = centre.clamp(min=1e-300).log(), spread.clamp(min=_LEAST_SPREAD)
-    return Law(centre.masked_fill(is_idle, 0.0), spread.masked_fill(is_idle, 1.0))
+    is_idle = torch.tensor([spread == 0 for spread in population.spreads.values()])
+    centre, spread = centre.masked_fill(is_idle, 0.0), spread.masked_fill(is_idle, 1.0)
+    root = population.root(numbers)[0] if population.correlations else torch.eye(len(is_idle))
+    return Law(*(x.unflatten(0, theta.shape[:-1]) for x in (centre, spread[..., None] * root)))
 
 
 def shared_unknowns(series: SeriesFilter, theta: Tensor) -> Tensor:
     """The positions of those that a cell's likelihood depends on once its own values are given.
 
-    `theta` is one vector. Medians and spreads are not among them, unless they have another use.
+    `theta` are prior draws. Medians, spreads and correlations count only if they have another use.
     """
-    experiment, size = series.experiment, len(theta)
+    experiment, size = series.experiment, theta.shape[1]
+    # The medians of several correlations may contradict each other. One draw's do not.
+    is_correlation = [name in experiment.correlations.values() for name in experiment.unknowns]
+    theta = torch.where(torch.tensor(is_correlation), 0.9 * theta[0], theta.abs().median(0).values)
     nudged = theta + torch.cat([theta.new_zeros(1, size), torch.diag(0.01 * theta.abs() + 1e-6)])
     law = law_of(experiment, nudged)
-    z = law.z(law.centre[0] + 0.5 * law.spread[0])
+    z = law.z(law.centre[0] + 0.5 * law.factor[0].sum(-1))
     numbers = experiment.numbers(nudged, z)
     used = {*series.routines.number_names, *experiment.network.state_names} & numbers.keys()
     values = torch.cat([numbers[name] for name in used], 1)
@@ -107,9 +113,12 @@ class Cells:
     def _chunks(
         self, theta: Tensor, z: Tensor, settings: FilterSettings
     ) -> Iterator[tuple[Numbers, slice]]:
-        (count, times, _), (guide, particle) = self.experiment.shape, self.series.work(settings)
+        (count, rows_of_data, _), (guide, particle) = (
+            self.experiment.shape,
+            self.series.work(settings),
+        )
         theta, z = theta.expand(*z.shape[:-2], -1).flatten(0, -2), z.flatten(0, -3)
-        each = self.series.routines.num_states * (times if settings.particles else 4)
+        each = self.series.routines.num_states * (rows_of_data if settings.particles else 4)
         # Where each row has a data set of its own, a chunk holds all of them.
         sets = len(self.series.data) // count
         size = sets * max(1, _MOST_NUMBERS // (each * count * sets))

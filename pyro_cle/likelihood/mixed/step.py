@@ -2,7 +2,7 @@
 
 An importance sample holds for one step only, since another uses the random numbers differently. So
 each step has draws of its own. The first comparison is with twice the step, which costs less than
-half the step does and shows more: with an error of first order or higher, at least all that is left.
+half the step does and shows more: for an error of first order or higher, all that is left.
 """
 
 import math
@@ -20,7 +20,7 @@ from pyro_cle.likelihood.particle.step import most_steps
 from pyro_cle.simulation.streams import generator_for
 
 #: Of each cell's effects, at each step.
-DRAWS = 48
+DRAWS = 32
 #: In the posterior's sd, and in standard errors beyond that.
 _MOST_SHIFT, _CHANCE = 0.1, 2.0
 #: The mean of the upper half of a standard normal law.

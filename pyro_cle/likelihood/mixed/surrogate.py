@@ -71,7 +71,7 @@ class LaplaceLikelihood(Smooth):
             else:
                 terms = self.laplace.given(cells, some).log_mass
             terms = terms.logsumexp(0).clamp(min=_LOST_CELL)
-            for wrong in experiment.out_of_range(experiment.numbers(some)).values():
+            for wrong in experiment.faults(experiment.numbers(some)).values():
                 terms = terms.masked_fill(wrong, -math.inf)
             totals.append(terms.sum(1).nan_to_num(*[-math.inf] * 3))
         return Estimate(torch.cat(totals), len(theta) * self.cost.work)

@@ -1,4 +1,4 @@
-"""Choosing how the filter runs on cells, and how many draws of each an estimate takes."""
+"""Choosing how the filter runs on cells, and measuring the noise of an estimate."""
 
 import math
 from dataclasses import replace

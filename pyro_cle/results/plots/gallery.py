@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from pyro_cle.results.deviations import covariates_of, shrinkage_of
 from pyro_cle.results.file import group_names, group_of
 from pyro_cle.results.plots import (
     courses,
@@ -41,6 +42,10 @@ def plots_for(idata: Any) -> dict[str, Callable[[Any], Figure]]:
         "residuals": (courses.plot_residuals, "residuals" in groups),
         "cells": (population.plot_cells, has_cells),
         "random_effects": (population.plot_random_effects, has_effects),
+        "covariates": (
+            population.plot_covariates,
+            bool(covariates_of(idata) and shrinkage_of(idata)),
+        ),
         "progress": (progress.plot_progress, has_rounds),
     }
     return {name: plot for name, (plot, applies) in every.items() if applies}

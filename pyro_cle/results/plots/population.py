@@ -4,17 +4,21 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import torch
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from pyro_cle.results.deviations import covariates_of, shrinkage_of
 from pyro_cle.results.file import group_names, group_of, stored_json
 from pyro_cle.results.plots import parts
 from pyro_cle.results.plots.parts import DATA, LITERAL, MAX_PANELS, POSTERIOR, Names, shortened
+from pyro_cle.simulation.effects import LINKS
 
 _MAX_CELLS = 300
 _MAX_NAMED = 16
+_MAX_SIDE = 6
 #: Simulated cells at each time, beyond which a band does not change.
 _ENOUGH = 20_000
 
@@ -69,7 +73,7 @@ def plot_random_effects(idata: Any, var_names: Names = None) -> Figure:
         axes.plot(x, median[cells], "o", color=DATA, ms=3 * width, mew=0, label="its median")
         law = parts.quantiles_of(np.sort(_new_cells(idata, name, draws)))
         parts.draw_quantiles(axes, ranks, law, label="population's law", fade=1.3)
-        if low.min() > 0:
+        if low.min() > 0 and _link_of(idata, name) == "log":
             parts.use_log_scale(axes.yaxis)
         if count <= _MAX_NAMED:
             labels = [shortened(label) for label in effects["series"].values[order]]
@@ -96,7 +100,43 @@ def _new_cells(idata: Any, name: str, draws: np.ndarray) -> np.ndarray:
     scores = np.random.default_rng(0).normal(
         size=(next(iter(posterior.values())).size, draws.shape[1])
     )
-    return centre[:, None] * np.exp(spreads[:, None] * scores)
+    medians, deviations = torch.tensor(centre[:, None]), torch.tensor(spreads[:, None] * scores)
+    return LINKS[_link_of(idata, name)].moved(medians.double(), deviations).numpy()
+
+
+def _link_of(idata: Any, name: str) -> str:
+    return stored_json(group_of(idata, "random_effects"), "links", {}).get(name, "log")
+
+
+def plot_covariates(idata: Any, var_names: Names = None, covariates: Names = None) -> Figure:
+    """Each series' deviation from its median against its covariates. A trend is unmodelled."""
+    known, shrinkage = covariates_of(idata), shrinkage_of(idata)
+    if not (known and shrinkage):
+        raise ValueError(
+            "This result has no random effects, or no covariate that differs between series. Give "
+            "the Simulator random_effects=, and read the table with covariates=."
+        )
+    deviations, effects, names = group_of(idata, "deviations"), list(shrinkage), list(known)
+    rows, note = parts.choose(var_names, effects, _MAX_SIDE, "random effects")
+    columns, more = parts.choose(covariates, names, _MAX_SIDE, "covariates")
+    title = f"Effects against covariates{note}{more}"
+    figure, panels = parts.panels(len(rows) * len(columns), title, len(columns))
+    for axes, (row, column) in zip(panels, product(rows, columns), strict=True):
+        name, x = effects[row], known[names[column]]
+        own = deviations.sel(effect=name).isel(series=np.isfinite(x))
+        x, y, sd = x[np.isfinite(x)], own["estimate"].values, own["sd"].values
+        axes.axhline(0, color="0.7", linewidth=0.8)
+        if len(x) <= _MAX_CELLS:
+            axes.vlines(x, y - sd, y + sd, DATA, alpha=0.3, linewidth=0.8, label="± 1 sd")
+        axes.plot(x, y, "o", color=DATA, ms=4 if len(x) <= 40 else 2, mew=0, label="a series")
+        ends = np.array([x.min(), x.max()])
+        axes.plot(ends, np.polynomial.Polynomial.fit(x, y, 1)(ends), color=POSTERIOR, label="trend")
+        axes.set_xlabel(shortened(names[column]), **LITERAL)
+        link = _link_of(idata, name)
+        parts.name_vertical(axes, f"Δ {name}" if link == "identity" else f"Δ {link} {name}")
+        axes.set_title(f"shrinkage {shrinkage[name]:.0%}", size=9)
+    parts.add_legend(figure)
+    return figure
 
 
 def plot_snapshots(idata: Any, var_names: Names = None, series: Names = None) -> Figure:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyro_cle.disk.writing import write_atomically
 from pyro_cle.results.dates import date_texts
+from pyro_cle.results.deviations import shrinkage_of
 from pyro_cle.results.file import group_names, group_of, stored_json
 from pyro_cle.results.news import news_of
 from pyro_cle.results.plots.gallery import DOTS_PER_INCH, plots_for, png_of
@@ -71,6 +72,7 @@ def html_of(idata: Any, verdict: Verdict, pictures: Mapping[str, bytes]) -> byte
         else {},
         model=stored_json(idata, "model", {}),
         data=_facts_of_data(idata),
+        shrinkage=shrinkage_of(idata),
         is_fitted="fitted" in groups,
         is_smoothed=group_of(idata, "species").attrs.get("given") == "data",
         pictures={name: _embedded(image) for name, image in pictures.items()},
