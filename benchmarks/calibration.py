@@ -4,15 +4,19 @@
 
 Each data set is drawn by Gillespie's method, at parameters drawn from the prior, and is fitted at
 the default options. One whose path ran away has no data to fit, and is drawn again. That choice
-depends on the data alone, so it leaves the ranks uniform.
+depends on the data alone, so it leaves the ranks uniform. It exits with 1 if an interval holds the
+truth too seldom or too often, or if too many fits warn.
 """
 
 import argparse
 import json
 import multiprocessing
+import sys
 import time
 import warnings
+from collections import Counter
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -28,15 +32,16 @@ from pyro_cle.plugins import Gillespie
 CONFIDENCE = 0.997
 #: A fit is wrong if so little of its mass lies beyond the truth, on either side.
 WRONG = 1e-4
+MOST_WARNED = 0.03
 BINS = 10
 
 
-def data_sets(problem, count):
+def data_sets(problem, count, first_seed=0):
     simulator = problem.simulator(integrator=Gillespie(max_leaps=100_000))
-    torch.manual_seed(0)
+    torch.manual_seed(first_seed)
     truths = torch.stack([prior.sample((3000,)) for prior in problem.prior.values()], 1)
     found = []
-    for seed, some in enumerate(truths.split(100)):
+    for seed, some in enumerate(truths.split(100), first_seed):
         data = simulator(some, seed=seed)
         found += [
             pair
@@ -50,7 +55,7 @@ def data_sets(problem, count):
 
 def fit(name, options, job):
     number, (truth, data) = job
-    path = options.results / f"{name}-{options.particles}-{number}.json"
+    path = options.results / f"{name}-{options.particles}-{options.seed}-{number}.json"
     if not path.exists():
         torch.set_num_threads(1)
         problem, start = PROBLEMS[name], time.process_time()
@@ -58,13 +63,14 @@ def fit(name, options, job):
         with warnings.catch_warnings(action="ignore"):
             idata = sampler(data, options.particles, seed=number, num_samples=200)
         weights, values = (idata["particles"][key].values[0] for key in ("weight", "value"))
-        ranks, doubts = (weights @ (values < truth)).tolist(), json.loads(idata.attrs["warnings"])
-        path.write_text(json.dumps([ranks, doubts, time.process_time() - start]))
+        ranks, found = (weights @ (values < truth)).tolist(), json.loads(idata.attrs["diagnostics"])
+        codes = [each["code"] for each in found if each["severity"] == "warning"]
+        path.write_text(json.dumps([ranks, codes, time.process_time() - start]))
     return json.loads(path.read_text())
 
 
 def report(name, fits):
-    ranks, doubts, seconds = zip(*fits, strict=True)
+    ranks, codes, seconds = zip(*fits, strict=True)
     ranks, rows = np.array(ranks), []
     least, most = stats.binom.interval(CONFIDENCE, len(ranks), 0.9)
     for parameter, column in zip(PROBLEMS[name].prior, ranks.T, strict=True):
@@ -73,17 +79,16 @@ def report(name, fits):
     print(f"**{name}: {len(ranks)} data sets**\n")
     covered = f"Inside the 90% interval ({least:.0f} to {most:.0f} expected)"
     print_table(["Parameter", covered, "p-value of uniform ranks"], rows)
-    warned = np.array([bool(texts) for texts in doubts])
-    at_an_edge = sum(
-        bool(texts) and all("edge of its prior" in t for t in texts) for texts in doubts
-    )
+    warned, counts = np.array([bool(own) for own in codes]), Counter(chain(*codes))
     wrong = (abs(ranks - 0.5) > 0.5 - WRONG).any(1)
     print(
-        f"{warned.sum()} fits warned, {at_an_edge} of them only of a prior's edge. {wrong.sum()} "
+        f"{warned.sum()} fits warned ({dict(counts)}). {wrong.sum()} "
         f"were wrong, {(wrong & ~warned).sum()} of them without a warning. Seconds of one core: "
         f"median {np.median(seconds):.1f}, most {max(seconds):.0f}.\n",
         flush=True,
     )
+    few_warned = warned.sum() <= stats.binom.ppf(CONFIDENCE, len(ranks), MOST_WARNED)
+    return few_warned and all(least <= row[1] <= most for row in rows)
 
 
 def main():
@@ -93,6 +98,7 @@ def main():
     )
     parser.add_argument("--data-sets", type=int, default=300)
     parser.add_argument("--particles", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument(
         "--results",
@@ -102,10 +108,12 @@ def main():
     )
     options = parser.parse_args()
     options.results.mkdir(parents=True, exist_ok=True)
+    holds = True
     with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
         for name in options.problems:
-            jobs = enumerate(data_sets(PROBLEMS[name], options.data_sets))
-            report(name, pool.map(partial(fit, name, options), jobs, chunksize=1))
+            jobs = enumerate(data_sets(PROBLEMS[name], options.data_sets, options.seed))
+            holds &= report(name, pool.map(partial(fit, name, options), jobs, chunksize=1))
+    sys.exit(not holds)
 
 
 if __name__ == "__main__":
