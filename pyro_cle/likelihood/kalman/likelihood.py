@@ -114,7 +114,7 @@ def with_span(
         return settings
 
     def legs(tried: FilterSettings) -> int:
-        return len(series.legs(tried.for_kalman())[0])
+        return len(next(iter(series.parts), series).legs(tried.for_kalman())[0])
 
     settings = replace(settings, span=min(4 * settings.span, duration / _LEAST_LEGS))
     finer, coarse = settings, values(settings)

@@ -55,7 +55,10 @@ class ParticleLikelihood(OneStep):
         return Estimate(terms.sum(1), len(theta) * self.cost.work)
 
     def hidden(self, theta: Tensor, streams: Tensor, threads: int = 1) -> Hidden:
-        paths = self.run(theta, streams, threads, traces=True).paths
+        # Series that ran on their own times run afresh on all. More particles make up for that.
+        particles = self.settings.particles * (2 if self.series.parts else 1)
+        again = replace(self, settings=replace(self.settings, particles=particles))
+        paths = again.run(theta, streams, threads, traces=True).paths
         return Hidden(self.series.experiment.numbers(theta), paths)
 
     def adapt(self, theta: Tensor, seed: int, meter: Meter) -> Self:

@@ -14,6 +14,7 @@ from pyro_cle.likelihood.kalman.kernel import KalmanPass
 from pyro_cle.likelihood.machines.eager import run_in_torch
 from pyro_cle.likelihood.machines.launch import run_compiled, scratch_size
 from pyro_cle.likelihood.particle.filter import Filter
+from pyro_cle.likelihood.particle.own_times import Group, groups_of, joined
 from pyro_cle.simulation.experiment import Experiment, Numbers
 
 # A jump process can hit a whole number. At this sd its neighbours count for 2e-10.
@@ -49,8 +50,20 @@ class SeriesFilter:
     It may also hold several such data sets in a row, which are then taken by the batch's rows.
     """
 
-    def __init__(self, experiment: Experiment, data: Tensor) -> None:
-        self.experiment, self.data = experiment, data
+    def __init__(self, experiment: Experiment, data: Tensor, group: Group | None = None) -> None:
+        self.experiment, self.data, self._group = experiment, data, group
+        self._times = experiment.times
+        if group is not None:
+            self._times = [experiment.times[i] for i in group.times]
+
+    @cached_property
+    def _groups(self) -> list[Group]:
+        return [] if self._group else groups_of(self.experiment, self.data)
+
+    @cached_property
+    def parts(self) -> list["SeriesFilter"]:
+        """Empty, or one for each group of series. Only whole paths need all the times."""
+        return [SeriesFilter(self.experiment, self.data, group) for group in self._groups]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SeriesFilter, (self.experiment, self.data)
@@ -94,7 +107,8 @@ class SeriesFilter:
         arrays = (
             a.cpu().expand(series, -1, -1) for a in self.experiment.measurement.per_datum.values()
         )
-        return torch.cat([data, *(a.repeat(len(data) // series, 1, 1) for a in arrays)], -1)
+        rows = torch.cat([data, *(a.repeat(len(data) // series, 1, 1) for a in arrays)], -1)
+        return rows[self._group.series][:, self._group.times] if self._group else rows
 
     @cached_property
     def _grids(self) -> dict[tuple[float, float, int], tuple[Legs, Tensor]]:
@@ -106,18 +120,19 @@ class SeriesFilter:
         step = (experiment.engine.is_discrete_time and experiment.step) or settings.step
         key = (step, settings.span, settings.halvings)
         if key not in self._grids:
-            grid = experiment.grid(step)
+            grid = experiment.grid(step, self._times)
             span = settings.span if self.routines.is_random else math.inf
             halvings = settings.halvings * self.routines.is_random
             rows = experiment.rows(grid).cpu().permute(2, 0, 1).expand(experiment.shape[0], -1, -1)
             rows = rows.repeat(len(self.data) // len(rows), 1, 1)
+            rows = rows[self._group.series] if self._group else rows
             self._grids[key] = build_legs(experiment.process, grid, span, halvings), rows
         return self._grids[key]
 
     def work(self, settings: FilterSettings) -> tuple[float, float]:
         """Of one series' guide, and of one particle. A unit is about a nanosecond of one core."""
         routines, (legs, _) = self.routines, self.legs(settings)
-        n, width, times = len(routines.smooth), routines.num_normals, len(self.experiment.times)
+        n, width, times = len(routines.smooth), routines.num_normals, len(self._times)
         step, moments, density = (
             0.05 * len(routine.program.nodes) if routine.program else 100.0
             for routine in (routines.flow, routines.moments, routines.all_terms)
@@ -186,7 +201,7 @@ class SeriesFilter:
 
     def cost(self, settings: FilterSettings) -> float:
         """The work of all series."""
-        guide, particle = self.work(settings)
+        guide, particle = next(iter(self.parts), self).work(settings)
         particles = settings.particles if self.routines.is_random else 1
         return self.experiment.shape[0] * (guide + particles * particle)
 
@@ -201,10 +216,14 @@ class SeriesFilter:
         looks_ahead: bool = True,
         traces: bool = False,
     ) -> dict[str, Tensor]:
+        if self.parts and not traces:
+            options = (settings, seed, threads, streams, predicts, looks_ahead)
+            found = [part._run(numbers, *options) for part in self.parts]  # noqa: SLF001
+            return joined(self._groups, found, len(self._times))
         routines, (legs, rows), times = (
             self.routines,
             self.legs(settings),
-            len(self.experiment.times),
+            len(self._times),
         )
         particles = settings.particles if routines.is_random else 1
         keeps = int(particles > 0 and settings.sweeps > 0 and routines.is_random)
@@ -238,6 +257,11 @@ class SeriesFilter:
             "start": start,
             "numbers": torch.cat([parameters, *values]),
         }
+        if self._group:
+            chosen = self._group.series
+            inputs = {k: v.unflatten(1, shape)[..., chosen].flatten(1) for k, v in inputs.items()}
+            inputs["lane"][1] = torch.arange(len(chosen)).repeat(shape[0])
+            shape = torch.Size((shape[0], len(chosen)))
         tables = self.tables(settings)
         if self.is_compiled or (not particles and routines.all_terms.program):
             algorithm, kernel, lanes = self._kernel if particles else self._kalman_kernel

@@ -22,7 +22,7 @@ PRIOR = as_prior({"a": Normal(0.0, 2.0), "b": Normal(0.0, 2.0)}, ["a", "b"])
 class Parabola(Likelihood):
     """A datum of 0 at `b - a^2`, whose density is known up to a random factor of mean 1."""
 
-    cost = Cost(100.0)
+    cost, kind = Cost(100.0), "exact"
 
     def __init__(self, width, noise):
         self.width, self.noise = width, noise
