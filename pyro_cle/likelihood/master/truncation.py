@@ -31,10 +31,11 @@ _WIDEST_SPACING, _FINEST_SPACING = 1.0, 0.03
 def affordable(layout: Layout) -> float:
     """The work of one value above which the particle filter, or summaries, are the cheaper way.
 
-    Particles seldom hit data that have no noise, and it takes more of them for more series.
+    Particles seldom hit data that have no noise, and it takes more of them for more series. A
+    steady state has no other way.
     """
     if layout.experiment.snapshots:
-        return 1e7
+        return 3e7 if layout.experiment.times[-1] == math.inf else 4e6
     return 3e7 if layout.is_noiseless else min(3e7, 2e6 * len(layout.known))
 
 
