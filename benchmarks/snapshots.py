@@ -46,13 +46,17 @@ def promoter_model(switching_off="k_off", making="k_syn", **parameters):
 
 
 def poisson_beta(counts):
-    n, repeats = np.unique(counts, return_counts=True)
+    """The chance of 0 is a confluent hypergeometric function. Its recurrence gives the others."""
+    at_least = (np.asarray(counts)[:, None] > np.arange(max(counts))).sum(0)
 
-    def log_likelihood(on, off, rate):
-        terms = (
-            stats.poisson.logpmf(n, rate) + special.betaln(on + n, off) - special.betaln(on, off)
-        )
-        return (terms + np.log(special.hyp1f1(off, on + off + n, rate))) @ repeats
+    def log_likelihood(*theta):
+        on, off, rate = (x[:, 0] for x in theta)
+        total, ratio = len(counts) * np.log(special.hyp1f1(on, on + off, -rate)), 0.0
+        for n in reversed(range(3 * len(at_least) + 100)):
+            ratio = rate * (n + on) / (n + 1) / (n + on + off + rate - (n + 2) * ratio)
+            if n < len(at_least):
+                total += at_least[n] * np.log(ratio)
+        return total
 
     return log_likelihood
 
@@ -108,7 +112,7 @@ def nanog(arguments, rng):
 def exact_draws(log_likelihood, bounds, start, rng):
     """Of the logs, by importance sampling from a wide Student t that adapts twice."""
     low, high = np.log([*bounds.values()]).T
-    for count in (4000, 4000, 16000):
+    for count in (10_000, 10_000, 100_000):
         proposal = stats.multivariate_t(start.mean(0), 2 * np.cov(start.T), df=4, seed=rng)
         logs = proposal.rvs(count)
         logs = logs[((logs > low) & (logs < high)).all(1)]
@@ -148,17 +152,16 @@ def compared(model, data, bounds, log_likelihood, arguments, seed):
 
 
 def genes(arguments):
-    """Larsson et al. (2019): 20 genes in 94 cells, and their estimates within the same bounds."""
+    """Larsson et al. (2019): 20 genes in 94 cells, whose best fits they sought within `widest`."""
     table = pd.read_csv(arguments.counts)
     published = json.loads(Path(arguments.counts).with_name("published.json").read_text())["genes"]
     widest = {"k_on": (0.001, 1000), "k_off": (0.001, 1000), "k_syn": (1, 10000)}
-    # The closed form overflows above a k_syn of 700.
-    bounds, rows = widest | {"k_syn": (1, 600)}, []
+    bounds, rows = {"k_on": (0.01, 100), "k_off": (0.01, 100), "k_syn": (1, 1000)}, []
     for name, stated in published.items():
         print(name, end=": ")
         data = read_data(pd.DataFrame({"mRNA": table[name]}), snapshots=True, time=math.inf)
         row = compared(promoter_model(), data, bounds, poisson_beta(table[name]), arguments, 0)
-        best = pyro_cle.maximum_likelihood(*problem(promoter_model(), data, widest), data, seed=0)
+        best = pyro_cle.maximum_likelihood(*problem(promoter_model(), data, widest), data, seed=0, show_progress_bars=False)
         rows.append([*row, best.log_likelihood - stated["computed_here"]["loglik_at_published"]])
     columns = ["largest shift in sd", "CPU seconds", "log likelihood above the stated one"]
     print(pd.DataFrame(rows, columns=columns).agg(["min", "median", "max"]).round(4).to_string())
