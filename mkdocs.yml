@@ -52,6 +52,7 @@ nav:
       - observations.md
       - Many cells: cells.md
       - Snapshots: snapshots.md
+      - Few molecules: few-molecules.md
       - Many genes: many-fits.md
   - Can I trust it?:
       - The report and the warnings: trust.md

@@ -161,7 +161,9 @@ def genes(arguments):
         print(name, end=": ")
         data = read_data(pd.DataFrame({"mRNA": table[name]}), snapshots=True, time=math.inf)
         row = compared(promoter_model(), data, bounds, poisson_beta(table[name]), arguments, 0)
-        best = pyro_cle.maximum_likelihood(*problem(promoter_model(), data, widest), data, seed=0, show_progress_bars=False)
+        best = pyro_cle.maximum_likelihood(
+            *problem(promoter_model(), data, widest), data, seed=0, show_progress_bars=False
+        )
         rows.append([*row, best.log_likelihood - stated["computed_here"]["loglik_at_published"]])
     columns = ["largest shift in sd", "CPU seconds", "log likelihood above the stated one"]
     print(pd.DataFrame(rows, columns=columns).agg(["min", "median", "max"]).round(4).to_string())

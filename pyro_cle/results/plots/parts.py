@@ -71,7 +71,13 @@ def time_axis(axes: Axes, idata: Any, times: np.ndarray) -> np.ndarray:
     if (stamps := dates_of(idata, times)) is None:
         unit = idata.attrs.get("time_unit")
         axes.set_xlabel(f"time ({unit})" if unit else "time", **LITERAL)
-        return times
+        if times[-1] < math.inf:
+            return times
+        # The steady state stands a little after the last time.
+        finite = times[:-1]
+        places = np.append(finite, finite[-1] + (np.ptp(finite) / 4 or 1.0) if len(finite) else 0.0)
+        axes.set_xticks(places, [*(f"{time:g}" for time in finite), "steady state"])
+        return places
     locator = dates.AutoDateLocator(minticks=3, maxticks=7)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, offset_formats=_CONTEXT))
@@ -80,7 +86,9 @@ def time_axis(axes: Axes, idata: Any, times: np.ndarray) -> np.ndarray:
 
 
 def time_labels(idata: Any, times: np.ndarray) -> list[str]:
-    return date_texts(idata, times) or [f"time {time:g}" for time in times]
+    return date_texts(idata, times) or [
+        f"time {time:g}" if time < math.inf else "steady state" for time in times
+    ]
 
 
 def use_log_scale(axis: Axis, most: int = 5) -> None:

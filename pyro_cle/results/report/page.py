@@ -91,7 +91,8 @@ def _facts_of_data(idata: Any) -> dict[str, Any]:
         "names": [str(name) for name in data.data_vars],
         "count": sum(int(np.isfinite(values.values).sum()) for values in data.values()),
         "series": data.sizes.get("series", 1),
-        "ends": date_texts(idata, ends) or [f"time {ends[0]:g}", f"time {ends[1]:g}"],
+        "ends": date_texts(idata, ends)
+        or [f"time {end:g}" if end < np.inf else "the steady state" for end in ends],
     }
 
 

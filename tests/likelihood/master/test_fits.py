@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 from torch.distributions import Gamma
 
-from pyro_cle import ABCSMCDC, CLE, FitWarning, Reaction, Simulator, forecast, read_data
+from pyro_cle import ABCSMCDC, CLE, FitWarning, Reaction, Simulator, forecast, plots, read_data
 from pyro_cle.likelihood.master import building
 from pyro_cle.plugins import Binomial, Exact
 
@@ -49,6 +49,8 @@ def test_cells_in_the_steady_state_also_after_a_resume(tmp_path):
     assert (idata["species"]["M"].values[..., 0] == counts).all()
     assert float(idata["posterior_predictive"]["M"].var()) == pytest.approx(counts.mean(), rel=0.06)
     assert float(idata["residuals"]["M"].std()) == pytest.approx(1, abs=0.25)
+    (axes,) = plots.plot_residuals(idata).axes
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["steady state"]
 
 
 def test_cells_that_vary_too_much_are_noticed():
