@@ -27,7 +27,14 @@ from pyro_cle.likelihood.choice import enumerated_likelihood, filtered_likelihoo
 from pyro_cle.likelihood.protocol import Unsuitable
 from pyro_cle.model.checks import check_count
 from pyro_cle.results.file import group_of, stored_json, with_attributes
-from pyro_cle.results.groups import as_attributes, labelled_as, particles_of, variable_name
+from pyro_cle.results.foreign import foreign_draws, foreign_particles
+from pyro_cle.results.groups import (
+    as_attributes,
+    labelled_as,
+    named_values,
+    particles_of,
+    variable_name,
+)
 from pyro_cle.results.of_run import result_of, with_diagnostics
 from pyro_cle.results.stored_fit import with_table
 from pyro_cle.simulation.experiment import Experiment
@@ -60,7 +67,9 @@ def refine(
             process that the result is exact for, and may differ from those behind `idata`.
         prior: A dict of distributions, one distribution over the vector, or a Pyro model.
         x_o: The data, `(time, observed)` or `(series, time, observed)`, with NaN where missing.
-        idata: A result for the same data and parameters, where the search starts.
+        idata: A result for the same data and parameters, where the search starts. Or the draws of
+            another sampler, such as NUTS on the Kalman likelihood: Pyro's `MCMC` after its run, a
+            dict of draws by site, or arviz data.
         seed: None follows `torch.manual_seed`.
         num_samples: The number of equally weighted draws to return.
         target_ess: The effective sample size to reach. None seeks 4,000, and settles for 400 or
@@ -98,9 +107,14 @@ def refine(
             None if num_filter_particles else enumerated_likelihood(experiment, given, theta)
         )
         names = list(dict.fromkeys([*experiment.unknowns, *prior.names]))
-        _check_same_problem(idata, experiment, names)
-        _check_same_data(idata, experiment, data)
-        start = particles_of(idata, prior.names)
+        if draws := foreign_draws(idata):
+            start = foreign_particles(draws, prior, experiment.unknowns)
+            values = named_values(prior, experiment.unknowns, start.points)
+            approximate = Particles(torch.stack([values[name] for name in names], 1), start.weights)
+        else:
+            _check_same_problem(idata, experiment, names)
+            _check_same_data(idata, experiment, data)
+            start, approximate = particles_of(idata, prior.names), particles_of(idata, names)
         if not (prior.log_prob(start.points).isfinite() & (start.weights > 0)).any():
             raise ValueError(
                 "No particle of idata lies inside this prior. Fit with this prior first."
@@ -123,7 +137,7 @@ def refine(
                 run.advance(show_progress_bars, rounds.append)
                 break
         result = result_of(run, "refine", num_samples, _history(fit, rounds))
-        approximate, exact = particles_of(idata, names), particles_of(result, names)
+        exact = particles_of(result, names)
         figures = {
             "abc_shift": (approximate.mean - exact.mean) / exact.sd,
             "abc_width_ratio": approximate.sd / exact.sd,
@@ -156,7 +170,8 @@ def _check_same_problem(idata: Any, experiment: Experiment, names: Sequence[str]
         species = [str(name) for name in group_of(idata, "species").data_vars]
     except (KeyError, TypeError, IndexError):
         raise TypeError(
-            "idata is not a pyro_cle result. Give what ABCSMCDC or load_result returned."
+            "idata is not a pyro_cle result. Give what ABCSMCDC or load_result returned, or "
+            "Pyro's MCMC after its run."
         ) from None
     for what, theirs, ours in (
         ("parameters", parameters, names),

@@ -127,14 +127,23 @@ class ArrayPrior(Prior):
         return torch.stack([term.double() for term in terms]).sum(0)
 
     def log_prob_of_unknowns(self, theta: Tensor) -> Tensor:
-        column = {name: theta[:, i] for i, name in enumerate(self._unknowns)}
-        stretch = theta.new_zeros(len(theta))
+        points, stretch = self._stepped(
+            {name: theta[:, i] for i, name in enumerate(self._unknowns)}
+        )
+        return self.log_prob(points) - stretch
+
+    def points_of(self, values: Mapping[str, Tensor]) -> Tensor:
+        return self._stepped(dict(values))[0]
+
+    def _stepped(self, column: dict[str, Tensor]) -> tuple[Tensor, Tensor | float]:
+        """The points, and the log of how far the walks stretch their steps."""
+        stretch: Tensor | float = 0.0
         for names, scale, sizes in self._walks:
             sds = sizes * (column[scale][:, None] if isinstance(scale, str) else scale)
             steps = torch.stack([column[name] for name in names], 1).diff() / sds
             column |= zip([name + STEP for name in names[1:]], steps.T, strict=True)
             stretch = stretch + sds.abs().log().sum(-1)
-        return self.log_prob(torch.stack([column[name] for name in self.names], 1)) - stretch
+        return super().points_of(column), stretch
 
     def theta(self, points: Tensor) -> Tensor:
         at, values = self._position, points.clone()

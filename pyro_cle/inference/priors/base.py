@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -60,6 +60,10 @@ class Prior:
     def theta(self, points: Tensor) -> Tensor:
         """The simulator's unknowns, `(batch, unknown)`."""
         return points
+
+    def points_of(self, values: Mapping[str, Tensor]) -> Tensor:
+        """From `(batch,)` values of the unknowns, and of whatever else the prior draws."""
+        return torch.stack([values[name] for name in self.names], -1)
 
     def log_prob_of_unknowns(self, theta: Tensor) -> Tensor:
         """`log_prob` as a density of `theta`, for a prior that has no other names."""
