@@ -39,9 +39,8 @@ def main():
     draws = np.stack([result.posterior[name].values.ravel() for name in prior])
     low, high = np.quantile(draws, [0.05, 0.95], axis=1)
     held = np.mean((low < truth.numpy()) & (truth.numpy() < high))
-    print(
-        f"{time.process_time() - began:.0f} s of CPU, effective size {result.attrs['weights_ess']:.0f}"
-    )
+    seconds, size = time.process_time() - began, result.attrs["weights_ess"]
+    print(f"{seconds:.0f} s of CPU, effective size {size:.0f}")
     print(f"{held:.0%} of {len(prior)} intervals hold the truth")
     print(*json.loads(result.attrs["warnings"]), sep="\n")
     return 0 if held >= 0.8 else 1
