@@ -9,35 +9,45 @@ from pyro_cle.likelihood.protocol import ModelLikelihood
 from pyro_cle.simulation.experiment import Experiment, Numbers
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
-#: Simulated for each datum, if memory allows, from so many runs of the filter.
-_PREDICTIONS, _LEAST_PREDICTIONS, _RUNS = 1000, 64, 125
+#: Simulated for each datum, if memory allows.
+_PREDICTIONS, _LEAST_PREDICTIONS = 1000, 64
 _MOST_NUMBERS = 2**22
 #: Of the predictions: those that show how a tail falls off.
 _TAIL_SHARE = 0.03
+_TAIL_SIGNALS = 100
 
 
-def normal_scores(
+def one_step_ahead(
     likelihood: ModelLikelihood,
     experiment: Experiment,
     data: Tensor,
     numbers: Numbers,
     seed: int,
     threads: int = 1,
-) -> Tensor:
-    """`(series, time, column)`: standard and independent if the model is right.
-
-    `numbers` are posterior draws.
-    """
-    data, generator = data.double().cpu(), generator_for(seed, "residuals")
+) -> tuple[Tensor, Tensor]:
+    """Each row of data as predicted under each of the posterior's `numbers`, and the scores."""
     size = data[..., 0].numel() * max(data.shape[-1], len(experiment.process.state_names))
     total = int(max(_LEAST_PREDICTIONS, min(_PREDICTIONS, _MOST_NUMBERS / size)))
-    # A cell's own values follow its few data, so that only a single draw leaves standard scores.
-    last = 0 if experiment.random_effects else len(next(iter(numbers.values()))) - 1
-    rows = torch.linspace(0, last, min(total, _RUNS)).long()
-    numbers, repeats = {name: values[rows] for name, values in numbers.items()}, total // len(rows)
-    states = likelihood.predicted(
-        numbers, repeats, derive_seed(seed, "predicted"), threads
-    ).double()
+    draws, seed = len(next(iter(numbers.values()))), derive_seed(seed, "one step")
+    repeats = 1 if experiment.random_effects else -(-total // draws)
+    states = likelihood.predicted(numbers, repeats, seed, threads)
+    ahead = experiment.measure(numbers, states[:, :, :1], seed)[:, :, 0]
+    rows = torch.arange(0, draws, max(1, draws // total))
+    numbers, states = {name: values[rows] for name, values in numbers.items()}, states[rows]
+    if experiment.random_effects:
+        # A cell's own values follow its few data, so that only one draw leaves standard scores.
+        numbers = {
+            name: values[:1].expand(_LEAST_PREDICTIONS, -1) for name, values in numbers.items()
+        }
+        states = likelihood.predicted(numbers, total // _LEAST_PREDICTIONS, seed, threads)
+    return ahead, _normal_scores(experiment, data.double().cpu(), numbers, states.double(), seed)
+
+
+def _normal_scores(
+    experiment: Experiment, data: Tensor, numbers: Numbers, states: Tensor, seed: int
+) -> Tensor:
+    """`(series, time, column)`: standard and independent if the model is right."""
+    generator = generator_for(seed, "residuals")
     values = experiment.values(numbers, states, experiment.times)
     signal, alive = (
         experiment.measurement.signal(values, states.shape[:-1]),
@@ -81,8 +91,9 @@ def _noise_tails(
     measurement, observation = experiment.measurement, experiment.observation
     if (tail := getattr(observation, "log_survival" if sign > 0 else "log_cdf", None)) is None:
         return None
-    signal = signal[:, :, :1]
-    values = {name: v[:, :, :1] if v.ndim == signal.ndim - 1 else v for name, v in values.items()}
+    some = (slice(None, None, -(-len(signal) // _TAIL_SIGNALS)), slice(None), slice(1))
+    signal = signal[some]
+    values = {name: v[some] if v.ndim == signal.ndim - 1 else v for name, v in values.items()}
     datum = data[:, None].nan_to_num(1.0) - (sign > 0) * getattr(
         observation, "whole_numbers", False
     )

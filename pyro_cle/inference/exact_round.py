@@ -27,7 +27,8 @@ from pyro_cle.simulation.streams import derive_seed, generator_for
 #: A round of the search ends after this much work, or a third of all so far.
 _ROUND_WORK = 2e10
 #: Runs of the likelihood that a fit's own limit leaves room for, at least and at most.
-_LEAST_RUNS, _MOST_RUNS = 12_000, 2e7
+#: Estimates have a surrogate to do most of their work.
+_LEAST_RUNS, _MOST_RUNS, _MOST_ESTIMATES = 12_000, 4e7, 6e5
 _GIVEN_STARTS = 8
 
 
@@ -82,7 +83,8 @@ def evaluator_for(fit: Fit, state: ChainState, budget: Budget) -> Evaluator:
     evaluator = Evaluator(fit.prior, budget, fit.threads, fit.client)
     evaluator.work, evaluator.runs = (int(state.memory.get(name, 0)) for name in ("work", "runs"))
     each = evaluator.work_of(fit.likelihood.cost)
-    most = max(min(MOST_WORK, _MOST_RUNS * each), _LEAST_RUNS * each)
+    runs = _MOST_ESTIMATES if fit.likelihood.kind == "unbiased" else _MOST_RUNS
+    most = max(min(MOST_WORK, runs * each), _LEAST_RUNS * each, MOST_WORK / 50)
     is_limited = min(budget.max_simulations, budget.max_seconds, fit.most_runs) < math.inf
     evaluator.most_work = most * max(1.0, fit.goal.enough / 1000) * (10 if is_limited else 1)
     evaluator.most_runs = fit.most_runs

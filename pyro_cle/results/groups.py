@@ -12,7 +12,7 @@ import xarray as xr
 from torch import Tensor
 
 from pyro_cle import registry
-from pyro_cle.diagnostics.residuals import normal_scores
+from pyro_cle.diagnostics.residuals import one_step_ahead
 from pyro_cle.formats.tables.data import Data
 from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.weights import Particles, systematic_resample
@@ -159,12 +159,10 @@ def build_result(
             given_data["deviations"] = deviations_of(experiment, theta, own, list(spreads))
     if weighted and likelihood is not None and not is_lean:
         fitted = experiment.measure(numbers, paths[:, :, None], derive_seed(seed, "fitted"))
-        scores = normal_scores(likelihood, experiment, data, numbers, seed, threads)
         terms = likelihood.log_densities(numbers, derive_seed(seed, "terms"), threads)
-        ahead = likelihood.predicted(numbers, 1, derive_seed(seed, "one step"), threads)
-        ahead = experiment.measure(numbers, ahead, derive_seed(seed, "one step noise"))
+        ahead, scores = one_step_ahead(likelihood, experiment, data, numbers, seed, threads)
         given_data |= {
-            "one_step_predictive": by_draw(columns(observed, ahead[:, :, 0])),
+            "one_step_predictive": by_draw(columns(observed, ahead)),
             "fitted": by_draw(columns(observed, fitted[:, :, 0])),
             "residuals": _dataset(columns(observed, scores), _DIMENSIONS[2:], experiment.times),
             "log_likelihood": _by_row(by_draw({"data": terms.float()}), data),

@@ -35,11 +35,12 @@ def test_an_outlier_is_scored_by_the_tail_of_its_own_law():
 
 
 def test_a_probability_may_be_1_and_a_rate_at_its_bound_gets_a_note():
-    data = torch.tensor(CURVE).round()[:, None]
     detected = Simulator(DECAY, TIMES, Binomial("A", "p"), ["p"], "ode")
-    assert not codes(fit(detected, {"p": Uniform(0.0, 1.0)}, (data - 1).relu()))
+    assert not codes(
+        fit(detected, {"p": Uniform(0.0, 1.0)}, detected(torch.tensor([0.999]), seed=0))
+    )
     fast = Simulator(DECAY, 0.3 * TIMES, Gaussian("A", 100.0), ["k"], "ode")
-    idata = fit(fast, {"k": Uniform(0.0, 1.0)}, data)
+    idata = fit(fast, {"k": Uniform(0.0, 1.0)}, fast(torch.tensor([1.03]), seed=0))
     assert codes(idata) == ["prior.edge"]
     assert verdict_on(idata).level == "sound"
     assert "upper edge" in verdict_on(idata).notes[0]

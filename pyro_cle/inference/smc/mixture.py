@@ -15,7 +15,7 @@ from pyro_cle.inference.weights import Particles
 _AT_ONCE = 2**17
 #: Effective points that a fit asks for each number that it estimates.
 _POINTS_A_NUMBER = 3
-_MOST_COMPONENTS, _ITERATIONS = 16, 10
+_MOST_COMPONENTS, _ITERATIONS = 20, 10
 
 
 @dataclass(frozen=True)
@@ -77,13 +77,17 @@ class StudentMixture:
 
     def distances(self, points: Tensor) -> Tensor:
         """Squared Mahalanobis distances `(component, batch)`."""
-        standard = (points - self.centres[:, None]) @ self._whitenings
-        return torch.linalg.vector_norm(standard, dim=2).square()
+        matrix, shifts = self._whitenings
+        standard = torch.addmm(shifts, matrix, (points - self.centres[0]).T)
+        return standard.square_().view(*self.centres.shape, -1).sum(1)
 
     @cached_property
-    def _whitenings(self) -> Tensor:
+    def _whitenings(self) -> tuple[Tensor, Tensor]:
+        """Of all components, for one product. It is about the first centre, to keep the digits."""
         identity = torch.eye(self.centres.shape[1], dtype=self.factors.dtype)
-        return torch.linalg.solve_triangular(self.factors, identity, upper=False).mT
+        inverses = torch.linalg.solve_triangular(self.factors, identity, upper=False)
+        shifts = inverses @ (self.centres[0] - self.centres)[..., None]
+        return inverses.flatten(0, 1), shifts.flatten(0, 1)
 
     def terms(self, distances: Tensor) -> Tensor:
         size, degrees = self.centres.shape[1], self.degrees

@@ -47,6 +47,11 @@ class Reference:
         return torch.logaddexp(log_mixture + shares[0], log_prior + shares[1])
 
     def refitted(self, sample: Particles, generator: torch.Generator) -> "Reference":
+        """Far tails count for more than their mass, since they hold much of an sd."""
+        size = sample.points.shape[1]
+        farthest = ((sample.points - sample.mean) / sample.sd).nan_to_num(0.0).abs().amax(1)
+        weights = sample.weights * (farthest / math.sqrt(1 + math.log(size))).clamp(1, 5) ** 2
+        sample = replace(sample, weights=weights / weights.sum())
         fitted = refitted(blend([(1, self.fitted), (1e-3, self.anchors)]), sample, generator)
         return replace(self, fitted=fitted, prior_share=min(self.prior_share, DEFENSIVE_SHARE))
 

@@ -32,6 +32,8 @@ _MOST_NUMBERS = 2**22
 _MOST_STEPS, _MOST_REFITS = 22, 6
 #: With a smaller effective share, importance weights have a tail that a batch may not show.
 LEAST_EFFICIENCY = 0.15
+#: With fewer, the reference's defences cover more, and a lower efficiency is safe.
+_MANY_UNKNOWNS = 12
 #: Of the sweeps, from one tempered batch to the next, so that the last is most of the work.
 _GROWTH = 2.5
 #: Of the log evidence, after tempering.
@@ -95,7 +97,7 @@ def is_complete(evaluator: Evaluator, state: State, goal: Goal) -> bool:
         return False
     if sample.is_tempered and not state.is_confirmed:
         return False
-    is_costly = evaluator.work > _AMPLE_WORK or evaluator.spent > 0.7
+    is_costly = evaluator.work > _ample_work(evaluator, state) or evaluator.spent > 0.7
     ample = goal.ample / 2 if sample.is_tempered else goal.ample * (1 if sample.is_sound else 4)
     is_ample = is_costly or sample.ess >= ample
     return is_ample and sample.evidence_variance < MOST_EVIDENCE_ERROR**2
@@ -105,6 +107,12 @@ def is_exhausted(evaluator: Evaluator, state: State) -> bool:
     """Of its own limits. Those of the user stop it from outside, and can be raised."""
     spent = max(evaluator.work / evaluator.most_work, evaluator.runs / evaluator.most_runs)
     return state.steps >= _MOST_STEPS or (spent > 0.85 and state.is_weighted) or spent > 1.2
+
+
+def _ample_work(evaluator: Evaluator, state: State) -> float:
+    """Few unknowns with weights that have no noise need the further draws least."""
+    share = min(1.0, evaluator.size / _MANY_UNKNOWNS) if state.likelihood.kind == "exact" else 1.0
+    return _AMPLE_WORK * max(share**1.5, 0.1)
 
 
 def _least_ess(evaluator: Evaluator) -> int:
@@ -143,21 +151,23 @@ def _count(bridge: Bridge, wanted: float, share: float) -> int:
 
 def _is_poor(bridge: Bridge, efficiency: float) -> bool:
     """Whether tempering is the better way. The noise of estimates it would not cure."""
-    return efficiency < LEAST_EFFICIENCY * (0.2 if bridge.likelihood.kind == "unbiased" else 1)
+    least = LEAST_EFFICIENCY * min(1.0, bridge.evaluator.size / _MANY_UNKNOWNS)
+    return efficiency < least * (0.2 if bridge.likelihood.kind == "unbiased" else 1)
 
 
 def _fitted(evaluator: Evaluator, state: State, generator: torch.Generator) -> State:
     """With the reference refitted to all its own draws, for as long as that pays."""
     size, least = evaluator.size, _least_ess(evaluator)
     wanted, before, pool = max(8 * least, 15 * (size + 1) * (size + 2)), 0.0, None
+    worst = 0.2
     for turn in range(_MOST_REFITS):
         bridge = _bridge(evaluator, state, generator)
         ample = _AMPLE_WORK / 40 / evaluator.work_of(bridge.likelihood.cost)
-        count = _count(bridge, min(wanted / max(before, 0.2), max(ample, 4 * least)), 0.1)
+        count = _count(bridge, min(wanted / worst, max(ample, 4 * least)), 0.1)
         sample = weighted(bridge, bridge.draw(count)).sample.truncated()
         efficiency, is_poor = sample.ess / count, _is_poor(bridge, sample.ess / count)
         state = replace(state, efficiency=max(efficiency, 1e-9), is_weighted=False)
-        if is_poor and not turn and (found := crossed(bridge, state.sweeps, wanted, 0.2)):
+        if is_poor and not turn and (found := crossed(bridge, state.sweeps, 2 * wanted, 0.2)):
             sample = found.sample
         elif is_poor and pool is not None and (sample.ess < least or efficiency < 1.3 * before):
             return _with_prior_bridge(evaluator, state, generator, state.sweeps)
@@ -169,7 +179,12 @@ def _fitted(evaluator: Evaluator, state: State, generator: torch.Generator) -> S
         if efficiency > 0.5 or efficiency < 1.1 * before or evaluator.spent > 0.7:
             break
         reference = state.reference.refitted(pool.flattened(least), generator)
-        state, before = replace(state, reference=reference), efficiency
+        # What was hard to hit has thin ends, which only many draws show.
+        state, before, worst = (
+            replace(state, reference=reference),
+            efficiency,
+            max(min(worst, efficiency), 0.005),
+        )
     return state
 
 
@@ -210,8 +225,20 @@ def _sampled(evaluator: Evaluator, state: State, goal: Goal, generator: torch.Ge
     fresh = fresh if fresh.is_tempered else replace(fresh, worth=worth)
     is_confirmed = _are_alike(earlier, fresh)
     is_pooled = state.is_weighted and (is_confirmed or not fresh.is_tempered)
-    # Draws from a poorer reference can be worse than none.
-    pool = max([earlier + fresh, fresh], key=lambda each: each.ess) if is_pooled else fresh
+    if (
+        state.is_weighted
+        and not is_pooled
+        and fresh.ess < earlier.ess / 2
+        and evaluator.spent > 0.8
+    ):
+        # A batch that a limit has kept small does not outrank the one before.
+        return replace(state, is_confirmed=False)
+    pool = earlier + fresh if is_pooled else fresh
+    expected = pool.truncated().ess
+    # A heavy draw may stand for ground that the reference lacks. It is outweighed, not dropped,
+    # unless that would take too long.
+    if pool.ess < fresh.ess and evaluator.work > _ample_work(evaluator, state):
+        pool = fresh
     pool = pool.thinned(
         max(min(8 * replace(pool, dependence=0.0).ess, 20 * pool.ess), 4000), generator
     )
@@ -222,13 +249,15 @@ def _sampled(evaluator: Evaluator, state: State, goal: Goal, generator: torch.Ge
         is_confirmed=is_confirmed,
         yield_a_run=fresh.ess / runs,
     )
-    if is_complete(evaluator, state, goal) or (batch.efficiency > 0.3 and pool.is_sound):
+    if is_complete(evaluator, state, goal) or (
+        batch.efficiency > 0.3 and pool.ess > 0.8 * expected
+    ):
         return state
     source = pool if state.tilt is None else batch.sample
     if fresh.is_tempered and earlier.log_evidence > source.log_evidence - _RIVAL:
         # A region that only the earlier batch has reached must not be forgotten.
         source = source.normalised(worth=3) + earlier.normalised(worth=1)
-    source_particles = source.truncated().flattened(least)
+    source_particles = source.flattened(max(4 * least, source.truncated().ess / 2))
     return replace(state, reference=reference.refitted(source_particles, generator))
 
 
@@ -237,7 +266,7 @@ def _wanted(evaluator: Evaluator, state: State, goal: Goal, runs_each: float) ->
     have, each = state.sample.ess * state.is_weighted, evaluator.work_of(state.likelihood.cost)
     if state.tilt is not None and state.likelihood.surrogate is not None:
         each = evaluator.work_of(state.likelihood.surrogate.cost) + each * min(1.0, 3 / runs_each)
-    cheap = have + (_AMPLE_WORK - evaluator.work) / (runs_each * each)
+    cheap = have + (_ample_work(evaluator, state) - evaluator.work) / (runs_each * each)
     return max(1.08 * max(goal.enough, min(goal.ample, cheap)) - have, 0.2 * have)
 
 

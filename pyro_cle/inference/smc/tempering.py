@@ -20,7 +20,7 @@ ISLANDS = 8
 _KEPT_SHARE = 0.6
 #: The most that a coordinate may stay correlated with its value before the moves.
 _AUTOCORRELATION = 0.4
-_MOST_KEPT_SWEEPS = 32
+_LEAST_KEPT_SWEEPS, _MOST_KEPT_SWEEPS = 8, 32
 
 
 class Tempered(NamedTuple):
@@ -63,15 +63,15 @@ def tempered(
         [now],
         max(1, round(min(max(moves.sweeps, 6 * sweeps), most - moves.sweeps) / _MOST_KEPT_SWEEPS)),
     )
-    while (ess := _effective_size(kept)) < wanted and len(kept) < _MOST_KEPT_SWEEPS:
-        if moves.sweeps >= most:
+    while (ess := _effective_size(_settled(kept))) < wanted or len(kept) < _LEAST_KEPT_SWEEPS:
+        if moves.sweeps >= most or len(kept) >= _MOST_KEPT_SWEEPS:
             break
         now = moves.prepare(now, 1.0)
         for _ in range(stride):
             now = moves.sweep(now)
         kept.append(now)
         bridge.evaluator.budget.report(f"tolerance 0, ESS {ess:.0f}")
-    every = Population(*map(torch.cat, zip(*kept, strict=True)))
+    every = Population(*map(torch.cat, zip(*_settled(kept), strict=True)))
     total, log_evidence = len(every.points), log_evidences.logsumexp(0) - math.log(ISLANDS)
     # Where one island has most of the evidence, only the logarithms show how large the error is.
     spread = log_evidences[log_evidences.isfinite()].var().nan_to_num(0.0)
@@ -88,6 +88,11 @@ def tempered(
         worth=ess,
     )
     return Tempered(sample, every.log_likelihood)
+
+
+def _settled(kept: list[Population]) -> list[Population]:
+    """The first sweeps still lag behind the last rise in temperature, in all islands alike."""
+    return kept[len(kept) // 4 :]
 
 
 def _by_bridge_sampling(moves: Moves, posterior: Population, ess: float) -> tuple[Tensor, float]:

@@ -21,6 +21,8 @@ from pyro_cle.simulation.streams import derive_seed
 _VALUES = 16
 #: The most work in one estimate, unless 8 particles take more: it leaves a fit 4,000 of them.
 _MOST_WORK = 1.2e8
+#: Particles are doubled up to this on the sampler's word alone.
+_MOST_DOUBLED = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,8 @@ class ParticleLikelihood(OneStep):
         work = max(_MOST_WORK, 3 * series.cost(replace(settings, particles=8, sweeps=1)))
         most = (work, meter.room / (8 * len(repeated)))
         settings, _, variance = tune(series, settings, trial, most, self.given_particles, is_again)
-        least = int(min(2 * self.settings.particles, series.most_particles(settings), most[1]))
+        affordable = min(settings.particles * work / series.cost(settings), most[1], _MOST_DOUBLED)
+        least = int(min(2 * self.settings.particles, series.most_particles(settings), affordable))
         if is_again and not self.given_particles and settings.particles < least:
             variance *= settings.particles / least
             settings = replace(settings, particles=least)

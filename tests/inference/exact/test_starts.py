@@ -21,8 +21,8 @@ RELEASED = {
     "ode": (0.4994, 0.0219, -11.711),
     "gillespie": (0.5013, 0.0463, -12.059),
     "cells": (0.5037, 0.0562, -43.67),
-    # The closed form: Gamma(55, 20.3).
-    "snapshots": (55 / 20.3, 55**0.5 / 20.3, None),
+    # The closed form: Gamma(51, 20.3).
+    "snapshots": (51 / 20.3, 51**0.5 / 20.3, None),
 }
 MODEL = CLE({"X": 200}, {"k": 0.5}, [Reaction("X ->", rate="k")])
 DATA = torch.tensor([[124.0], [70.0], [47.0], [20.0]])
@@ -48,10 +48,9 @@ def simulator(rows):
     return Simulator(MODEL, range(1, rows + 1), Gaussian("X", 5.0), ["k"], step=0.25)
 
 
-@pytest.mark.parametrize("earlier", [Uniform(0.0, 2.0), Uniform(1.5, 2.0), Uniform(3.0, 4.0)])
-def test_a_start_gives_the_answer_of_a_fresh_fit_whatever_its_prior_was(fit, earlier):
-    start = fit(simulator(3), {"k": earlier}, DATA[:3], num_particles=50, num_samples=20)
-    prior = {"k": LogNormal(-1.0, 0.5) if earlier.low < 3 else Uniform(0.0, 2.0)}
+@pytest.mark.parametrize("prior", [{"k": LogNormal(-1.0, 0.5)}, {"k": Uniform(0.0, 0.56)}])
+def test_a_start_gives_the_answer_of_a_fresh_fit_whatever_its_prior_was(fit, prior):
+    start = fit(simulator(3), {"k": Uniform(0.56, 2.0)}, DATA[:3], num_particles=50, num_samples=20)
     fresh, updated = (fit(simulator(4), prior, DATA, start=s) for s in (None, start))
     assert updated.attrs["warnings"] == "[]"
     error = math.hypot(*(idata.attrs["weights_ess"] ** -0.5 for idata in (fresh, updated)))
