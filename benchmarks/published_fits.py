@@ -20,7 +20,7 @@ import pandas as pd
 from scipy.interpolate import make_smoothing_spline
 from scipy.special import logsumexp
 
-from pyro_cle import ABCSMCDC, load_problem
+from pyro_cle import ABCSMCDC, load_problem, profile_likelihood
 
 PROBLEMS = Path(__file__).parent / "published"
 EXAMPLES = files("pyro_cle") / "examples"
@@ -67,6 +67,24 @@ def ebola(source, work, seed):
         yield f"{country}: fit", note, "", True
 
 
+def ebola_profiles(source, work, seed):
+    for country, published in json.loads((source / "published.json").read_text()).items():
+        table = pd.read_csv(source / f"{country}.csv", usecols=["date", "cases"])
+        table.round().to_csv(work / f"{country}.csv", index=False)
+        problem, began = load_problem(work / f"ebola_{country}.toml"), time.process_time()
+        given = problem.simulator, problem.prior, problem.data, list(published["profile_95"])
+        found = profile_likelihood(*given, seed=seed, show_progress_bars=False)
+        best, theirs = found.best, published["loglik"]
+        text = f"{best.log_likelihood:.2f} +/- {best.log_likelihood_error:.2f}"
+        yield f"{country}: maximum", text, f"{theirs:.2f}", best.log_likelihood > theirs - 0.5
+        for name, ends in published["profile_95"].items():
+            gap = np.abs(np.subtract(found.intervals[name], ends)).max() / (ends[1] - ends[0])
+            texts = ("({:.3g}, {:.3g})".format(*each) for each in (found.intervals[name], ends))
+            yield f"{country}: {name}, {gap:.2f} widths apart", *texts, gap <= 0.2
+        note = f"{time.process_time() - began:.0f} s of CPU, {len(found.warnings)} warnings"
+        yield f"{country}: profiles", note, "", True
+
+
 def lynx_hare(source, work, seed):
     reference = json.loads((source / "reference.json").read_text())["parameters"]
     draws, note = fit(load_problem(EXAMPLES / "lynx_hare.toml"), seed)
@@ -111,7 +129,10 @@ def london_measles(source, work, seed):
     yield "log likelihood", text, "-3804.9", abs(ours + 3804.9) <= 5
 
 
-STUDIES = {study.__name__: study for study in (ebola, lynx_hare, consett_measles, london_measles)}
+STUDIES = {
+    study.__name__: study
+    for study in (ebola, ebola_profiles, lynx_hare, consett_measles, london_measles)
+}
 
 
 def main():
@@ -125,7 +146,7 @@ def main():
         for name in arguments.studies:
             print(f"\n| {name} | pyro_cle | Published |\n|---|---|---|")
             for what, ours, theirs, agrees in STUDIES[name](
-                arguments.data / name, work, arguments.seed
+                arguments.data / name.removesuffix("_profiles"), work, arguments.seed
             ):
                 print(
                     f"| {what} | {ours}{'' if agrees else ' **differs**'} | {theirs} |", flush=True

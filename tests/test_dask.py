@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.distributions import Uniform
 
-from pyro_cle import ABCSMC, ABCSMCDC, CLE, Reaction, Simulator
+from pyro_cle import ABCSMC, ABCSMCDC, CLE, Reaction, Simulator, profile_likelihood
 from pyro_cle.inference import workers as worker_module
 from pyro_cle.inference.abc import rounds, search
 from pyro_cle.inference.workers import run_tasks
@@ -184,3 +184,11 @@ def test_a_cluster_without_workers_is_reported_and_does_not_outlast_the_limit(mo
         sampler = ABCSMC(SIMULATOR, PRIOR, client=client, show_progress_bars=False, **MEANS)
         with pytest.raises(ValueError, match="max_seconds"):
             sampler(SIMULATOR([0.3], seed=0), max_seconds=0.2)
+
+
+def test_a_cluster_finds_the_same_best_fit_and_profile(cluster):
+    simulator = Simulator(MODEL, range(1, 21), Gaussian(["A", "B"], 2.0), ["k"], "ode")
+    search = partial(profile_likelihood, simulator, PRIOR, simulator([0.3], seed=0), seed=0)
+    here, there = search(), search(client=client_of(cluster, 1))
+    assert there.best.optima.equals(here.best.optima)
+    assert there.intervals == here.intervals

@@ -17,6 +17,7 @@ from pyro_cle import (
     cli,
     maximum_likelihood,
     plots,
+    plugins,
     profile_likelihood,
 )
 from pyro_cle.plugins import Exact, Gaussian
@@ -167,6 +168,26 @@ def test_with_noise_the_filter_finds_the_exact_optimum_and_profile():
     assert best.values["k"] == pytest.approx(k, abs=0.1 * best.standard_errors["k"])
     assert best.log_likelihood == pytest.approx(exact(k), abs=4 * best.log_likelihood_error + 5e-3)
     assert found.intervals["k"] == pytest.approx(right, abs=0.03 * (right[1] - right[0]))
+
+
+def test_random_effects_have_the_optimum_of_the_normal_model():
+    """Log-normal levels, measured with log-normal noise, are a one-way analysis of variance."""
+    rng, cells, rows = np.random.default_rng(0), 30, 4
+    logs = 1 + rng.normal(0, 0.5, (cells, 1)) + rng.normal(0, 0.2, (cells, rows))
+    within, between = logs.var(1, ddof=1).mean(), logs.mean(1).var()
+    right = [math.exp(logs.mean()), (between - within / rows) ** 0.5, within**0.5]
+    prior = {"a": Uniform(0.1, 10.0), "spread": Uniform(0.0, 2.0), "sigma": Uniform(0.01, 2.0)}
+    noise, effects = plugins.LogNormal("a * X", "sigma"), {"a": "spread"}
+    simulator = Simulator(STILL, TIMES[:rows], noise, list(prior), "ode", random_effects=effects)
+    best = maximum_likelihood(simulator, prior, np.exp(logs)[..., None], **QUIET)
+    for name, value in zip(prior, right, strict=True):
+        assert best.values[name] == pytest.approx(value, abs=0.15 * best.standard_errors[name])
+    assert best.standard_errors["a"] == pytest.approx(right[0] * (between / cells) ** 0.5, 0.1)
+    law = stats.multivariate_normal(
+        np.full(rows, logs.mean()), right[1] ** 2 + within * np.eye(rows)
+    )
+    height = law.logpdf(logs).sum() - logs.sum()
+    assert best.log_likelihood == pytest.approx(height, abs=4 * best.log_likelihood_error + 0.02)
 
 
 def test_a_search_that_is_cut_short_says_so():

@@ -16,6 +16,8 @@ _DAMPINGS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 _ALONG = slice(3, 4)
 #: A start is given up if, at the pace of so many last steps, all its steps would not do.
 _PATIENCE = 10
+#: Off a plateau: how many coordinates try, how far in scales, and for what gain in log density.
+_LEAPS, _LONGEST_LEAP, _LEAST_PROMISE = 3, 20.0, 2.0
 _ON_THE_BOUND = 1e-8
 
 
@@ -66,17 +68,22 @@ def ascend(
         # Along a curved valley the steps zigzag, and the last one shows the way.
         steps = torch.cat([steps, steps[:, _ALONG] + last[active, None]], 1)
         steps = steps / (steps.abs().amax(2, keepdim=True) / reach).clamp(min=1)
+        if most_steps > _PATIENCE:
+            steps = torch.cat([steps, _leaps(gradient, precision, reach)], 1)
         if box is not None:
             steps = steps.clamp(*room[:, :, None])
         trials = points[active, None] + steps * scales
         trials = trials if box is None else trials.clamp(*box)
-        found, choice = objective(trials.flatten(0, 1)).view(len(active), -1).max(1)
+        is_tried, found = steps.any(2), steps.new_full(steps.shape[:2], -math.inf)
+        if is_tried.any():
+            found[is_tried] = objective(trials[is_tried])
+        found, choice = found.max(1)
         gains, rows = found - heights[active], torch.arange(len(active))
         better = gains > 0
         moved = active[better]
         points[moved], heights[moved] = trials[rows, choice][better], found[better]
-        last[active] = steps[rows, choice] * better[:, None]
-        chosen = torch.cat([tried, tried[:, _ALONG]], 1)[rows, choice]
+        last[active] = steps[rows, choice] * (better & (choice <= len(factors)))[:, None]
+        chosen = torch.cat([tried, tried[:, _ALONG]], 1)[rows, choice.clamp(max=len(factors))]
         # Damping far below the least curvature does nothing, and would take long to raise again.
         least = 0.01 * curvatures[:, 0, 0]
         dampings[active] = torch.where(better, chosen, 1e4 * damping).maximum(least)
@@ -90,6 +97,21 @@ def ascend(
             is_done |= lately < (behind * _PATIENCE / most_steps).clamp(min=_PATIENCE * arrived)
         active = active[~is_done]
     return Ends(points, heights)
+
+
+def _leaps(gradient: Tensor, precision: Tensor, reach: float) -> Tensor:
+    """`(start, leap, name)`: Newton's steps in values, for logarithms that lie on a plateau.
+
+    A factor that is far too small has no slope in its logarithm, though the fit is linear in it.
+    The most promising ones leap each alone, and all together. A leap that is not wanted is 0.
+    """
+    ratios = gradient / precision.diagonal(dim1=1, dim2=2).clamp(min=1e-100)
+    promises = gradient * ratios * (ratios > math.exp(reach))
+    steps = ratios.relu().log1p().clamp(max=_LONGEST_LEAP) * (promises > _LEAST_PROMISE)
+    best = promises.topk(min(_LEAPS, steps.shape[1])).indices
+    alone = steps[:, None] * torch.eye(steps.shape[1], dtype=steps.dtype)[best]
+    together = alone.sum(1, keepdim=True)
+    return torch.cat([alone, together * ((together > 0).sum(2, keepdim=True) > 1)], 1)
 
 
 def _slowed_by_bounds(gradient: Tensor, precision: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,8 +21,8 @@ from pyro_cle.simulation.streams import derive_seed, generator_for
 _SHARE, _SHARE_WITH_NOISE = 0.9, 0.4
 #: In log likelihood: ends this near the best are climbed again, and when they have arrived.
 _RIVAL, _ARRIVED = 3.0, 1e-7
-#: For an estimated likelihood: the optima that are finished, and how far below the best.
-_MOST_RIVALS, _RIVAL_WITH_NOISE = 4, 10.0
+#: Of the surrogate's optima, so many are tried under an estimated likelihood.
+_MOST_RIVALS = 4
 _MOST_ROUNDS, _DRAWS, _WANTED_ERROR, _MOST_REPEATS = 30, 64, 0.02, 2048
 
 
@@ -76,7 +76,9 @@ def best_fit(evaluator: Evaluator, likelihood: Likelihood, seed: int) -> BestFit
             is_cut, evaluator.budget.max_seconds = True, evaluator.budget.seconds + 2
     found = finished(objective, likelihood.with_surrogate(objective.likelihood), ends, seed)
     is_finished = found.is_finished and not is_cut
-    return replace(found, starts=len(ends.heights), hits=hits(ends), is_finished=is_finished)
+    return replace(
+        found, starts=len(ends.heights), hits=hits(ends, objective.tie), is_finished=is_finished
+    )
 
 
 def finished(objective: Unweighted, likelihood: Likelihood, ends: Ends, seed: int) -> BestFit:
@@ -131,24 +133,25 @@ def _polished(objective: Unweighted, likelihood: Any, ends: Ends, seed: int) -> 
 
 
 def _estimated(objective: Unweighted, likelihood: Likelihood, ends: Ends, seed: int) -> BestFit:
-    """The best few optima of the surrogate are finished, and the others keep its heights."""
+    """The surrogate's best optimum is finished, and so are others that could beat it."""
     evaluator, (optima, counts) = objective.evaluator, grouped(objective, ends)
-    rivals = int((optima.heights[:_MOST_RIVALS] > optima.heights[0] - _RIVAL_WITH_NOISE).sum())
-    fits: list[BestFit] = []
-    for number in range(rivals):
-        if number and evaluator.spent > 0.7:
-            break
-        point = optima.points[number][None]
-        fits.append(_climbed(objective, likelihood, point, derive_seed(seed, "finish", number)))
-    best = max(fits, key=lambda fit: float(fit.optima.heights))
+    best = _climbed(objective, likelihood, optima.points[:1], derive_seed(seed, "finish"))
     # So that all are on one scale, the others stay as far below the first as they were.
-    heights = optima.heights - optima.heights[0] + fits[0].optima.heights
-    points = optima.points.clone()
-    for number, fit in enumerate(fits):
-        points[number], heights[number] = fit.point[0], fit.optima.heights[0]
+    heights, points = optima.heights - optima.heights[0] + best.optima.heights, optima.points
+    points[0], noisy, chosen = best.point[0], Noisy(best.objective, best.likelihood, seed), 0
+    for number in range(1, min(len(points), _MOST_RIVALS)):
+        if evaluator.spent > 0.7:
+            break
+        point, top = points[number][None], float(heights[chosen])
+        if max(float(heights[number]), noisy.height(point, math.inf, 32)[0]) < top - _RIVAL:
+            continue
+        rival = _climbed(objective, likelihood, point, derive_seed(seed, "finish", number))
+        points[number], heights[number] = rival.point[0], rival.optima.heights[0]
+        if heights[number] > top:
+            best, chosen = rival, number
     none = torch.zeros(evaluator.size, dtype=torch.bool)
     sds = widths(objective, best.information, none, 1e3).norm(dim=1)
-    is_best = ((points - best.point).abs() < sds).all(1) & (torch.arange(len(points)) < len(fits))
+    is_best = ((points - best.point).abs() <= sds).all(1) & (heights > heights[chosen] - 0.5)
     others = heights[~is_best].clamp(max=best.optima.heights).sort(descending=True, stable=True)
     return replace(
         best,

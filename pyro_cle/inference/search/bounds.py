@@ -66,6 +66,13 @@ class Bounds(Prior):
 class Unweighted(Objective):
     """Its evaluator's prior is a `Bounds`."""
 
+    travels = True
+
+    @property
+    def tie(self) -> float:
+        """Never outside a 95% interval."""
+        return min(super().tie, 1.92)
+
     @property
     def bounds(self) -> Bounds:
         assert isinstance(self.evaluator.prior, Bounds)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,10 @@ from pyro_cle.likelihood.protocol import Smooth
 
 #: For differences of the prior, in `Objective.scales`. It suffices for a prior in float32.
 _NUDGE = 1e-2
+
+
+def tie_among(unknowns: int) -> float:
+    return 0.5 + unknowns / 10
 
 
 class Expansion(NamedTuple):
@@ -25,6 +29,8 @@ class Expansion(NamedTuple):
 class Objective:
     evaluator: Evaluator
     likelihood: Smooth
+    #: Whether whole ascents, and so the prior, may be sent to a cluster.
+    travels: ClassVar[bool] = False
 
     @property
     def box(self) -> Tensor | None:
@@ -36,6 +42,11 @@ class Objective:
         """A long step in each coordinate: a factor of e in a rate, or else the prior's sd."""
         prior, sd = self.evaluator.prior, self.evaluator.spread.sd
         return torch.where(prior.lower.isfinite() | prior.upper.isfinite(), sd.clamp(max=1), sd)
+
+    @property
+    def tie(self) -> float:
+        """In log density: an end this near the best lies well within its posterior."""
+        return tie_among(self.evaluator.size)
 
     def __call__(self, points: Tensor) -> Tensor:
         priors = self.evaluator.log_prior(points)
