@@ -108,8 +108,8 @@ def build_result(
     stride = max(1, min(-(-size // _MOST_PATH_NUMBERS), num_samples // _LEAST_PATHS))
     if weighted:
         # The master equation goes over its states several times for these groups.
-        passes = 8 if likelihood.name == "master equation" else 1
-        work = len(points) * passes * likelihood.cost.work
+        passes = 8 if weighted[0].likelihood.name == "master equation" else 1
+        work = len(points) * passes * weighted[0].likelihood.cost.work
         stride = max(stride, min(int(work / _MOST_PATH_WORK), num_samples // _LEAST_PATHS))
     if experiment.snapshots:
         stride = max(stride, num_samples // _LEAST_PATHS)

@@ -44,7 +44,7 @@ def result_of(
             Weighted(s.likelihood, s.sample.streams[s.sample.particles.weights > 0])  # type: ignore[arg-type]
             for s in samplers
         ],
-        likelihood=fit.likelihood,
+        likelihood=fit.likelihood,  # type: ignore[arg-type]
         threads=fit.threads,
         is_lean=is_lean,
         attributes={

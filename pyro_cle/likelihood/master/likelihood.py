@@ -166,9 +166,10 @@ class MasterLikelihood(Smooth, ModelLikelihood):
         outer, spaced = outermost(theta, _OUTER_DRAWS), theta[:: -(-len(theta) // count)]
         trials = Trials(torch.cat([outer, spaced]), meter.threads)
         try:
-            (truncation, wide, values), bound, error = for_posterior(self.truncation, trials)
+            trial, bound, error = for_posterior(self.truncation, trials, may_coarsen=True)
         except OutOfReach as reason:
             raise _unsuitable(str(reason)) from None
+        truncation, wide, values = trial
         focus, steps = Focus(truncation.equation, truncation.most_steps), wide.steps[len(outer) :]
         right, work, was_low = values[len(outer) :], trials.work, False
         is_same = (

@@ -223,12 +223,17 @@ class Checked(NamedTuple):
     error: float
 
 
-def for_posterior(truncation: Truncation, trials: Trials) -> Checked:
-    """Raises the caps until the mass past them could not matter, or is seen not to."""
+def for_posterior(truncation: Truncation, trials: Trials, may_coarsen: bool = False) -> Checked:
+    """Raises the caps until the mass past them could not matter, or is seen not to.
+
+    Unless it `may_coarsen`, the result still serves all values that `truncation` did.
+    """
     trial, spread = trials.patient(truncation, for_all=True), 0.0
     if truncation.equation.experiment.random_effects:
+        if may_coarsen:
+            trial = trials(replace(trial.truncation, spacing=_WIDEST_SPACING))
         trial, spread = _with_spacing(trial, trials)
-    if truncation.equation.experiment.snapshots:
+    if may_coarsen and truncation.equation.experiment.snapshots:
         trial = _with_lower_caps(trial, trials)
     while True:
         if trial.solution.gave_up.double().mean() > 0.02:
@@ -274,7 +279,6 @@ def mean_error(errors: Tensor) -> float:
 
 def _with_spacing(trial: Trial, trials: Trials) -> tuple[Trial, float]:
     """The widest spacing of nodes that a finer one agrees with, and how far they differ."""
-    trial = trials(replace(trial.truncation, spacing=_WIDEST_SPACING))
     while True:
         truncation = trial.truncation
         finer = trials(replace(truncation, spacing=truncation.spacing / 1.5))
