@@ -187,7 +187,7 @@ class ABCSMC:
                 given = (data if exact else data.float()).to(self._device)
                 problem = (experiment, given, self._prior, self._summary)
                 fit = Fit(*problem, replace(settings, exact=exact), *workers, likelihood, earlier)
-                fit = replace(fit, searches=self._searches)
+                fit = replace(fit, searches=self._searches, is_near=not self._searches)
                 run = Run(fit, limits, num_chains, seed, path, resume)
                 try:
                     run.advance(self._show_progress)

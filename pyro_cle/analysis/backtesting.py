@@ -93,7 +93,8 @@ def backtest(
         measured, known = _measured(simulator, x_o), _flat_inputs(experiment, known_inputs)
         calendar = calendar_of(measured.table)
         starts = _origins(origins, measured, calendar, experiment)
-        rows, doubts, idata = [], {}, None
+        rows: list[dict[str, Any]] = []
+        doubts, idata = {}, None
         for origin, count in tqdm(
             starts.items(), "backtest", unit="origin", disable=not show_progress_bars
         ):

@@ -78,7 +78,10 @@ def _checked_problem(source: Source, refine: bool) -> Any:
     from pyro_cle.simulation.simulator import bind
 
     problem = source.load()
-    experiment, _ = bind(problem.simulator, problem.data)
+    simulator, data = problem.simulator, problem.data
+    # The sampler binds them again, and warns then.
+    with warnings.catch_warnings(action="ignore"):
+        experiment, _ = bind(simulator, data)
     if not is_petab(source.path):
         problem.check_device()
         check_derived(problem, problem.file.derived)

@@ -91,7 +91,7 @@ def about_the_simulation(review: Review, experiment: Experiment) -> list[Diagnos
 def about_predictions(review: Review) -> Iterator[Diagnostic]:
     """On the exact route: the reach of the model, and the step."""
     fit, budget, seed, sampler = review.fit, review.budget, review.seed, review.sampler
-    if sampler is None or not review.is_weighted:
+    if sampler is None or not review.is_weighted or fit.is_near:
         return
     experiment, data, step = fit.experiment, fit.data, review.state.history[-1].step
     count = int(min(CHECK_SIZE, budget.room, max(LEAST_CHECK_SIZE, _CHECK_NUMBERS / data.numel())))

@@ -122,6 +122,8 @@ def _searched(
     given = start.resample(_GIVEN_STARTS, generator) if start else no_ends(evaluator.size).points
     if objective.likelihood.is_local:
         objective, ends, optima = local_optima(objective, given[:1], fit.searches, seed)
+    elif fit.is_near and start:
+        ends = Ends(*(x[:1] for x in no_ends(evaluator.size).joined(Ends(given, objective(given)))))
     else:
         ends = ends or wave(objective, no_ends(evaluator.size), given)
         if fit.searches:

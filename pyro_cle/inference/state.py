@@ -49,6 +49,8 @@ class Fit:
     start: Particles | None = None
     #: False looks for optima near `start` alone.
     searches: bool = True
+    #: The posterior is taken to lie beside `start`, whose simulations have been checked.
+    is_near: bool = False
     given_goal: Goal | None = None
     most_runs: float = math.inf
 

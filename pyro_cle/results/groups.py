@@ -167,10 +167,13 @@ def build_result(
             "residuals": _dataset(columns(observed, scores), _DIMENSIONS[2:], experiment.times),
             "log_likelihood": _by_row(by_draw({"data": terms.float()}), data),
         }
-    prior_points = prior.sample(num_samples, derive_seed(seed, "prior"))
+    before = {}
+    if not is_lean:
+        prior_points = prior.sample(num_samples, derive_seed(seed, "prior"))
+        before["prior"] = by_draw(named_values(prior, experiment.unknowns, prior_points), 1)
     groups = {
         "posterior": by_draw(named_values(prior, experiment.unknowns, points)),
-        "prior": by_draw(named_values(prior, experiment.unknowns, prior_points), 1),
+        **before,
         "observed_data": _dataset(columns(observed, data), _DIMENSIONS[2:], experiment.times),
         "posterior_predictive": by_draw(columns(observed, predicted)),
         "species": by_draw(columns(shown, paths[..., experiment.network.shown_positions].float())),

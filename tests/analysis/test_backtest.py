@@ -36,7 +36,7 @@ def weekly(later):
     ).assign(cases=lambda table: table["cases"].where(table["sd"].notna()))
 
 
-def from_table(table, **options):
+def from_table(table, origins=("2024-W03", "2024-W04"), **options):
     data = read_data(
         table, columns="cases", errors="sd", covariates="rain", time_origin="2024-01-01"
     )
@@ -44,7 +44,7 @@ def from_table(table, **options):
     model = arrivals(Input([*starts, 99], [*rain, rain[-1]]))
     observation = Gaussian({"cases": "change(new)"}, sigma=data.errors)
     simulator = Simulator(model, data.times, observation, ["k"])
-    return backtest(simulator, PRIOR, data, ["2024-W03", "2024-W04"], horizon=2, **QUICK | options)
+    return backtest(simulator, PRIOR, data, origins, horizon=2, **QUICK | options)
 
 
 def test_later_values_error_bars_and_covariates_change_no_bit():
@@ -55,7 +55,7 @@ def test_later_values_error_bars_and_covariates_change_no_bit():
     assert set(one["column"]) == {"cases"}
     assert summarize_backtest(one)["forecasts"].tolist() == [2, 2]
     assert len(plots.plot_backtest(one).axes) == 1
-    known = from_table(weekly(3), known_inputs=["rain"])
+    known = from_table(weekly(3), "2024-W04", known_inputs=["rain"])
     assert known["median"].iloc[-1] > 1.5 * one["median"].iloc[-1]
 
 
