@@ -100,7 +100,7 @@ def _prepare(
 ) -> _Prepared:
     if trained:
         numbers = stored_numbers(experiment.model, "cpu")
-        fixed = [float(x) for name, x in numbers.items() if name not in {*trained, *given.unknowns}]
+        fixed = [x.item() for name, x in numbers.items() if name not in {*trained, *given.unknowns}]
         model: object = tuple(fixed)
     else:
         model = b"".join(_bytes(x) for x in experiment.model.parameters())

@@ -126,7 +126,7 @@ class _Master:
             .any(0)
             .any(1)
         ]
-        if self._likelihood is None and len(sound) and not self._is_unsuitable:
+        if self._likelihood is None and len(sound) and (with_gradient or not self._is_unsuitable):
             found = enumerated_likelihood(self._experiment, self._data, sound)
             self._likelihood = found if isinstance(found, MasterLikelihood) else None
             self._is_unsuitable = self._likelihood is None

@@ -42,7 +42,7 @@ def foreign_particles(
     columns: dict[str, Tensor] = {}
     for site, values in draws.items():
         for place in product(*map(range, values.shape[1:])):
-            columns[site + "".join(f"[{i}]" for i in place)] = values[(..., *place)]
+            columns[site + "".join(f"[{i}]" for i in place)] = values.movedim(0, -1)[place]
         if values.ndim > 1 and any(name.startswith(f"{site}[") for name in unknowns):
             columns |= by_entry(indices_of(unknowns), {site: values}, "idata", batched=True)
     try:

@@ -175,8 +175,11 @@ class _Tracer:
                 )
             )
 
-        coefficients, rates = self.rates()
-        horizon = self.trace(lambda slots, place, h, _: [process.horizon(*(*place, h))])
+        def until_a_switch(_: Any, place: Any, h: Tensor, __: Any) -> list[Tensor]:
+            state, parameters, row, t = place
+            return [process.horizon(state, parameters, row, t, h)]
+
+        (coefficients, rates), horizon = self.rates(), self.trace(until_a_switch)
         observe = self.trace(
             lambda slots, place, *_: [evaluate(e, slots | process.values(*place)) for e in trees]
         )
@@ -220,7 +223,8 @@ class _Tracer:
         changes: list[dict[int, float]] = []
 
         def laws(_: Any, place: Any, moment: Tensor, __: Any) -> list[Tensor]:
-            channels = self.process.channels(*(*place, moment))
+            state, parameters, row, t = place
+            channels = self.process.channels(state, parameters, row, t, moment)
             channels = [each for each in channels if each.changes.keys() & position.keys()]
             changes.extend(channel.changes for channel in channels)
             return [channel.mean for channel in channels] or [moment]
