@@ -7,6 +7,7 @@ speed its data are normal, so all that is left to integrate is the speed and the
 import json
 import math
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -26,8 +27,16 @@ from pyro_cle import (
     refine,
 )
 from pyro_cle.likelihood.estimate import log_likelihood
+from pyro_cle.likelihood.kalman.likelihood import first_settings
+from pyro_cle.likelihood.mixed.laplace import expanded_at
+from pyro_cle.likelihood.mixed.mixture import fitted_mixture
+from pyro_cle.likelihood.mixed.modes import explored
+from pyro_cle.likelihood.mixed.population import Cells
+from pyro_cle.likelihood.mixed.step import with_fine_step
+from pyro_cle.likelihood.particle.series import SeriesFilter
 from pyro_cle.plugins import Gaussian
 from pyro_cle.results.file import save_result
+from pyro_cle.simulation.simulator import bind
 
 TIMES = torch.arange(1.0, 6.0, dtype=torch.float64)
 DIFFUSION = 0.5
@@ -229,7 +238,34 @@ def test_the_noise_of_the_weights_does_not_grow_with_the_cells():
     """Fresh draws for each of 300 cells would leave the log likelihood an sd of 5 or more."""
     idata = fit(300, num_particles=50, num_samples=20)
     assert idata.attrs["log_likelihood_sd"] < 1
+    assert 0 < idata.attrs["posterior_error"] < 0.1
     assert idata.attrs["warnings"] == "[]"
+
+
+def test_the_step_is_halved_where_it_moves_the_posterior():
+    """A coarse step adds its noise before it decays, which would pass for noise of measuring."""
+    model = CLE({}, {"k": 8.0}, [], variables={"x": Variable(4.0, "k - 2 * x", 1.0)})
+    options = {"conditions": [{}] * 100, "random_effects": {"k": 0.2}}
+    noise, names = Gaussian("x", "sigma"), ["k", "sigma"]
+    data = Simulator(model, TIMES, noise, names, step=0.02, **options)(torch.tensor([8, 0.5]), 0)
+    experiment, data = bind(
+        Simulator(model, TIMES, noise, names, "euler_maruyama", **options), data
+    )
+    generator = torch.Generator().manual_seed(0)
+    normals = torch.randn(256, 2, generator=generator, dtype=torch.float64)
+    theta = torch.tensor([8, 0.5]) + torch.tensor([0.17, 0.03]) * normals
+    middle, series = theta.mean(0, keepdim=True), SeriesFilter(experiment, data)
+    cells = Cells(series, replace(first_settings(series), step=0.25, particles=2))
+    laplace = expanded_at(cells, middle, explored(cells, middle, None, generator, 1))
+    mixture = fitted_mixture(cells, middle, laplace, generator, 0)
+    settings, shifts = with_fine_step(cells, theta, mixture, 0)
+    assert 0.01 < settings.step < 0.07
+    assert not any(shifts)
+
+    given = replace(cells, series=SeriesFilter(experiment.replaced(step=0.25), data))
+    settings, shifts = with_fine_step(given, theta, mixture, 0)
+    assert settings.step == 0.25
+    assert shifts[1] > 0.3
 
 
 def test_a_spread_of_zero_gives_the_evidence_of_shared_rates():

@@ -10,22 +10,25 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from torch.distributions import HalfNormal, MultivariateNormal, Normal, Uniform
+from torch.distributions import HalfNormal, MultivariateNormal, Normal, Poisson, Uniform
 
 from pyro_cle import (
     ABCSMCDC,
     CLE,
     Effect,
     FitWarning,
+    Reaction,
     Simulator,
     Variable,
     forecast,
     load_result,
     read_data,
-    write_report,
 )
 from pyro_cle.plugins import Binomial, Gaussian
 from pyro_cle.results.file import save_result
+from pyro_cle.results.plots.gallery import plots_for
+from pyro_cle.results.report.page import html_of
+from pyro_cle.results.report.verdict import verdict_on
 
 TIMES, COUNT, NOISE, LEVEL_SPREAD = np.arange(1.0, 5.0), 16, 0.5, 1.0
 MODEL = CLE(
@@ -121,11 +124,33 @@ def test_a_stored_fit_is_forecast_with_each_subjects_values_and_covariate(tmp_pa
     np.testing.assert_allclose(idata["predicted_species"]["x"].values[..., 0], wanted, atol=1e-3)
 
 
-def test_the_report_gives_the_shrinkage_and_the_covariates(tmp_path):
-    write_report(fitted(), tmp_path / "report.html")
-    page, share = (tmp_path / "report.html").read_text(), fitted()["deviations"]["shrinkage"][0]
-    assert f"<code>level</code> {float(share):.0%}" in page
+def test_the_report_gives_the_shrinkage_and_the_covariates():
+    idata = fitted()
+    figure = plots_for(idata)["covariates"](idata)
+    dots = figure.axes[0].lines[1].get_xydata()
+    np.testing.assert_allclose(dots[:, 0], subjects().covariates["weight"].nanmean(1))
+    np.testing.assert_allclose(dots[:, 1], idata["deviations"]["estimate"][:, 0])
+    pictures = dict.fromkeys(("cells", "covariates"), bytes(24))
+    page = html_of(idata, verdict_on(idata), pictures).decode()
+    assert f"<code>level</code> {float(idata['deviations']['shrinkage'][0]):.0%}" in page
     assert "against its covariates" in page
+
+
+def test_snapshots_integrate_over_linked_and_correlated_effects():
+    """A Poisson number of molecules, of which a share is seen, leaves a Poisson count."""
+    model = CLE({"M": 0}, {"k": 6.0, "p": 0.6}, [Reaction("-> M", rate="k")])
+    counts = torch.tensor([0.0, 2, 3, 3, 5, 9], dtype=torch.float64)
+    data = read_data(pd.DataFrame({"time": 1.0, "M": counts}), snapshots=True)
+    effects, pairs = {"p": Effect(0.8, "logit"), "k": 0.4}, {("k", "p"): "rho"}
+    options = {"random_effects": effects, "correlations": pairs}
+    cells = Simulator(model, [1.0], Binomial("M", "p"), ["rho"], "gillespie", **options)
+    a, b = torch.cartesian_prod(*[torch.linspace(-6, 6, 61, dtype=torch.float64)] * 2).T
+    for rho in (-0.7, 0.7):
+        shares = (math.log(1.5) + 0.8 * (rho * a + math.sqrt(1 - rho**2) * b)).sigmoid()
+        terms = Poisson(6 * (0.4 * a).exp() * shares).log_prob(counts[:, None])
+        exact = (terms + (-(a**2 + b**2) / 2).log_softmax(0)).logsumexp(1).sum()
+        found = cells.log_likelihood(torch.tensor([[rho]]), data)
+        assert float(found) == pytest.approx(float(exact), abs=0.01)
 
 
 def test_a_probability_needs_the_logit_link():
