@@ -27,7 +27,7 @@ from pyro_cle.simulation.column_order import column_order
 from pyro_cle.simulation.dynamics.timeline import CLOSE
 from pyro_cle.simulation.experiment import Experiment
 from pyro_cle.simulation.intervals import counting_columns, interval_starts
-from pyro_cle.simulation.simulator import Simulator, bind, experiment_of, with_experiment
+from pyro_cle.simulation.simulator import Simulator, bind, experiment_of, for_table, with_experiment
 from pyro_cle.simulation.streams import derive_seed, resolve_seed
 
 #: In sds. An estimate that moves further may have a better optimum elsewhere.
@@ -89,6 +89,7 @@ def backtest(
     check_count("horizon", horizon)
     check_count("num_particles", num_particles, 10)
     with plain_torch(), without_arviz(is_internal=True):
+        simulator = for_table(simulator, x_o)
         experiment, seed = experiment_of(simulator), resolve_seed(seed)
         measured, known = _measured(simulator, x_o), _flat_inputs(experiment, known_inputs)
         calendar = calendar_of(measured.table)

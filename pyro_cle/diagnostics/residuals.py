@@ -36,9 +36,9 @@ def one_step_ahead(
     numbers, states = {name: values[rows] for name, values in numbers.items()}, states[rows]
     if experiment.random_effects:
         # A cell's own values follow its few data, so that only one draw leaves standard scores.
-        numbers = {
-            name: values[:1].expand(_LEAST_PREDICTIONS, -1) for name, values in numbers.items()
-        }
+        # Not the first: the draws may be in the order of their weights, and it then lies in a tail.
+        row = int(torch.randint(len(rows), (), generator=generator_for(seed, "draw")))
+        numbers = {name: v[row].expand(_LEAST_PREDICTIONS, -1) for name, v in numbers.items()}
         states = likelihood.predicted(numbers, total // _LEAST_PREDICTIONS, seed, threads)
     return ahead, _normal_scores(experiment, data.double().cpu(), numbers, states.double(), seed)
 

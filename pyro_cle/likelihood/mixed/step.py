@@ -1,8 +1,8 @@
 """Choosing the integrator's step for cells, by its effect on the population's posterior.
 
 An importance sample holds for one step only, since another uses the random numbers differently. So
-each step has draws of its own. The first comparison is with twice the step, which costs less than
-half the step does and shows more: for an error of first order or higher, all that is left.
+each step has draws of its own. Their noise can hide a small gap to half the step, so the gap to
+twice the step counts too: with an error of first order, that is as large as all that is left.
 """
 
 import math
@@ -63,15 +63,15 @@ def with_fine_step(
         variances = (shares[:, 1:] - shares[:, :1]).square().sum((0, 2))
         return _Slopes(rises / _UPPER_MEAN, variances / _UPPER_MEAN**2)
 
-    now = slopes(step)
-    has_coarser = experiment.grid(2 * step).steps < 0.75 * grid.steps
-    shifts = now.shifts_from(slopes(2 * step)) if has_coarser else None
-    while shifts is None or shifts.any():
-        is_suspect, finer = shifts is not None, slopes(step / 2)
+    now, is_given = slopes(step), experiment.step is not None
+    has_coarser = not is_given and experiment.grid(2 * step).steps < 0.75 * grid.steps
+    is_suspect = has_coarser and bool(now.shifts_from(slopes(2 * step)).any())
+    while True:
+        finer = slopes(step / 2)
         shifts = finer.shifts_from(now)
-        is_longest = experiment.grid(step / 2).steps > most_steps(experiment)
-        if experiment.step is not None or is_longest or not (is_suspect or shifts.any()):
-            break
-        now, step = finer, step / 2
-        settings = replace(settings, step=step)
-    return settings, tuple(shifts.tolist())
+        is_fixed = is_given or experiment.grid(step / 2).steps > most_steps(experiment)
+        if not is_fixed and (is_suspect or shifts.any()):
+            settings = replace(settings, step=step / 2)
+        if is_fixed or not shifts.any():
+            return settings, tuple(shifts.tolist())
+        now, step, is_suspect = finer, step / 2, True

@@ -21,6 +21,7 @@ from pyro_cle import (
     CLE,
     FitWarning,
     PathDistribution,
+    Reaction,
     Simulator,
     Variable,
     load_result,
@@ -36,7 +37,7 @@ from pyro_cle.likelihood.mixed.step import with_fine_step
 from pyro_cle.likelihood.particle.series import SeriesFilter
 from pyro_cle.plugins import Gaussian
 from pyro_cle.results.file import save_result
-from pyro_cle.simulation.simulator import bind
+from pyro_cle.simulation.simulator import experiment_of
 
 TIMES = torch.arange(1.0, 6.0, dtype=torch.float64)
 DIFFUSION = 0.5
@@ -243,17 +244,16 @@ def test_the_noise_of_the_weights_does_not_grow_with_the_cells():
 
 
 def test_the_step_is_halved_where_it_moves_the_posterior():
-    """A coarse step adds its noise before it decays, which would pass for noise of measuring."""
-    model = CLE({}, {"k": 8.0}, [], variables={"x": Variable(4.0, "k - 2 * x", 1.0)})
-    options = {"conditions": [{}] * 100, "random_effects": {"k": 0.2}}
-    noise, names = Gaussian("x", "sigma"), ["k", "sigma"]
-    data = Simulator(model, TIMES, noise, names, step=0.02, **options)(torch.tensor([8, 0.5]), 0)
-    experiment, data = bind(
-        Simulator(model, TIMES, noise, names, "euler_maruyama", **options), data
-    )
+    """A coarse step of Euler's adds noise, which would be taken from that of measuring."""
+    reactions = [Reaction("-> M", rate="k"), Reaction("M ->", rate=2)]
+    problem = CLE({"M": 400}, {"k": 800}, reactions), TIMES, Gaussian("M", "sigma"), ["k", "sigma"]
+    options = {"conditions": [{}] * 100, "random_effects": {"k": 0.1}}
+    experiment = experiment_of(Simulator(*problem, "euler_maruyama", **options))
+    truth = torch.tensor([800.0, 20.0])
+    data = experiment.simulate(truth[None], 0.01, 0)[0]
     generator = torch.Generator().manual_seed(0)
     normals = torch.randn(256, 2, generator=generator, dtype=torch.float64)
-    theta = torch.tensor([8, 0.5]) + torch.tensor([0.17, 0.03]) * normals
+    theta = truth + torch.tensor([8.0, 1.4]) * normals
     middle, series = theta.mean(0, keepdim=True), SeriesFilter(experiment, data)
     cells = Cells(series, replace(first_settings(series), step=0.25, particles=2))
     laplace = expanded_at(cells, middle, explored(cells, middle, None, generator, 1))
