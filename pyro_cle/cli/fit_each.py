@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="DIR", help="the folder; it goes on from there")
     add("--table", type=Path, metavar="FILE", help="in place of the problem's data file")
     add("--columns", nargs="+", metavar="NAME", help="those to fit (default: all)")
-    add("--threads", type=count, metavar="N", help="fits side by side (default: one a core)")
+    add("--threads", type=count, metavar="N", help="of one process (default: all cores)")
     add("--scheduler", metavar="ADDRESS", help="fit on the Dask cluster at this address")
     add("--quiet", action="store_true", help="print only warnings and errors")
 

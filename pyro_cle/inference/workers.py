@@ -15,7 +15,8 @@ import torch
 
 R = TypeVar("R")
 
-_POLL_SECONDS, _POLLS_BEFORE_WARNING = 1.0, 30
+_POLL_SECONDS, _POLLS_BEFORE_WARNING, _IDLE_SECONDS = 1.0, 30, 10
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 @contextmanager
@@ -81,6 +82,29 @@ def run_tasks(
             yield from _in_order(submit, tasks, ahead, fetch)
         else:
             yield from _as_finished(submit, tasks, ahead, fetch, lambda: not workers.nthreads())
+
+
+def run_in_processes(
+    job: Callable[..., R], tasks: Iterable[tuple[Any, ...]], count: int
+) -> Generator[R, None, None]:
+    """As they finish. For tasks that are mostly Python, which threads can only take in turns.
+
+    Unlike those of `multiprocessing`, these processes do not run the user's script again.
+    """
+    import cloudpickle
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    packed, env = cloudpickle.dumps(job), dict.fromkeys(_THREAD_VARIABLES, "1")
+    # The timeout ends them if this process is killed.
+    pool = ProcessPoolExecutor(count, timeout=_IDLE_SECONDS, env=env)
+
+    def submit(*task: Any) -> Any:
+        return pool.submit(pickle.loads, cloudpickle.dumps(_Sealed(packed, task)))
+
+    try:
+        yield from _as_finished(submit, tasks, 2 * count, Future.result)
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
 class _Sealed:

@@ -7,8 +7,10 @@ import torch
 from torch.distributions import Normal
 
 from pyro_cle import CLE, FitWarning, Reaction, Simulator, fit_each, load_result, plots, read_data
+from pyro_cle.analysis.each import fitting
 from pyro_cle.analysis.each.job import Job
 from pyro_cle.cli import main
+from pyro_cle.inference.workers import run_in_processes
 from pyro_cle.plugins import Gaussian
 
 TIMES = np.arange(1.0, 9.0)
@@ -56,6 +58,12 @@ def test_threads_and_order_change_nothing(simulator, sets, table):
     pd.testing.assert_frame_equal(found.loc[list(sets)], table, check_exact=True)
     assert torch.get_num_threads() == before[0]
     assert torch.get_rng_state().equal(before[1])
+
+
+def test_a_process_changes_nothing(simulator, sets, table, monkeypatch):
+    monkeypatch.setattr(fitting, "run_tasks", lambda *given, **_: run_in_processes(*given))
+    found = fit_each(simulator, PRIOR, dict(list(sets.items())[:2]), seed=1, threads=1, **QUICK)
+    pd.testing.assert_frame_equal(found, table[:2], check_exact=True)
 
 
 def test_a_cluster_changes_nothing(simulator, sets, table):

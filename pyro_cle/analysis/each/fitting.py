@@ -19,7 +19,12 @@ from pyro_cle.disk.writing import check_writable, write_together
 from pyro_cle.formats.tables.data import Data
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.priors.kinds import as_prior
-from pyro_cle.inference.workers import one_thread_an_operation, plain_torch, run_tasks
+from pyro_cle.inference.workers import (
+    one_thread_an_operation,
+    plain_torch,
+    run_in_processes,
+    run_tasks,
+)
 from pyro_cle.model.checks import check_count
 from pyro_cle.model.expression import unknown_name
 from pyro_cle.model.indices import is_step
@@ -30,6 +35,8 @@ from pyro_cle.simulation.simulator import Simulator, experiment_of
 from pyro_cle.simulation.streams import derive_seed, resolve_seed
 
 _COLUMNS = ("mean", "sd", "q05", "q25", "q50", "q75", "q95", "ess")
+#: A process takes seconds to start, and 0.5 GB.
+_FITS_A_PROCESS, _MOST_PROCESSES = 16, 16
 
 
 def fit_each(
@@ -57,7 +64,8 @@ def fit_each(
         seed: A fit follows from it and from its label, whatever else is fitted, and where.
             None is that of `out`, or else follows `torch.manual_seed`.
         derived: Expressions by name, as for `derived`. Those of parameters join the table.
-        threads: Fits that run side by side. None is torch's number of threads.
+        threads: Fits that run side by side in this process. None takes as many cores as torch has
+            threads: as threads for a few fits, and as processes for 32 or more.
         client: A `distributed.Client`, whose workers each run whole fits.
         sampler: `ABCSMCDC` or `ABCSMC`.
         show_progress_bars: Count the fits as they end.
@@ -102,9 +110,11 @@ def fit_each(
         waiting = [name for name in labels if name not in outcomes]
         tasks = ((name, sets[labels[name]], derive_seed(seed, "each", name)) for name in waiting)
         workers = client if client is not None else threads or usual
+        processes = min(usual, len(waiting) // _FITS_A_PROCESS, _MOST_PROCESSES)
+        fits = _fits(job, tasks, workers, 1 if threads else processes)
         counts = {"total": len(labels), "initial": len(outcomes)}
         bar = stack.enter_context(tqdm(unit="fit", disable=not show_progress_bars, **counts))
-        for name, outcome, content in stack.enter_context(closing(_fits(job, tasks, workers))):
+        for name, outcome, content in stack.enter_context(closing(fits)):
             if journal:
                 journal.record(name, digests[name], outcome, content)
             outcomes[name] = outcome
@@ -162,13 +172,16 @@ def column_of(table: Data, column: int, name: str) -> Data:
     return replace(table, names=[name], **own)
 
 
-def _fits(job: Job, tasks: Iterator[tuple], workers: Any) -> Any:
+def _fits(job: Job, tasks: Iterator[tuple], workers: Any, processes: int) -> Any:
     if isinstance(workers, int):
         # One fit traces and compiles the model for all.
         for task in tasks:
             yield (first := job(*task))
             if first[1].verdict != FAILED:
                 break
+        if processes > 1:
+            yield from run_in_processes(job, tasks, processes)
+            return
     yield from run_tasks(job, tasks, workers, in_order=False)
 
 
