@@ -19,7 +19,7 @@ from pyro_cle.inference.loop import Limits
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.priors.restricted import restricted
 from pyro_cle.inference.run import Run
-from pyro_cle.inference.smc.sampler import Goal
+from pyro_cle.inference.smc.effort import Goal
 from pyro_cle.inference.state import ChainState, Fit, Settings
 from pyro_cle.inference.weights import Particles
 from pyro_cle.inference.workers import one_thread_an_operation, plain_torch

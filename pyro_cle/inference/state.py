@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.priors.base import Prior
-from pyro_cle.inference.smc.sampler import Goal
+from pyro_cle.inference.smc.effort import Goal
 from pyro_cle.inference.weights import Particles
 from pyro_cle.likelihood.protocol import Likelihood
 from pyro_cle.simulation.experiment import Experiment

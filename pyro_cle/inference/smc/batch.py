@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_cle.inference.linear_algebra import whitening
 from pyro_cle.inference.smc.reference import DEFENSIVE_SHARE
 from pyro_cle.inference.smc.sample import Sample, included, inclusion_chances
 from pyro_cle.inference.smc.target import Bridge, Population
@@ -19,7 +18,6 @@ _WIDTH = 2.0
 _SWEEP_WORK = 2e5
 #: Of the usual chance to pass the screen. A surrogate can thus rule nothing out.
 _LEAST_CHANCE = 0.05
-_ROBUST_FITS = 8
 
 
 class Batch(NamedTuple):
@@ -94,24 +92,3 @@ def corrected(
     log_chances = chances[kept].log()
     exact = sample.reweighted(kept, batch.log_rest[kept] + found - log_chances)
     return replace(exact, streams=streams), sample.log_weights[kept] - log_chances
-
-
-def slope_of_errors(exact: Sample, guessed: Tensor) -> Tensor:
-    """Of the surrogate's error over its posterior, by robust least squares."""
-    errors = exact.log_weights - guessed
-    usable = errors.isfinite() & (guessed > guessed.max() - 3)
-    points, errors = exact.points[usable], errors[usable]
-    if len(points) < 2 * points.shape[1] + 4:
-        return points.new_zeros(points.shape[1])
-    axes = whitening(points.T.cov())
-    design = torch.cat([(points - points.mean(0)) @ axes, torch.ones_like(points[:, :1])], 1)
-    errors, counts = (errors - errors.median())[:, None], torch.ones_like(points[:, :1])
-    for _ in range(_ROBUST_FITS):
-        found = torch.linalg.lstsq(design * counts, errors * counts, driver="gelsd").solution
-        misses = (errors - design @ found).abs()
-        sd = 1.5 * misses.median() + 1e-9
-        counts = (1 + (misses / sd / 2) ** 2) ** -0.5
-    # Noisy weights have a slope by chance (James and Stein 1961).
-    slope = found[:-1, 0]
-    by_chance = len(slope) * sd**2 / len(points)
-    return axes @ slope * (1 - by_chance / slope.square().sum()).relu().nan_to_num(0.0)

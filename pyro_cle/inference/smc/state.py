@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyro_cle.inference.evaluator import Evaluator
 from pyro_cle.inference.smc.mixture import StudentMixture
 from pyro_cle.inference.smc.reference import Reference
 from pyro_cle.inference.smc.sample import Sample
+from pyro_cle.inference.smc.target import Bridge
 from pyro_cle.likelihood.protocol import Likelihood
 
 # A checkpoint holds these names. They are part of its format.
@@ -44,6 +46,12 @@ class State:
     @property
     def log_evidence_error(self) -> float:
         return math.sqrt(self.sample.evidence_variance + self.likelihood.accuracy.evidence_error**2)
+
+    def bridge(self, evaluator: Evaluator, generator: torch.Generator) -> Bridge:
+        """To the surrogate while that is in use, and else to the likelihood."""
+        first = self.likelihood if self.tilt is None else self.likelihood.surrogate
+        assert first is not None
+        return Bridge(evaluator, self.reference, first, generator, self.tilt)
 
     def stored(self) -> dict[str, Tensor]:
         reference = self.reference

@@ -13,6 +13,7 @@ from pyro_cle.inference.budget import Budget
 from pyro_cle.inference.evaluator import Evaluator
 from pyro_cle.inference.priors.kinds import as_prior
 from pyro_cle.inference.smc import sampler
+from pyro_cle.inference.smc.effort import Goal
 from pyro_cle.inference.smc.sample import Sample, included, inclusion_chances
 from pyro_cle.likelihood.protocol import Cost, Estimate, Likelihood
 
@@ -35,7 +36,7 @@ class Parabola(Likelihood):
 
 
 def sampled(likelihood):
-    evaluator, goal = Evaluator(PRIOR, Budget(math.inf, math.inf, 0, 0.0)), sampler.Goal(800, 800)
+    evaluator, goal = Evaluator(PRIOR, Budget(math.inf, math.inf, 0, 0.0)), Goal(800, 800)
     state = sampler.init(evaluator, likelihood, None, 0)
     while not sampler.is_complete(evaluator, state, goal):
         assert not sampler.is_exhausted(evaluator, state)

@@ -11,7 +11,7 @@ from pyro.distributions import MultivariateNormal, Normal, Uniform
 from scipy import linalg, special, stats
 
 from pyro_cle import CLE, Reaction, Simulator, Variable, models
-from pyro_cle.inference.smc import sampler
+from pyro_cle.inference.smc import effort
 from pyro_cle.likelihood.choice import filter_for
 from pyro_cle.likelihood.filtering.settings import FilterSettings
 from pyro_cle.likelihood.kalman.likelihood import KalmanLikelihood
@@ -95,7 +95,7 @@ def test_data_without_noise_get_a_small_tolerance(fit):
 
 
 def test_where_importance_sampling_fails_tempering_takes_over(fit, monkeypatch):
-    monkeypatch.setattr(sampler, "LEAST_EFFICIENCY", 2.0)
+    monkeypatch.setattr(effort, "LEAST_EFFICIENCY", 20.0)
     simulator = Simulator(DRIFTING, TIMES, Gaussian("X", 0.8), ["a", "X"])
     idata = fit(simulator, PRIORS["by name"], WALK)
     mean, sd, evidence = linear_answer(0.8)
