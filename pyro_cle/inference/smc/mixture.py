@@ -137,6 +137,10 @@ def _first_guess(
     earlier: StudentMixture, points: Tensor, count: int, generator: torch.Generator
 ) -> StudentMixture:
     """The earlier components that hold any points, and then copies of them at random points."""
+    # A component on a few repeated points would shrink at each refit, until it is singular.
+    distinct = earlier.log_terms(points.unique(dim=0)).argmax(0)
+    counts = distinct.bincount(minlength=len(earlier.shares))
+    earlier = earlier.only(counts >= min(points.shape[1] + 1, 4, int(counts.max())))
     nearest = earlier.log_terms(points).argmax(0)
     held, order = nearest.bincount().sort(descending=True, stable=True)
     kept = order[held > 0][:_MOST_COMPONENTS]
