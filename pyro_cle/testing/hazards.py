@@ -1,7 +1,6 @@
 """The check of a leaping scheme that offers `hazards`, by which a filter weights its leaps."""
 
 import math
-from typing import Any
 
 import torch
 
@@ -22,11 +21,12 @@ def check_hazards(engine: Engine, numbers: dict[str, torch.Tensor]) -> None:
     changes = torch.tensor(engine.network.stoichiometry).double()
     t, remaining = torch.zeros(DRAWS).double(), torch.ones(DRAWS).double()
     for size in _SIZES:
-        place: Any = (list(size * start), list(parameters), [], t, remaining)
+        state, given = list(size * start), list(parameters)
         noise = TorchStream((0, 0), (paths, 0, 0), torch.float64)
         with blaming("A leap at scaled rates"):
-            hazards = process.hazards(*place) or []
-            after, taken = process.flow(*place, noise, [scale + t for scale in _SCALES])
+            hazards = process.hazards(state, given, [], t, remaining) or []
+            factors = [scale + t for scale in _SCALES]
+            after, taken = process.flow(state, given, [], t, remaining, noise, factors)
         assert taken is not None
         require(len(hazards) == len(changes), "`hazards` must give one tensor a reaction.")
         moves = (torch.stack(after) - size * start).T

@@ -53,7 +53,7 @@ def with_fine_step(
         if not (longest := max(segment.h for segment in grid.segments)):
             return settings, ()
         finer = replace(settings, step=longest / 2)
-        shifts = _shifts(theta, lambda *rows, a=settings, b=finer: run(b, *rows) - run(a, *rows))  # type: ignore[misc]
+        shifts = _shifts(theta, lambda *rows, a=settings, b=finer: run(b, *rows) - run(a, *rows))
         is_fixed = experiment.step is not None or 2 * grid.steps > most_steps(experiment)
         if is_fixed or not shifts.any():
             return settings, tuple(shifts.tolist())
