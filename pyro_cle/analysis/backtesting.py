@@ -45,7 +45,7 @@ class _NearRefit(_Refit):
 
 
 class _Measured(NamedTuple):
-    """The whole table, for scoring. `values` are `(series, time, column)`."""
+    """The whole table, for scoring. `values` are `(series, time, column)`, without mere limits."""
 
     table: Data
     values: np.ndarray
@@ -134,8 +134,10 @@ def _measured(simulator: Simulator, x_o: Any) -> _Measured:
         times = torch.tensor(experiment.times, dtype=torch.float64)
         return _Measured(Data(times, data, names), data.double().numpy(), names)
     with warnings.catch_warnings(action="ignore"):
-        names = [x_o.names[column] for column in column_order(list(x_o.names), experiment)]
-    return _Measured(x_o, data.double().numpy(), names)
+        order = column_order(list(x_o.names), experiment)
+    if x_o.censored is not None:
+        data = data.where(x_o.censored[..., order].reshape(data.shape) == 0, np.nan)
+    return _Measured(x_o, data.double().numpy(), [x_o.names[column] for column in order])
 
 
 def _flat_inputs(experiment: Experiment, names: Collection[str]) -> set[str]:

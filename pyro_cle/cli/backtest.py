@@ -69,7 +69,9 @@ def run(arguments: argparse.Namespace) -> None:
         if not arguments.quiet:
             print_table(scores)
     finally:
-        rounded = table.round(dict.fromkeys(("crps", "naive_crps"), 10)).set_index("origin")
+        rounded = table.set_index("origin")
+        for name in ("observed", "q05", "median", "q95", "crps", "naive_crps"):
+            rounded[name] = [float(f"{value:.7g}") for value in rounded[name]]
         contents = (csv_of(rounded), csv_of(scores), png_of(plot_backtest(table)))
         write_together(dict(zip(files, contents, strict=True)))
     if not arguments.quiet:

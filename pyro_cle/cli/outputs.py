@@ -28,7 +28,7 @@ def free_files(arguments: argparse.Namespace, names: Sequence[str]) -> list[Path
 def print_table(table: Any) -> None:
     """The first rows of a data frame of numbers, and a blank line."""
     shown = table.head(_MAX_PRINTED).map(lambda value: f"{float(f'{value:.4g}'):g}")
-    print(shown.reset_index().fillna("").to_string(index=False, col_space=8))
+    print(shown.reset_index().to_string(index=False, col_space=8))
     more = len(table) - _MAX_PRINTED
     print(f"{more:,} more rows are in the file.\n" * (more > 0), flush=True)
 

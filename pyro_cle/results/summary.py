@@ -52,9 +52,11 @@ def derived_table(idata: Any) -> pd.DataFrame:
     tables = []
     for name, values in (entry for group in groups for entry in group.items()):
         table = _statistics(idata, values.expand_dims(quantity=[name]))
-        tables.append(table.reset_index())
+        tables.append(table.reset_index().astype(dict.fromkeys(table.index.names, object)))
     table = pd.concat(tables)
-    return table.set_index([k for k in ("quantity", "series", "time", "date") if k in table])
+    keys = [key for key in ("quantity", "series", "time", "date") if key in table]
+    table[keys] = table[keys].astype(object).where(table[keys].notna(), "")
+    return table.set_index(keys)
 
 
 def summarize_unknowns(idata: Any) -> pd.DataFrame:

@@ -61,12 +61,14 @@ def test_later_values_error_bars_and_covariates_change_no_bit():
 
 def test_a_count_is_forecast_over_its_own_interval():
     times = {"daily": [1, 2, 3, 4, 5, 6], "sparse": [2, 4, 6]}
-    rows = [(s, t, 20.0 * own[0]) for s, own in times.items() for t in own]
+    rows = [(s, t, str(20 * own[0])) for s, own in times.items() for t in own]
+    rows[5] = ("daily", 6, "<500")
     data = read_data(pd.DataFrame(rows, columns=["series", "time", "n"]))
     simulator = Simulator(arrivals(), data.times, Gaussian({"n": "change(new)"}, 1.0), ["k"])
     table = backtest(simulator, PRIOR, data, [3], horizon=3, **QUICK)
     assert table.groupby("series").size().to_dict() == {"daily": 3, "sparse": 2}
-    np.testing.assert_allclose(table["median"], table["observed"], rtol=0.2)
+    np.testing.assert_allclose(table["median"], [20, 40, 20, 20, 40], rtol=0.2)
+    assert table["crps"].isna().tolist() == [False, False, False, True, False]
 
 
 @pytest.mark.parametrize(
