@@ -1,11 +1,12 @@
 """`maximum_likelihood` on problems of the PEtab benchmark collection, beside pyPESTO.
 
     python benchmarks/petab_optima.py FOLDER Boehm Crauste --seeds 0 1 2
-    python benchmarks/petab_optima.py FOLDER Boehm --peer  # needs pypesto, fides and amici
+    python benchmarks/petab_optima.py FOLDER Boehm --peer  # needs pypesto, fides and libroadrunner
 
 FOLDER holds a folder NAME for each problem, with NAME.yaml. A start succeeds if it ends within 2 of
 the log likelihood at the nominal values, or above it. Neither search sees those values. Times and
-limits are CPU seconds, after compiling. The peer makes starts with fides until its time is up.
+limits are CPU seconds, after compiling. The peer makes starts with fides until its time is up,
+with gradients by forward differences, which is all that libroadrunner allows.
 """
 
 import argparse
@@ -46,23 +47,37 @@ def ours(path):
 
 
 def peer(path):
+    import fides
     import petab.v1
-    from pypesto import optimize
+    from pypesto import FD, Objective, Problem, optimize
     from pypesto.petab import PetabImporter
 
     logging.disable(logging.CRITICAL)
     tables = petab.v1.Problem.from_yaml(path)
-    problem = PetabImporter(tables, simulator_type="amici").create_problem()
-    nominal = -problem.objective(np.array(tables.x_nominal_free_scaled))
+    full = PetabImporter(tables, simulator_type="roadrunner").create_problem()
+    nominal = -full.objective(np.array(tables.x_nominal_free_scaled))
 
     def search(seed, seconds):
         np.random.seed(seed)
-        began, heights = time.process_time(), []
-        while time.process_time() - began < seconds:
-            fides = optimize.FidesOptimizer(verbose=logging.CRITICAL)
-            found = optimize.minimize(problem, fides, n_starts=1, progress_bar=False)
-            heights.append(-found.optimize_result.fval[0])
-        return np.nan_to_num(np.array(heights, float), nan=-np.inf), ""
+        until, heights = time.process_time() + seconds, []
+
+        def cost(x):
+            if time.process_time() > until:
+                raise TimeoutError
+            try:
+                value = full.objective(x)
+            except RuntimeError:
+                return np.inf
+            heights[-1] = max(heights[-1], -value)
+            return value
+
+        objective = FD(Objective(fun=cost), method="forward", delta_fun=1e-5)
+        problem = Problem(objective, full.lb, full.ub)
+        while time.process_time() < until:
+            heights.append(-np.inf)
+            method = optimize.FidesOptimizer(fides.BFGS(), verbose=logging.CRITICAL)
+            optimize.minimize(problem, method, n_starts=1, progress_bar=False)
+        return np.array(heights), ""
 
     return nominal, search
 

@@ -113,26 +113,15 @@ def searched(simulator: Simulator, x_o: Any, evaluator: Evaluator, seed: int) ->
     return best_fit(evaluator, filtered_likelihood(experiment, data, theta), seed)
 
 
-def names_of(simulator: Simulator, fit: BestFit) -> tuple[list[str], list[int]]:
-    """The unknowns and then a Pyro prior's further sites that move them, with the sites' places."""
-    unknowns, sites = list(simulator.parameter_names), fit.objective.bounds.names
-    moves = fit.objective.jacobian(fit.point)[0].any(1)
-    further = [i for i, name in enumerate(sites) if name not in unknowns and moves[i]]
-    return unknowns + [sites[i] for i in further], further
-
-
 def table_of(simulator: Simulator, fit: BestFit, points: Tensor) -> pd.DataFrame:
-    (names, further), bounds = names_of(simulator, fit), fit.objective.bounds
-    values = bounds.coordinates.inverse(points)
-    return pd.DataFrame(torch.cat([bounds.theta(values), values[:, further]], 1), columns=names)
+    theta = fit.objective.evaluator.theta(points)
+    return pd.DataFrame(theta.numpy(), columns=list(simulator.parameter_names))
 
 
 def described(simulator: Simulator, fit: BestFit, seed: int) -> MaximumLikelihood:
-    objective, (names, further) = fit.objective, names_of(simulator, fit)
+    objective, names = fit.objective, simulator.parameter_names
     bounds, jacobian = objective.bounds, objective.jacobian(fit.point)[0]
-    own = fit.point[0].exp().where(bounds.is_log, 1.0).diag()
-    slopes = torch.cat([jacobian, own[:, further]], 1)
-    errors = standard_errors(objective, fit.point, fit.information, slopes)
+    errors = standard_errors(objective, fit.point, fit.information, jacobian)
     # A Pyro prior may tie unknowns together, or have sites that only widen others.
     scaled = jacobian * objective.scales[:, None]
     free = torch.linalg.matrix_rank(scaled / scaled.norm(dim=0).clamp(min=1e-300), rtol=1e-5)

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from scipy.interpolate import PchipInterpolator
 
-from pyro_cle.analysis.best_fit import described, evaluating, names_of, searched, table_of
+from pyro_cle.analysis.best_fit import described, evaluating, searched, table_of
 from pyro_cle.inference.fit_warning import FitWarning
 from pyro_cle.inference.search.ascent import Ends
 from pyro_cle.inference.search.best_fit import BestFit, finished
@@ -46,7 +46,7 @@ def profile_likelihood(
         simulator: A `Simulator`.
         prior: As for `maximum_likelihood`, which runs first.
         x_o: The data, as for `ABCSMCDC`.
-        names: None is all of the unknowns.
+        names: None is all of the unknowns, but those that the prior computes from others.
         seed: None follows `torch.manual_seed`.
         level: The confidence of the intervals.
         max_seconds: A limit on the time, of which the search may take half.
@@ -61,11 +61,13 @@ def profile_likelihood(
     seed, fall = resolve_seed(seed), NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
     with evaluating(simulator, prior, max_seconds, client, show_progress_bars) as evaluator:
         sites, budget = evaluator.prior.names, evaluator.budget
-        wanted = None if names is None else _checked(names, sites, simulator.parameter_names)
+        unknowns = simulator.parameter_names
+        if names is None:
+            names = [name for name in unknowns if name in sites] or sites
+        wanted = _checked(names, sites, unknowns)
         budget.max_seconds /= 2
         fit = searched(simulator, x_o, evaluator, seed)
         budget.max_seconds, evaluator.most_work = max_seconds or math.inf, math.inf
-        wanted = wanted or [name for name in names_of(simulator, fit)[0] if name in sites]
         fit, walks = _walked(fit, [sites.index(name) for name in wanted], fall, seed)
         best = described(simulator, fit, seed)
     by_name = {name: [w for w in walks if sites[w.index] == name] for name in wanted}

@@ -76,7 +76,9 @@ class Profiles:
 
     def summary(self) -> pd.DataFrame:
         """By name: `value`, `low` and `high`."""
-        rows = {k: (self.best.values.get(k, math.nan), *ends) for k, ends in self.intervals.items()}
+        tops = self.curves.sort_values("log_likelihood").groupby("name")["value"].last()
+        values = tops.to_dict() | self.best.values
+        rows = {name: (values[name], *ends) for name, ends in self.intervals.items()}
         return pd.DataFrame.from_dict(rows, "index", columns=["value", "low", "high"])
 
     def __repr__(self) -> str:
