@@ -20,7 +20,6 @@ from pyro_cle.inference.priors.restricted import restricted
 from pyro_cle.inference.search.best_fit import BestFit, best_fit
 from pyro_cle.inference.search.bounds import Bounds
 from pyro_cle.inference.search.curvature import at_bounds, standard_errors
-from pyro_cle.inference.search.multistart import LEAST_HITS
 from pyro_cle.inference.workers import one_thread_an_operation, plain_torch
 from pyro_cle.likelihood.choice import enumerated_likelihood, filtered_likelihood, why_no_likelihood
 from pyro_cle.likelihood.protocol import Unsuitable
@@ -147,8 +146,7 @@ def described(simulator: Simulator, fit: BestFit, seed: int) -> MaximumLikelihoo
 
 
 def _doubts(fit: BestFit) -> Iterator[str]:
-    is_local = fit.objective.likelihood.is_local
-    if fit.hits < LEAST_HITS and not is_local:
+    if not fit.is_confirmed:
         yield (
             f"The search has not converged: only {fit.hits} of {fit.starts} starts found the best "
             "optimum, so there may be a better one. Allow more time with max_seconds, narrow the "

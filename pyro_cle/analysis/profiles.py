@@ -122,6 +122,7 @@ def _walked(fit: BestFit, indices: list[int], fall: float, seed: int) -> tuple[B
                 counts=torch.cat([0 * new.counts, fit.counts]),
                 starts=fit.starts,
                 hits=fit.hits * is_near,
+                is_confirmed=fit.is_confirmed and is_near,
             )
     else:
         walks = walks_from(fit, indices, fall)

@@ -11,7 +11,14 @@ from pyro_cle.inference.evaluator import Evaluator
 from pyro_cle.inference.search.ascent import Ends, ascend
 from pyro_cle.inference.search.bounds import Unweighted
 from pyro_cle.inference.search.curvature import grouped, observed_information, widths
-from pyro_cle.inference.search.multistart import hits, next_size, no_ends, search
+from pyro_cle.inference.search.multistart import (
+    LEAST_HITS,
+    SURE_HITS,
+    is_complete,
+    next_size,
+    no_ends,
+    search,
+)
 from pyro_cle.inference.search.noisy import Noisy
 from pyro_cle.inference.search.trust_region import local_optima
 from pyro_cle.likelihood.protocol import Likelihood
@@ -23,7 +30,8 @@ _SHARE, _SHARE_WITH_NOISE = 0.9, 0.4
 _RIVAL, _ARRIVED = 3.0, 1e-7
 #: Of the surrogate's optima, so many are tried under an estimated likelihood.
 _MOST_RIVALS = 4
-_MOST_ROUNDS, _DRAWS, _WANTED_ERROR, _MOST_REPEATS = 30, 64, 0.02, 2048
+_MOST_ROUNDS, _LAST_ROUNDS, _DRAWS = 30, 5, 64
+_WANTED_ERROR, _MOST_REPEATS = 0.02, 2048
 
 
 class NoOptimum(ValueError):
@@ -47,6 +55,8 @@ class BestFit:
     error: float = 0.0
     starts: int = 0
     hits: int = 0
+    #: Whether enough starts agree, and whether the best of them had time to arrive.
+    is_confirmed: bool = True
     is_finished: bool = True
 
     @property
@@ -74,10 +84,16 @@ def best_fit(evaluator: Evaluator, likelihood: Likelihood, seed: int) -> BestFit
             if not len(ends.heights):
                 raise
             is_cut, evaluator.budget.max_seconds = True, evaluator.budget.seconds + 2
+    least = LEAST_HITS if is_complete(objective, ends) else SURE_HITS
     found = finished(objective, likelihood.with_surrogate(objective.likelihood), ends, seed)
-    is_finished = found.is_finished and not is_cut
+    heights = found.optima.heights
+    hits = int(found.counts[heights > heights[0] - objective.tie].sum())
     return replace(
-        found, starts=len(ends.heights), hits=hits(ends, objective.tie), is_finished=is_finished
+        found,
+        starts=len(ends.heights),
+        hits=hits,
+        is_confirmed=objective.likelihood.is_local or hits >= least,
+        is_finished=found.is_finished and not is_cut,
     )
 
 
@@ -112,24 +128,32 @@ def _polished(objective: Unweighted, likelihood: Any, ends: Ends, seed: int) -> 
     for attempt in range(3):
         objective, likelihood = adapted(objective, likelihood, ends.points[:1], seed + attempt)
         objective = replace(objective, likelihood=likelihood.strict())
-        near = ends.heights > ends.heights[0] - _RIVAL
+        heights = objective(ends.points)
+        near = (ends.heights > ends.heights[0] - _RIVAL) | (heights > heights.max() - _RIVAL)
         rivals = ascend(objective, ends.points[near], goes_on=lambda _: evaluator.spent < 0.95)
-        ends = rivals.joined(Ends(*(x[~near] for x in ends)))
+        # Adapted to the best, it may give up on a far end, whose rough height then has to do.
+        rough = ends.heights.clamp(max=rivals.heights.max() - _RIVAL)
+        ends = rivals.joined(
+            Ends(ends.points[~near], heights.where(heights.isfinite(), rough)[~near])
+        )
         if not likelihood.accuracy.is_provisional:
             break
-    best = ascend(
-        objective,
-        ends.points[:1],
-        arrived=_ARRIVED,
-        most_steps=50,
-        goes_on=lambda _: evaluator.spent < 1,
-    )
+    tops = [-math.inf]
+
+    def goes_on(top: float) -> bool:
+        tops.append(top)
+        return evaluator.spent < 1
+
+    best = ascend(objective, ends.points[:1], arrived=_ARRIVED, most_steps=50, goes_on=goes_on)
     ends = best.joined(Ends(*(x[1:] for x in ends)))
     if not ends.heights[0].isfinite():
         raise NoOptimum
+    is_cut = evaluator.spent >= 1 and tops[-1] - tops[-2] > _WANTED_ERROR
     optima, counts = grouped(objective, ends)
     information = observed_information(objective, optima.points[:1])
-    return BestFit(objective, objective.likelihood, optima, counts, information)
+    return BestFit(
+        objective, objective.likelihood, optima, counts, information, is_finished=not is_cut
+    )
 
 
 def _estimated(objective: Unweighted, likelihood: Likelihood, ends: Ends, seed: int) -> BestFit:
@@ -178,10 +202,14 @@ def _climbed(objective: Unweighted, likelihood: Likelihood, point: Tensor, seed:
         if has_arrived and not likelihood.accuracy.is_provisional:
             break
     information = objective.expansion(point).precision[0]
-    if has_arrived and evaluator.spent < 0.8:
+    for _ in range(_LAST_ROUNDS * has_arrived):
+        if evaluator.spent >= 0.8:
+            break
         corrected = noisy.corrected(point, none, effort=8)
-        point = ascend(corrected, point, most_steps=12).points
+        before, (point, top) = corrected(point), ascend(corrected, point, most_steps=12)
         information = observed_information(corrected, point)
+        if top - before < _WANTED_ERROR + 2 * corrected.gap.chance:
+            break
     height, error = noisy.height(point, _WANTED_ERROR, _MOST_REPEATS)
     return BestFit(
         objective,

@@ -17,7 +17,7 @@ SEARCH_SHARE = 0.4
 #: In log density: ends this close count as the same optimum.
 SAME_HEIGHT = 0.5
 #: So many starts have to agree on the best optimum: after a long search, and before.
-LEAST_HITS, _SURE_HITS, _LONG_WORK = 3, 6, 4e10
+LEAST_HITS, SURE_HITS, _LONG_WORK = 3, 6, 4e10
 _FIRST_WAVE, _LARGEST_WAVE, _WAVE_WORK = 16, 128, 1e9
 #: About half of the hops are from this many best optima. Each redraws this share of coordinates.
 _ELITE, _REDRAWN = 8, 0.25
@@ -114,7 +114,7 @@ def is_complete(objective: Objective, ends: Ends) -> bool:
     if evaluator.work > _LONG_WORK:
         return agreed >= LEAST_HITS
     is_thorough = len(heights) >= _STARTS_AN_UNKNOWN * evaluator.size
-    return agreed >= _SURE_HITS and is_thorough and evaluator.work > _LEAST_WORK
+    return agreed >= SURE_HITS and is_thorough and evaluator.work > _LEAST_WORK
 
 
 def search(
