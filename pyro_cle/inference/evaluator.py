@@ -19,8 +19,10 @@ from pyro_cle.likelihood.protocol import Cost, Derivatives, Likelihood, Smooth
 
 #: What a fit gives up after: some eight minutes of one core.
 MOST_WORK = 5e11
-#: The most work in a chunk, so that limits are heeded within about a second.
-_CHUNK_WORK = 1e9
+#: Of a chunk, so that limits are heeded. It may be ten times this, to give threads some blocks.
+_CHUNK_WORK = 2e8
+#: Less is done sooner here than it is sent to a cluster.
+_LEAST_REMOTE_WORK = 2e6
 #: Rows in a chunk are a multiple of any processor's lanes.
 _LANES = 16
 #: The sampler's own work: for a call, and for each number of a point.
@@ -127,13 +129,14 @@ class Evaluator:
         """They do not depend on the workers, so neither does the work that is counted."""
         count = len(columns[0])
         self.budget.check_room(count * cost.simulations)
-        rows = _CHUNK_WORK / cost.work
-        size = _LANES * math.ceil(rows / _LANES) if rows > 1 / _LANES else 1
-        threads = 1 if self.client is not None else self.threads
+        rows = max(_CHUNK_WORK / cost.work, min(4 * _LANES, 10 * _CHUNK_WORK / cost.work))
+        size = _LANES * math.ceil(rows / _LANES) if rows > 1 else 1
+        client = self.client if count * cost.work > _LEAST_REMOTE_WORK else None
+        threads = 1 if client is not None else self.threads
         chunks = zip(*(column.split(size) for column in columns), strict=True)
         tasks = [(*map(torch.clone, chunk), threads) for chunk in chunks]
         self.work += _CALL_WORK + count * (self.work_of(cost) - cost.work)
-        with closing(run_tasks(job, tasks, self.client or 1, self.budget.check_time)) as results:
+        with closing(run_tasks(job, tasks, client or 1, self.budget.check_time)) as results:
             for task, result in zip(tasks, results, strict=True):
                 self.spend(len(task[0]) * cost.simulations, result.work)
                 yield result
