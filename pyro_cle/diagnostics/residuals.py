@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pyro_cle.likelihood.protocol import ModelLikelihood
 from pyro_cle.simulation.experiment import Experiment, Numbers
+from pyro_cle.simulation.measurement import Values
 from pyro_cle.simulation.streams import derive_seed, generator_for
 
 #: Simulated for each datum, if memory allows.
@@ -85,7 +86,7 @@ def _extrapolated(drawn: Tensor, seen: Tensor) -> Tensor:
 
 
 def _noise_tails(
-    experiment: Experiment, values: dict[str, Tensor], data: Tensor, signal: Tensor, sign: int
+    experiment: Experiment, values: Values, data: Tensor, signal: Tensor, sign: int
 ) -> Tensor | None:
     """For each signal, the log chance of the datum or beyond, if the observation model knows."""
     measurement, observation = experiment.measurement, experiment.observation

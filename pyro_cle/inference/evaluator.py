@@ -134,7 +134,7 @@ class Evaluator:
         client = self.client if count * cost.work > _LEAST_REMOTE_WORK else None
         threads = 1 if client is not None else self.threads
         chunks = zip(*(column.split(size) for column in columns), strict=True)
-        tasks = [(*map(torch.clone, chunk), threads) for chunk in chunks]
+        tasks: list[tuple[Any, ...]] = [(*map(torch.clone, chunk), threads) for chunk in chunks]
         self.work += _CALL_WORK + count * (self.work_of(cost) - cost.work)
         with closing(run_tasks(job, tasks, client or 1, self.budget.check_time)) as results:
             for task, result in zip(tasks, results, strict=True):

@@ -66,10 +66,9 @@ class Accuracy(NamedTuple):
 
     @staticmethod
     def restored(stored: Mapping[str, Tensor]) -> "Accuracy":
-        *errors, shifts, is_provisional = (stored[name].tolist() for name in Accuracy._fields)
-        return Accuracy(*errors)._replace(
-            step_shifts=tuple(shifts), is_provisional=bool(is_provisional)
-        )
+        variance, evidence, posterior, shifts, flag = (stored[name] for name in Accuracy._fields)
+        errors = float(variance), float(evidence), float(posterior)
+        return Accuracy(*errors, tuple(shifts.tolist()), bool(flag))
 
 
 class Meter(Protocol):

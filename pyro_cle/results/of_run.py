@@ -78,7 +78,7 @@ def with_diagnostics(idata: Any, found: Sequence[Diagnostic]) -> Any:
     """Added to those that it has. `warnings` holds the texts of the severe ones."""
     records = [d._asdict() | {"value": d.value if math.isfinite(d.value) else None} for d in found]
     texts = [each.text for each in found if each.severity == "warning"]
-    both = {"diagnostics": records, "warnings": texts}
+    both: dict[str, list[Any]] = {"diagnostics": records, "warnings": texts}
     return with_attributes(
         idata, as_attributes({k: [*stored_json(idata, k, []), *v] for k, v in both.items()})
     )
