@@ -21,7 +21,6 @@ from torch import nn
 from torch.distributions import HalfNormal, LogNormal, Normal
 
 from pyro_cle import ABCSMCDC, CLE, RandomWalk, Reaction, Simulator, Spline
-from pyro_cle.likelihood.estimate import log_likelihood
 from pyro_cle.plugins import Gaussian, Poisson
 from pyro_cle.results.file import group_of, stored_json
 
@@ -125,7 +124,9 @@ def travel(seed, arguments):
 def patch_likelihood(seed, arguments):
     model, theta = in_patches(by_travel=True), torch.tensor([[0.5]])
     simulator = Simulator(model, range(2, 21, 2), Gaussian("I[p]", 200), ["beta"], step=0.5)
-    found = log_likelihood(simulator, simulator(theta[0], seed), theta, seed)
+    # Early growth, at the rate beta - gamma.
+    data = 200 * torch.exp(0.3 * torch.arange(2.0, 21, 2))[:, None].expand(-1, 100)
+    found = simulator.log_likelihood(theta, data, approximate=True)
     print(f"  log likelihood {float(found):.1f}")
 
 

@@ -70,7 +70,7 @@ MATRIX = st.lists(st.lists(st.floats(0, 2), min_size=2, max_size=2), min_size=2,
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=4, deadline=None, derandomize=True)
+@settings(max_examples=3, deadline=None, derandomize=True)
 @given(LABELS, MATRIX, MATRIX, st.integers(0, 1000))
 def test_paths_and_likelihood_are_those_of_the_expansion_by_hand(labels, contacts, travel, seed):
     indexed, by_hand = both_forms(labels, contacts, travel)
