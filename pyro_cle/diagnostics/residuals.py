@@ -81,6 +81,8 @@ def _extrapolated(drawn: Tensor, seen: Tensor) -> Tensor:
     size = max(8, round(_TAIL_SHARE * len(drawn)))
     top = drawn.nan_to_num(-math.inf).topk(size + 1, 0).values
     scale = (top[:-1] - top[-1]).mean(0)
+    # For whole numbers it is geometric. Where most tie, an exponential would fall far too fast.
+    scale = torch.where((top.frac() == 0).all(0), 1 / (1 / scale).log1p(), scale)
     beyond = ((seen - top[0]) / scale).nan_to_num(0.0, 0.0, 0.0)
     return -math.log(len(drawn) + 1) - beyond
 
