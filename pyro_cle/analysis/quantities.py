@@ -74,17 +74,14 @@ def _group(
     is_own = bool(effects and (unstored or any(effects & own for own in used.values())))
     draws = (paths if timed or is_own else posterior)["draw"].values
     numbers = _numbers(experiment, idata, draws, is_own)
-    apart = effects.union(*experiment.conditions)
 
     found: dict[str, Tensor] = {}
     for name in (name for name in names if name not in timed):
         like = next(iter(numbers.values()))
         value = evaluate(formulas.resolved[name], numbers | {TIME.name: like.new_zeros(())})
-        differs = "series" in paths.dims and apart & {
-            n.removeprefix(POPULATION) for n in used[name]
-        }
-        differs = differs and (used[name] & effects or (value != value[:, :1]).any())
-        found[name] = value.expand(like.shape)[:, : None if differs else 1].squeeze(1)
+        value = value.expand(like.shape)
+        differs = bool(used[name] & effects) or not value.allclose(value[:, :1], 0, 0, True)
+        found[name] = value[:, : None if differs else 1].squeeze(1)
     times = paths["time"].values.tolist()
     if stored := [name for name in timed if name not in unstored]:
         trees = [formulas.resolved[name] for name in stored]

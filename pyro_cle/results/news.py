@@ -41,7 +41,8 @@ def news_of(idata: Any) -> News | None:
     """None unless the fit began from an earlier result."""
     if not (update := stored_json(idata, "update", None)):
         return None
-    now, then = summarize(idata).to_dict("index"), update["estimates"]
+    now: Any = summarize(idata).to_dict("index")
+    then = update["estimates"]
     moves = [Move(name, then[name], row) for name, row in now.items() if name in then]
     sentences = _of_data(update) if "num_new" in update else []
     if moves:

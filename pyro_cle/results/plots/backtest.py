@@ -1,5 +1,7 @@
 """The plot of past forecasts against what came."""
 
+from typing import Any
+
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -22,7 +24,7 @@ def plot_backtest(table: pd.DataFrame, var_names: Names = None, series: Names = 
         own = own if label is None else own[own["series"] == label]
         own = own.assign(x=parts.time_axis(axes, table, own["time"].to_numpy()))
         for _, one in own.groupby("origin"):
-            style = {"color": FORECAST, "label": "90%"}
+            style: dict[str, Any] = {"color": FORECAST, "label": "90%"}
             if len(one) == 1:
                 axes.vlines(one["x"], one["q05"], one["q95"], linewidth=5, alpha=0.35, **style)
             else:
@@ -34,7 +36,7 @@ def plot_backtest(table: pd.DataFrame, var_names: Names = None, series: Names = 
         axes.plot(own["x"], own["observed"], "o", color=DATA, ms=3.5, label="data")
         missed = own[(own["observed"] < own["q05"]) | (own["observed"] > own["q95"])]
         if len(missed):
-            ring = {"color": ALARM, "mfc": "none", "label": "outside a band"}
+            ring: dict[str, Any] = {"color": ALARM, "mfc": "none", "label": "outside a band"}
             axes.plot(missed["x"], missed["observed"], "o", ms=8, **ring)
         parts.name_vertical(axes, name)
         if label is not None:

@@ -19,13 +19,13 @@ def plot_update(idata: Any) -> Figure:
         raise ValueError("This fit did not begin from an earlier result. Fit with start=.")
     moves = sorted(news.moves, key=lambda move: -abs(move.shift))[:_MOST_LINES]
     rows = sorted(news.rows, key=lambda row: row["chance"])[:_MOST_LINES]
-    lines = [[move for move in news.moves if move in moves], [r for r in news.rows if r in rows]]
-    heights = [0.9 + 0.28 * len(own) for own in lines if own]
+    moves, rows = [m for m in news.moves if m in moves], [r for r in news.rows if r in rows]
+    heights = [0.9 + 0.28 * count for count in (len(moves), len(rows)) if count]
     figure = parts.new_figure(7.5, sum(heights), "Since the earlier fit")
     panels = figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0]
-    _draw_moves(parts.tidy(panels[0]), lines[0])  # type: ignore[arg-type]
+    _draw_moves(parts.tidy(panels[0]), moves)
     if rows:
-        _draw_rows(parts.tidy(panels[1]), lines[1])  # type: ignore[arg-type]
+        _draw_rows(parts.tidy(panels[1]), rows)
     parts.add_legend(figure)
     return figure
 
