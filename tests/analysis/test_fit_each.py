@@ -68,7 +68,12 @@ def test_a_process_changes_nothing(simulator, sets, table, monkeypatch):
 
 def test_a_cluster_changes_nothing(simulator, sets, table):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 1,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with distributed.Client(processes=False, threads_per_worker=2, **options) as client:
         found = fit_each(simulator, PRIOR, sets, seed=1, client=client, **QUICK)
     pd.testing.assert_frame_equal(found, table, check_exact=True)

@@ -203,7 +203,8 @@ def _scored(
     bar.set_description_str("simulating experiments")
     screen = Screen(quantities, _points(quantities, seed), times, most, seed)
     if not quantities.experiment.random_effects:
-        rehearsal, scores = Rehearsal(quantities, designs, seed, threads), {}
+        rehearsal = Rehearsal(quantities, designs, seed, threads)
+        scores: dict[Design, Score] = {}
         for design in designs if rehearsal.is_affordable else ():
             bar.set_description_str(f"fitting design {len(scores) + 1} of {len(designs)}")
             if (score := rehearsal.score(design, screen.covariance(design).mean(0))) is None:

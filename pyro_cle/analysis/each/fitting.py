@@ -112,7 +112,7 @@ def fit_each(
         workers = client if client is not None else threads or usual
         processes = min(usual, len(waiting) // _FITS_A_PROCESS, _MOST_PROCESSES)
         fits = _fits(job, tasks, workers, 1 if threads else processes)
-        counts = {"total": len(labels), "initial": len(outcomes)}
+        counts: dict[str, Any] = {"total": len(labels), "initial": len(outcomes)}
         bar = stack.enter_context(tqdm(unit="fit", disable=not show_progress_bars, **counts))
         for name, outcome, content in stack.enter_context(closing(fits)):
             if journal:

@@ -21,7 +21,7 @@ def plot_each(table: pd.DataFrame, var_names: parts.Names = None) -> Figure:
     note += f"; {total - count} more failed" * (total > count)
     figure, panels = parts.panels(len(chosen), f"Medians and 90% intervals of {count} fits{note}")
     for axes, position in zip(panels, chosen, strict=True):
-        own = fitted.xs(known[position], level="parameter").sort_values("q50")
+        own = pd.DataFrame(fitted.xs(known[position], level="parameter")).sort_values("q50")
         ranks, width = np.arange(1, len(own) + 1), float(np.clip(60 / len(own), 0.3, 1.5))
         for verdict, color in _COLORS.items():
             if (shown := (own["verdict"] == verdict).to_numpy()).any():
