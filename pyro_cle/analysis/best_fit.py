@@ -76,6 +76,7 @@ def evaluating(
         raise TypeError(f"client must be a distributed.Client, not {client!r}.")
     budget = Budget(math.inf, max_seconds or math.inf, 0, 0.0)
     bounds = Bounds(restricted(as_prior(prior, experiment.unknowns), experiment))
+    shown = time.monotonic()
     with (
         one_thread_an_operation() as threads,
         tqdm(desc="best fit", bar_format="{desc} [{elapsed}{postfix}]", disable=not shows) as bar,
@@ -87,7 +88,7 @@ def evaluating(
                 shown = time.monotonic()
             bar.set_postfix_str(text, refresh=is_due)
 
-        shown, budget.report = time.monotonic(), report
+        budget.report = report
         evaluator = Evaluator(bounds, budget, threads, client)
         # A user who sets a limit has said how long to wait.
         evaluator.most_work = math.inf if budget.max_seconds < math.inf else evaluator.most_work

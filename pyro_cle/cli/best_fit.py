@@ -54,14 +54,14 @@ def _run(arguments: argparse.Namespace, of_profiles: dict[str, Any] | None) -> N
     from pyro_cle.analysis.profiles import profile_likelihood
 
     problem = source.load()
-    options = {name: getattr(arguments, name) for name in ("seed", "max_seconds")}
+    options: dict[str, Any] = {name: getattr(arguments, name) for name in ("seed", "max_seconds")}
     options = {k: problem.fit.run_options.get(k) if v is None else v for k, v in options.items()}
-    given = problem.simulator, problem.prior, problem.data
+    given: tuple[Any, Any, Any] = problem.simulator, problem.prior, problem.data
     with dask_client(arguments.scheduler) as client, warnings.catch_warnings():
         # The result keeps them, and they are printed below the table, where they are seen.
         warnings.simplefilter("ignore", FitWarning)
         options |= {"client": client, "show_progress_bars": not arguments.quiet}
-        profiles = of_profiles and profile_likelihood(*given, **options, **of_profiles)
+        profiles = profile_likelihood(*given, **(options | of_profiles)) if of_profiles else None
         best = profiles.best if profiles else maximum_likelihood(*given, **options)
     try:
         if not arguments.quiet:

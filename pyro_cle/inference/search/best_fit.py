@@ -116,7 +116,7 @@ def adapted(
     evaluator, none = objective.evaluator, torch.zeros(point.shape[1], dtype=torch.bool)
     root = radius * widths(objective, objective.expansion(point).precision[0], none, 1.0)
     near, heights = Noisy(objective, likelihood, seed).cloud(point, root, _DRAWS)
-    near = near.where((heights > heights.max() - 4 * (len(root) + 2))[:, None], point)
+    near = near.where(heights.isfinite()[:, None], point)
     near = near[torch.randperm(_DRAWS, generator=generator_for(seed))]
     likelihood = likelihood.adapt(evaluator.theta(near), seed, evaluator)
     return replace(objective, likelihood=likelihood.surrogate), likelihood

@@ -34,7 +34,7 @@ def ascended(
     def goes_on(height: float) -> bool:
         nonlocal shown
         shown = max(shown, height)
-        evaluator.budget.report(f"search, {count} starts, {shown:.1f}")
+        evaluator.budget.report(f"search, {count + len(starts)} starts, {shown:.1f}")
         return evaluator.spent < share
 
     begun = (group for number, group in enumerate(groups) if not number or goes_on(best))

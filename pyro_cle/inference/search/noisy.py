@@ -83,16 +83,20 @@ class Noisy:
             logs = torch.cat([logs, self._estimates(point, len(logs))[:, 0]])
 
     def cloud(self, point: Tensor, root: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """Opposite pairs with their heights, drawn in until they keep to a curved ridge."""
+        """Opposite pairs with their heights, which are minus infinity far off a curved ridge."""
         normals = torch.randn(count // 2, len(root), generator=self.generator, dtype=root.dtype)
         offsets, top = _RADIUS * torch.cat([normals, -normals]) @ root.T, self.smooth(point)
         for _ in range(6):
             points = (point + offsets).clamp(*self.smooth.box)
             heights = self.smooth(points)
-            if (top - heights).median() < len(root) + 2:
+            # The surrogate's slope cancels in a pair, and it is steep where that is biased.
+            own = top - heights
+            falls = (own + own.roll(count // 2)) / 2
+            falls = falls.where(falls.isfinite(), own)
+            if falls.median() < len(root) + 2:
                 break
             offsets = offsets / 2
-        return points, heights
+        return points, heights.where(falls < 4 * (len(root) + 2), -math.inf)
 
     def corrected(self, point: Tensor, held: Tensor, effort: float = 1.0) -> Corrected:
         """With more `effort` there are points enough for the curvature of more unknowns."""
@@ -103,7 +107,7 @@ class Noisy:
         # The log of one estimate is too low by half its variance, which may vary.
         repeats = min(8, math.ceil(2 * self.likelihood.accuracy.variance) or 1)
         gaps = self._estimates(points, repeats).logsumexp(0) - heights
-        usable = gaps.isfinite() & (heights > heights.max() - 4 * (size + 2))
+        usable = gaps.isfinite()
         whitening = torch.linalg.pinv(root / smooth.scales[:, None]) / smooth.scales
         z, gaps = (points[usable] - point) @ whitening.T, gaps[usable]
         i, j = torch.triu_indices(size, size)

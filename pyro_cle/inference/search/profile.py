@@ -56,8 +56,8 @@ def walks_from(fit: BestFit, indices: Sequence[int], fall: float) -> list[Walk]:
     for index in indices:
         # Beside the best, those that could widen the interval most.
         places = points[:count, index]
-        chosen = range(count) if count <= _MOST_OPTIMA else (0, places.argmin(), places.argmax())
-        for number in dict.fromkeys(map(int, chosen)):
+        outermost = dict.fromkeys([0, int(places.argmin()), int(places.argmax())])
+        for number in list(range(count) if count <= _MOST_OPTIMA else outermost):
             point, height = points[number], float(heights[number])
             precision = objective.expansion(point[None]).precision[0] if number else fit.information
             root = widths(objective, precision, none, 1.0)
