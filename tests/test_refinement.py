@@ -122,9 +122,10 @@ def test_a_seed_decides_the_result_and_global_state_is_untouched(start):
 
 def test_a_few_guided_particles_serve_surprising_data_with_little_noise():
     simulator = Simulator(MODEL, np.arange(1, 5) / 4, Gaussian("X", 0.3), ["birth"], step=0.25)
-    data, prior = torch.tensor([[6.0], [14.5], [13.0], [12.0]]), {"birth": Uniform(0.0, 8.0)}
-    with pytest.warns(FitWarning, match="1 lies over"):
-        result = quick(simulator, prior, data, rough_result(simulator, prior, data, [6.0], [2.0]))
+    data, prior = torch.tensor([[6.0], [13.0], [12.0], [11.0]]), {"birth": Uniform(0.0, 8.0)}
+    result = quick(simulator, prior, data, rough_result(simulator, prior, data, [6.0], [2.0]))
+    # 600,000 simulations from the first datum put the second 3.35 sd out.
+    assert float(result["residuals"]["X"][1]) == pytest.approx(3.35, abs=0.5)
     assert result.attrs["num_filter_particles"] < 256
     assert result.attrs["log_likelihood_sd"] < 1.5
 

@@ -19,7 +19,7 @@ from pyro_cle.inference.weights import Particles, systematic_resample
 from pyro_cle.likelihood.protocol import Hidden, ModelLikelihood
 from pyro_cle.model.description import describe_model
 from pyro_cle.results.curves import curves_of
-from pyro_cle.results.deviations import deviations_of
+from pyro_cle.results.deviations_group import deviations_of
 from pyro_cle.results.dimensions import attributes_of
 from pyro_cle.results.file import (
     FORMAT_VERSION,

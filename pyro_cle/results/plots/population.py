@@ -4,7 +4,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import torch
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -14,7 +13,6 @@ from pyro_cle.results.deviations import covariates_of, shrinkage_of
 from pyro_cle.results.file import group_names, group_of, stored_json
 from pyro_cle.results.plots import parts
 from pyro_cle.results.plots.parts import DATA, LITERAL, MAX_PANELS, POSTERIOR, Names, shortened
-from pyro_cle.simulation.effects import LINKS
 
 _MAX_CELLS = 300
 _MAX_NAMED = 16
@@ -100,8 +98,11 @@ def _new_cells(idata: Any, name: str, draws: np.ndarray) -> np.ndarray:
     scores = np.random.default_rng(0).normal(
         size=(next(iter(posterior.values())).size, draws.shape[1])
     )
-    medians, deviations = torch.tensor(centre[:, None]), torch.tensor(spreads[:, None] * scores)
-    return LINKS[_link_of(idata, name)].moved(medians.double(), deviations).numpy()
+    medians, deviations = centre[:, None], spreads[:, None] * scores
+    if (link := _link_of(idata, name)) == "identity":
+        return medians + deviations
+    scaled = medians * np.exp(deviations)
+    return scaled if link == "log" else scaled / (1 - medians + scaled)
 
 
 def _link_of(idata: Any, name: str) -> str:
