@@ -44,6 +44,11 @@ def fit(data=DATA, simulator=SIMULATOR, prior=PRIOR, build=(), **options):
     return idata
 
 
+def findings(idata, severity):
+    found = json.loads(idata.attrs["diagnostics"])
+    return "\n".join(each["text"] for each in found if each["severity"] == severity)
+
+
 def doubts(idata):
     return "\n".join(json.loads(idata.attrs["warnings"]))
 
@@ -292,21 +297,25 @@ def test_an_outlier_that_the_summaries_hide_is_named():
 
 
 @pytest.mark.parametrize(
-    ("prior", "side"),
-    [(Uniform(0.0, 0.45), "upper"), (Uniform(0.55, 2.0), "lower"), (Normal(1.5, 0.2), "lower")],
+    ("prior", "side", "severity"),
+    [
+        (Uniform(0.0, 0.45), "upper", "note"),
+        (Uniform(0.55, 2.0), "lower", "note"),
+        (Normal(1.5, 0.2), "lower", "warning"),
+    ],
 )
-def test_a_posterior_against_the_edge_of_its_prior(prior, side):
-    assert f"k lies against the {side} edge" in doubts(fit(prior={"k": prior}))
+def test_a_posterior_against_the_edge_of_its_prior(prior, side, severity):
+    assert f"k lies against the {side} edge" in findings(fit(prior={"k": prior}), severity)
 
 
 def test_a_rate_near_zero_is_no_edge():
-    assert not doubts(fit(torch.tensor([[203.0], [197.0], [201.0]])))
+    assert fit(torch.tensor([[203.0], [197.0], [201.0]])).attrs["diagnostics"] == "[]"
 
 
 def test_an_upper_bound_of_zero_is_an_edge():
     simulator = Simulator(MODEL, [1, 2, 3], Gaussian("X + shift", 5.0), ["shift"], step=0.25)
     idata = fit(DATA + 10, simulator, {"shift": Uniform(-50.0, 0.0)})
-    assert "shift lies against the upper edge" in doubts(idata)
+    assert "shift lies against the upper edge" in findings(idata, "note")
 
 
 @pytest.mark.parametrize(("signal", "lower"), [("a * b", 0.0), ("a * a + 0 * b", -10.0)])

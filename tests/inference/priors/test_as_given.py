@@ -81,11 +81,10 @@ def test_any_laws_in_any_order_have_their_density_in_float64(order, count):
     assert prior.log_prob(points).numpy() == pytest.approx(right, rel=1e-7, abs=1e-7)
 
 
-@pytest.mark.parametrize("kind", ["coordinates", "logarithms"])
-def test_coordinates_invert_and_their_volume_is_their_slope(kind):
+def test_coordinates_invert_and_their_volume_is_their_slope():
     laws = [Truncated(stats.norm(), -math.inf, 2), dist.Uniform(-1.0, 3.0), *(a for a, _ in LAWS)]
     prior = as_prior({f"p{i}": law for i, law in enumerate(laws)}, [f"p{i}" for i in range(22)])
-    coordinates, points = getattr(prior, kind), prior.sample(10, seed=0)
+    coordinates, points = prior.coordinates, prior.sample(10, seed=0)
     free = coordinates.forward(points).requires_grad_()
     slopes = torch.stack(
         [torch.autograd.grad(coordinates.inverse(row[None]).sum(), row)[0] for row in free]
