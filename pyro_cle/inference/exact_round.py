@@ -153,4 +153,6 @@ def _reference(
     if start is None:
         return reference
     fitted = reference.refitted(start, generator).fitted
-    return replace(reference, fitted=blend([(0.95, fitted), (0.05, reference.fitted)]))
+    return replace(
+        reference, fitted=blend([(0.95, fitted), (0.05, reference.fitted)]), is_earlier=True
+    )

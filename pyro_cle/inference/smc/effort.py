@@ -16,7 +16,7 @@ LATE = 0.7
 #: With a smaller effective share, importance weights have a tail that a batch may not show.
 LEAST_EFFICIENCY = 0.15
 #: With fewer, the reference's defences cover more, and a lower efficiency is safe.
-_MANY_UNKNOWNS = 12
+MANY_UNKNOWNS = 12
 #: Of a batch of draws, so that memory does not grow with them.
 _MOST_NUMBERS = 2**22
 
@@ -44,14 +44,16 @@ def least_ess(evaluator: Evaluator) -> int:
 
 def spare_work(evaluator: Evaluator, state: State) -> float:
     """For more than enough draws. Few unknowns with weights that have no noise need them least."""
-    share = min(1.0, evaluator.size / _MANY_UNKNOWNS) if state.likelihood.kind == "exact" else 1.0
-    return AMPLE_WORK * max(share**1.5, 0.1) - evaluator.work
+    least = 0.1 if state.likelihood.kind == "exact" else 1.0
+    share = min(max((evaluator.size / MANY_UNKNOWNS) ** 1.5, least), 2.0)
+    return AMPLE_WORK * share - evaluator.work
 
 
 def needs_tempering(bridge: Bridge, efficiency: float) -> bool:
     """It would not cure the noise of estimates, which lowers the efficiency too."""
-    least = LEAST_EFFICIENCY * min(1.0, bridge.evaluator.size / _MANY_UNKNOWNS)
-    return efficiency < least * (0.2 if bridge.likelihood.kind == "unbiased" else 1)
+    least = LEAST_EFFICIENCY * min(1.0, bridge.evaluator.size / MANY_UNKNOWNS)
+    is_lenient = bridge.likelihood.kind == "unbiased" or bridge.reference.is_earlier
+    return efficiency < least * (0.2 if is_lenient else 1)
 
 
 def affordable_draws(bridge: Bridge, wanted: float, share: float) -> int:

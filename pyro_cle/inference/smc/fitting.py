@@ -6,10 +6,11 @@ from dataclasses import replace
 import torch
 
 from pyro_cle.inference.evaluator import Evaluator
-from pyro_cle.inference.smc.batch import crossed, weighted
+from pyro_cle.inference.smc.batch import Batch, crossed, weighted
 from pyro_cle.inference.smc.effort import (
     AMPLE_WORK,
     LATE,
+    MANY_UNKNOWNS,
     affordable_draws,
     least_ess,
     needs_tempering,
@@ -17,6 +18,7 @@ from pyro_cle.inference.smc.effort import (
 from pyro_cle.inference.smc.mixture import blend
 from pyro_cle.inference.smc.reference import prior_reference
 from pyro_cle.inference.smc.state import State
+from pyro_cle.inference.smc.target import Bridge
 
 #: In log evidence: what is further below the best so far is not worth draws.
 RIVAL = 5.0
@@ -41,12 +43,17 @@ def fitted(evaluator: Evaluator, state: State, generator: torch.Generator) -> St
                 sample = found.sample
             elif turn and (sample.ess < least or efficiency < 1.3 * before):
                 return with_prior_bridge(evaluator, state, generator, state.sweeps)
+            # With few unknowns, the prior's share of the reference finds the shoulders.
+            if not turn and size > MANY_UNKNOWNS and (found := _from_prior(bridge, state.sweeps)):
+                # The pool weighs the two by their evidences.
+                pool = replace(found.sample, worth=max(sample.ess, 1.0))
         if not sample.ess:
             return None
         sample = replace(sample, worth=sample.ess)
         pool = sample if pool is None else pool + sample
         state = replace(state, sample=pool.thinned(max(4 * pool.ess, 2000), generator))
-        if efficiency > 0.5 or efficiency < 1.1 * before or evaluator.spent > LATE:
+        is_ready = efficiency > (0.05 if state.reference.is_earlier else 0.5)
+        if is_ready or efficiency < 1.1 * before or evaluator.spent > LATE:
             break
         state = replace(state, reference=state.reference.refitted(pool.flattened(least), generator))
         before, worst = efficiency, max(min(worst, efficiency), 0.005)
@@ -57,14 +64,20 @@ def with_prior_bridge(
     evaluator: Evaluator, state: State, generator: torch.Generator, sweeps: int
 ) -> State:
     """With what tempering from the prior finds: a broad region can outweigh the optima."""
-    if not state.reference.prior_share:
-        return state
-    bridge = replace(state.bridge(evaluator, generator), reference=prior_reference(evaluator))
-    batch = crossed(bridge, sweeps, math.inf, 0.05)
+    batch = _from_prior(state.bridge(evaluator, generator), sweeps)
     if not batch or (gain := batch.sample.log_evidence - state.sample.log_evidence) < -RIVAL:
         return state
-    found = bridge.reference.refitted(batch.sample.flattened(least_ess(evaluator)), generator)
+    found = prior_reference(evaluator).refitted(
+        batch.sample.flattened(least_ess(evaluator)), generator
+    )
     share = min(max(1 / (1 + math.exp(-gain)), 0.3), 0.8)
     both = blend([(1 - share, state.reference.fitted), (share, found.fitted)])
     sample = batch.sample if gain > 0 else state.sample
     return replace(state, reference=replace(state.reference, fitted=both), sample=sample)
+
+
+def _from_prior(bridge: Bridge, sweeps: int) -> Batch | None:
+    if not bridge.reference.prior_share:
+        return None
+    bridge = replace(bridge, reference=prior_reference(bridge.evaluator))
+    return crossed(bridge, sweeps, math.inf, 0.05)

@@ -24,6 +24,8 @@ class Reference:
     prior_share: float = DEFENSIVE_SHARE
     #: Above 1, all of it is so much wider. Tempering from there passes over the flanks too.
     width: float = 1.0
+    #: Whether it was fitted to a finished posterior, whose tails have been explored already.
+    is_earlier: bool = False
 
     @cached_property
     def mixture(self) -> StudentMixture:
@@ -53,7 +55,12 @@ class Reference:
         weights = sample.weights * (farthest / math.sqrt(1 + math.log(size))).clamp(1, 5) ** 2
         sample = replace(sample, weights=weights / weights.sum())
         fitted = refitted(blend([(1, self.fitted), (1e-3, self.anchors)]), sample, generator)
-        return replace(self, fitted=fitted, prior_share=min(self.prior_share, DEFENSIVE_SHARE))
+        return replace(
+            self,
+            fitted=fitted,
+            prior_share=min(self.prior_share, DEFENSIVE_SHARE),
+            is_earlier=False,
+        )
 
 
 def prior_reference(evaluator: Evaluator) -> Reference:

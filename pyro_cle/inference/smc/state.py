@@ -62,6 +62,7 @@ class State:
             **{f"sample/{name}": getattr(self.sample, name) for name in _SAMPLE + _OF_SAMPLE},
             **{name: getattr(self, name) for name in (*_OF_STATE, "tilt", "adapted_at")},
             "prior_share": reference.prior_share,
+            "is_earlier": reference.is_earlier,
         }
         return {
             name: torch.as_tensor(value, dtype=torch.float64 if type(value) is float else None)
@@ -80,7 +81,7 @@ def restored_state(stored: Mapping[str, Tensor], likelihood: Likelihood) -> Stat
     sample = {k: v if k in _SAMPLE else v.item() for k, v in within(stored, "sample").items()}
     return State(
         likelihood.restored(within(stored, "likelihood")),
-        Reference(fitted, anchors, float(stored["prior_share"])),
+        Reference(fitted, anchors, float(stored["prior_share"]), 1.0, bool(stored["is_earlier"])),
         Sample(**sample),  # type: ignore[arg-type]
         stored.get("tilt"),
         stored.get("adapted_at"),

@@ -16,6 +16,8 @@ _MOST_STEPS, _STEPS_A_ROW = 20_000, 32
 #: In the posterior's sd. With an error of first order, all further halvings add as much again.
 _MOST_SHIFT = 0.06
 _FIRST_PAIRS = 32
+#: How often, at most, noise alone makes the step look coarse for any unknown.
+_FALSE_ALARMS = 0.003
 
 
 def most_steps(experiment: Experiment) -> int:
@@ -82,8 +84,7 @@ def _shifts(theta: Tensor, change: Callable[[Tensor, Tensor], Tensor]) -> Tensor
         changes = torch.cat([changes, (found[:, 0] - found[:, 1]).nan_to_num(0.0, 0.0, 0.0)])
         products = apart[: len(changes)] * changes.clamp(-20, 20)[:, None] / 2
         shifts, errors = products.mean(0).abs(), products.std(0) / math.sqrt(len(changes))
-        # The worst of many unknowns is further off by chance.
-        chance = errors * (1.5 + math.sqrt(2 * math.log(theta.shape[1])))
-        if (shifts < _MOST_SHIFT + chance / 2).all():
+        chance = errors * math.sqrt(2 * math.log(theta.shape[1] / _FALSE_ALARMS))
+        if (shifts < _MOST_SHIFT + chance / 3).all():
             break
     return torch.where(shifts > _MOST_SHIFT + chance, shifts, 0.0)
