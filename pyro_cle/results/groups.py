@@ -105,7 +105,7 @@ def build_result(
         * max(len(experiment.process.state_names), data.shape[-1])
     )
     # Where whole paths for every draw would be too large or too slow, only some draws have them.
-    stride = max(1, min(-(-size // _MOST_PATH_NUMBERS), num_samples // _LEAST_PATHS))
+    stride = max(1, min(-(-size // _MOST_PATH_NUMBERS), 2 * num_samples // _LEAST_PATHS))
     likelihood = weighted[0].likelihood if weighted else likelihood
     if weighted:
         # The master equation goes over its states several times for these groups.

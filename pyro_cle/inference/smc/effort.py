@@ -45,7 +45,7 @@ def least_ess(evaluator: Evaluator) -> int:
 def spare_work(evaluator: Evaluator, state: State) -> float:
     """For more than enough draws. Few unknowns with weights that have no noise need them least."""
     least = 0.1 if state.likelihood.kind == "exact" else 1.0
-    share = min(max((evaluator.size / MANY_UNKNOWNS) ** 1.5, least), 2.0)
+    share = min(max((evaluator.size / MANY_UNKNOWNS) ** 1.5, least), 1.25)
     return AMPLE_WORK * share - evaluator.work
 
 

@@ -23,6 +23,8 @@ from pyro_cle.inference.smc.target import Bridge
 #: In log evidence: what is further below the best so far is not worth draws.
 RIVAL = 5.0
 _MOST_REFITS = 6
+#: At each temperature, for a quick look from the prior.
+_FEW_SWEEPS = 5
 
 
 def fitted(evaluator: Evaluator, state: State, generator: torch.Generator) -> State | None:
@@ -44,7 +46,7 @@ def fitted(evaluator: Evaluator, state: State, generator: torch.Generator) -> St
             elif turn and (sample.ess < least or efficiency < 1.3 * before):
                 return with_prior_bridge(evaluator, state, generator, state.sweeps)
             # With few unknowns, the prior's share of the reference finds the shoulders.
-            if not turn and size > MANY_UNKNOWNS and (found := _from_prior(bridge, state.sweeps)):
+            if not turn and size > MANY_UNKNOWNS and (found := _from_prior(bridge, _FEW_SWEEPS)):
                 # The pool weighs the two by their evidences.
                 pool = replace(found.sample, worth=max(sample.ess, 1.0))
         if not sample.ess:
@@ -80,4 +82,4 @@ def _from_prior(bridge: Bridge, sweeps: int) -> Batch | None:
     if not bridge.reference.prior_share:
         return None
     bridge = replace(bridge, reference=prior_reference(bridge.evaluator))
-    return crossed(bridge, sweeps, math.inf, 0.05)
+    return crossed(bridge, sweeps, 0.0 if sweeps <= _FEW_SWEEPS else math.inf, 0.05)

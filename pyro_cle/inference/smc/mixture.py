@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_cle.inference.weights import Particles
+from pyro_cle.inference.weights import Particles, systematic_resample
 
 #: Numbers that stay in the processor's cache.
 _AT_ONCE = 2**17
@@ -118,18 +118,30 @@ def refitted(
     size, ess = sample.points.shape[1], sample.ess
     numbers = (size + 1) * (size + 2) / 2
     count = max(1, min(_MOST_COMPONENTS, int(ess / (_POINTS_A_NUMBER * numbers))))
-    total = int(min(max(3 * ess, 200), 2000 + 12 * numbers * count, 2**21 / size))
-    points = sample.resample(total, generator)
-    mixture = first = _first_guess(earlier, points, count, generator)
+    total = int(min(max(3 * ess, 200), 2000 + 6 * numbers * count, 2**24 / numbers))
+    picks = systematic_resample(sample.weights, total, generator)
+    mixture = first = _first_guess(earlier, sample.points[picks], count, generator)
+    origin, (rows, columns) = sample.mean, torch.tril_indices(size, size)
+    distinct, counts = picks.unique_consecutive(return_counts=True)
+    points = sample.points[distinct]
+    offsets = points - origin
+    powers = torch.cat([offsets[:, :1] ** 0, offsets, offsets[:, rows] * offsets[:, columns]], 1)
     for _ in range(_ITERATIONS if len(first.shares) > 1 else 2):
-        chunks = points.split(_AT_ONCE // mixture.centres.numel() + 1)
-        shares, pulls, shifts, scatter = (
-            torch.stack(part).sum(0) / total
-            for part in zip(*(_moments(mixture, chunk) for chunk in chunks), strict=True)
+        chunks = points.split(_AT_ONCE // mixture.centres.numel() + 256)
+        distances = torch.cat([mixture.distances(chunk) for chunk in chunks], 1)
+        belonging = mixture.terms(distances).softmax(0).clamp(min=1e-100) * (
+            counts.double() / total
         )
-        scatter -= shifts[:, :, None] * (shifts / pulls[:, None])[:, None]
+        pulls = belonging * (mixture.degrees + size) / (mixture.degrees + distances)
+        shares, (pull, sums, products) = (
+            belonging.sum(1),
+            (pulls @ powers).tensor_split([1, 1 + size], 1),
+        )
+        scatter = products.new_zeros(len(shares), size, size)
+        scatter[:, rows, columns] = scatter[:, columns, rows] = products
+        scatter -= sums[:, :, None] * (sums / pull)[:, None]
         factors = _shrunk(scatter / shares[:, None, None], first.factors, shares * min(ess, total))
-        mixture = StudentMixture(shares, mixture.centres + shifts / pulls[:, None], factors)
+        mixture = StudentMixture(shares, origin + sums / pull, factors)
     return mixture.only(mixture.shares * total > 0.5)
 
 
@@ -151,15 +163,6 @@ def _first_guess(
         torch.cat([earlier.centres[kept], points[rows]]),
         earlier.factors[torch.cat([kept, nearest[rows]])],
     )
-
-
-def _moments(mixture: StudentMixture, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For each component: the belonging, the pull, and its two moments about the centre."""
-    distances, offsets = mixture.distances(points), points - mixture.centres[:, None]
-    belonging = mixture.terms(distances).softmax(0).clamp(min=1e-100)
-    pull = belonging * (mixture.degrees + points.shape[1]) / (mixture.degrees + distances)
-    pulled = offsets * pull[..., None]
-    return belonging.sum(1), pull.sum(1), pulled.sum(1), pulled.mT @ offsets
 
 
 def _shrunk(scales: Tensor, earlier: Tensor, sizes: Tensor) -> Tensor:
