@@ -162,7 +162,7 @@ def _tempered(bridge: Bridge, state: State, goal: Goal, sweeps: int) -> Batch | 
     each += _RUNS_EACH * state.likelihood.cost.work * is_corrected
     wanted = max(goal.enough, wanted_ess(evaluator, state, goal, each) / 2)
     # The exact weights will take up to half of the effective size.
-    return crossed(bridge, sweeps, wanted * (1 + is_corrected), 0.6)
+    return crossed(bridge, sweeps, wanted * (1 + is_corrected), 0.6 if is_corrected else 0.8)
 
 
 def _pooled(evaluator: Evaluator, state: State, fresh: Sample, generator: torch.Generator) -> State:
