@@ -28,7 +28,7 @@ from pyro_cle.simulation.streams import derive_seed, generator_for
 _ROUND_WORK = 2e10
 #: Runs of the likelihood that a fit's own limit leaves room for, at least and at most.
 #: Estimates have a surrogate to do most of their work.
-_LEAST_RUNS, _MOST_RUNS, _MOST_ESTIMATES = 12_000, 4e7, 6e5
+_LEAST_RUNS, _MOST_RUNS, _MOST_ESTIMATES = 12_000, 4e7, 2e6
 _GIVEN_STARTS = 8
 
 
