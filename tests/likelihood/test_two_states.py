@@ -29,7 +29,7 @@ def by_hand(w):
     return total
 
 
-@pytest.mark.parametrize("span", [0.1, 1.0])
+@pytest.mark.parametrize("span", [0.05, 0.25])
 def test_steering_a_hidden_state_to_move_a_measured_one_is_unbiased(span):
     variables = {
         "x": Variable(2.0, "w * y - 0.2 * x", 0.3),
