@@ -17,7 +17,7 @@ from pyro_cle.inference.priors.base import Prior
 from pyro_cle.inference.workers import run_tasks
 from pyro_cle.likelihood.protocol import Cost, Derivatives, Likelihood, Smooth
 
-#: What a fit gives up after: some eight minutes of one core.
+#: What a fit gives up after: some seven minutes of one core.
 MOST_WORK = 4.2e11
 #: Of a chunk, so that limits are heeded. It may be ten times this, to give threads some blocks.
 _CHUNK_WORK = 2e8

@@ -24,22 +24,20 @@ class Batch(NamedTuple):
     sample: Sample
     #: The log weights, but for the likelihood.
     log_rest: Tensor
-    #: For each draw, the chance that it came from a defensive part of the reference.
-    defensive: Tensor
+    #: The reference's own draws. None after tempering.
+    drawn: Population | None
     #: The effective share of the draws of importance sampling, and 0 after tempering.
     efficiency: float
 
 
-def weighted(bridge: Bridge, drawn: Population) -> Batch:
+def weighted(drawn: Population) -> Batch:
     """Importance sampling: the bridge in one step."""
-    count, reference = len(drawn.points), bridge.reference
+    count = len(drawn.points)
     sample = Sample(drawn.points, drawn.log_ratio - math.log(count), drawn.streams)
     ess = sample.ess
     variance = max(1 / ess - 1 / count, 0.0) if ess else math.inf
     log_rest = drawn.log_prior - drawn.log_reference - math.log(count)
-    defences = reference.anchors.log_prob(drawn.points).logaddexp(drawn.log_prior)
-    defensive = (DEFENSIVE_SHARE * (defences - drawn.log_reference).exp()).nan_to_num(0.0)
-    return Batch(replace(sample, evidence_variance=variance), log_rest, defensive, ess / count)
+    return Batch(replace(sample, evidence_variance=variance), log_rest, drawn, ess / count)
 
 
 def crossed(bridge: Bridge, sweeps: int, wanted: float, share: float) -> Batch | None:
@@ -69,7 +67,7 @@ def crossed(bridge: Bridge, sweeps: int, wanted: float, share: float) -> Batch |
         log_weights=sample.log_weights + math.log(living),
         evidence_variance=sample.evidence_variance + (1 - living) / len(order),
     )
-    return Batch(sample, sample.log_weights - found, torch.zeros_like(found), 0.0)
+    return Batch(sample, sample.log_weights - found, None, 0.0)
 
 
 def corrected(
@@ -81,7 +79,7 @@ def corrected(
     (Prangle 2016). The defensive draws pass whatever the surrogate says of them.
     """
     sample, usual = batch.sample, min(1.0, runs / len(batch.log_rest))
-    least = (usual * (_LEAST_CHANCE + batch.defensive)).clamp(max=1)
+    least = (usual * (_LEAST_CHANCE + _defensive(bridge, batch))).clamp(max=1)
     chances = inclusion_chances(sample.log_weights, max(runs - float(least.sum()), runs / 2))
     chances = chances.maximum(least) * batch.log_rest.isfinite()
     kept = included(chances, bridge.generator)
@@ -92,3 +90,11 @@ def corrected(
     log_chances = chances[kept].log()
     exact = sample.reweighted(kept, batch.log_rest[kept] + found - log_chances)
     return replace(exact, streams=streams), sample.log_weights[kept] - log_chances
+
+
+def _defensive(bridge: Bridge, batch: Batch) -> Tensor:
+    """For each draw, the chance that it came from a defensive part of the reference."""
+    if (drawn := batch.drawn) is None:
+        return torch.zeros_like(batch.log_rest)
+    defences = bridge.reference.anchors.log_prob(drawn.points).logaddexp(drawn.log_prior)
+    return (DEFENSIVE_SHARE * (defences - drawn.log_reference).exp()).nan_to_num(0.0)

@@ -37,7 +37,7 @@ def fitted(evaluator: Evaluator, state: State, generator: torch.Generator) -> St
         ample = AMPLE_WORK / 40 / evaluator.work_of(bridge.likelihood.cost)
         # What was hard to hit has thin ends, which only many draws show.
         count = affordable_draws(bridge, min(wanted / worst, max(ample, 4 * least)), 0.1)
-        sample = weighted(bridge, bridge.draw(count)).sample.truncated()
+        sample = weighted(bridge.draw(count)).sample.truncated()
         efficiency = max(sample.ess / count, 1e-9)
         state = replace(state, efficiency=efficiency, is_weighted=False)
         if needs_tempering(bridge, efficiency):

@@ -123,7 +123,7 @@ def _sampled(
     bridge = state.bridge(evaluator, generator)
     (count, runs, expected), batch = sizes_for(bridge, state, goal), None
     if not needs_tempering(bridge, state.efficiency):
-        batch = weighted(bridge, bridge.draw(count))
+        batch = weighted(bridge.draw(count))
         # One heavy draw is luck that the next batch need not have, unless it is very heavy.
         usual = min(batch.sample.truncated().ess / count, 4 * batch.efficiency)
         state = replace(state, efficiency=max(usual, 1e-9))
@@ -133,7 +133,7 @@ def _sampled(
             batch, state = found, replace(state, sweeps=sweeps)
             most = evaluator.affordable(state.likelihood.cost, 0.5)
             runs = max(32, min(_RUNS_EACH * found.sample.ess, most))
-    batch = batch or weighted(bridge, bridge.draw(count))
+    batch = batch or weighted(bridge.draw(count))
     fresh = batch.sample
     if fresh.ess and state.tilt is not None:
         fresh, guessed = corrected(bridge, batch, state.likelihood, runs)
